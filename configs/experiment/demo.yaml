@@ -1,0 +1,13 @@
+# @package _global_
+# A few minutes on a CPU, with no download.
+defaults:
+  - override /scale: small
+  - override /perceptual: pyramid
+
+data:
+  root: builtin:figures
+loss:
+  adversarial: 0.0
+trainer:
+  max_steps: 2500
+  batch_size: 4

@@ -1,0 +1,7 @@
+# @package _global_
+# The paper's comparison of attention layers: the self-supervised loss alone for five days.
+loss:
+  perceptual: 0.0
+  adversarial: 0.0
+trainer:
+  max_hours: 120

@@ -1,0 +1,6 @@
+# 64 px high and about 1 M parameters, for a CPU.
+square: {height: 64, width: 64, channels: [16, 32, 64, 64]}
+tall: {height: 64, width: 32, channels: [16, 32, 64, 64]}
+full_size: 16
+rank: 48
+save_every: 500

@@ -1,0 +1,65 @@
+defaults:
+  - _self_
+  - app: quiet
+  - scale: paper
+  - architecture: square
+  - attention: gpa
+  - perceptual: vgg
+  - experiment: demo
+  - override hydra/job_logging: none
+
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the same command with the same folder resumes the run
+seed: 0
+
+data:
+  root: null  # the dataset's folder, or builtin:figures
+
+model:  # height, width and channels come from architecture and scale
+  fusion: concatenate  # or residual
+  heatmap_sigma: 6.0  # pixels at a height of 256
+
+attention:  # cell and kappa come from architecture
+  affinity: euclidean  # or dot; for GPA and full attention
+  heads: 1
+  full_size: ${scale.full_size}  # s: levels up to this height use full attention
+  routing_size: ${.full_size}  # the height to which phase 1 downsamples
+  rank: ${scale.rank}  # Nyström's landmarks, Performer's features
+
+perceptual:
+  weights: null  # a local file in place of the download
+
+loss:  # a weight of 0 switches its term off
+  perceptual: 1.0
+  self_supervised: 1.0
+  adversarial: 1.0
+  affine_noise: 0.15
+  r1_gamma: 10.0
+  r1_every: 16  # steps
+  minibatch_std: false
+
+trainer:
+  max_steps: null  # training ends at whichever of the two comes first
+  max_hours: null
+  batch_size: 3  # images per optimiser step
+  learning_rate: 0.002
+  betas: [0.0, 0.99]
+  average_half_life: 10000  # images, for the averaged weights
+  average_ramp: 0.05  # the half-life is at most this share of the images seen
+  mirror: false  # flip half of the pairs
+  redraw_every: 1000  # steps between new random features for Performer
+  device: auto  # CUDA when present
+  precision: auto  # fp32, bf16 or fp16
+  backend: auto  # for GPA
+  workers: auto  # loader processes: none on a CPU, up to 8 beside a GPU
+  log_every: 50  # steps
+  save_every: ${scale.save_every}  # steps between checkpoints, sample grids and validations
+  keep_checkpoints: 3
+
+validation:  # outfits held out of the training split
+  share: 0.05
+  max_outfits: 100
+  max_pairs: 200
+
+hydra:
+  sweep:
+    dir: ${run_dir}

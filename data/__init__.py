@@ -1,0 +1,6 @@
+"""Poses, photos and the datasets that hold them."""
+
+from gpa.data.layouts import read_pairs
+from gpa.data.photos import Pair, Photo
+
+__all__ = ["Pair", "Photo", "read_pairs"]

@@ -1,0 +1,41 @@
+"""The affine distortion τ, applied to images and poses alike.
+
+A matrix (2, 3) takes a point of the input to its place in the output. Points are measured from the image's centre in
+half-heights along both axes, so a matrix means the same for a photo and for that photo between bars.
+"""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from numpy.typing import NDArray
+from torch import Tensor
+
+from gpa.data.canvas import Size
+
+
+def random_affine(rng: np.random.Generator, noise: float) -> NDArray[np.float32]:
+    """The identity plus U(−noise, noise) in each of the six entries."""
+    return (np.eye(2, 3) + rng.uniform(-noise, noise, (2, 3))).astype(np.float32)
+
+
+def warp_poses(poses: Tensor, affine: Tensor, size: Size) -> Tensor:
+    """Poses (B, 18, 3) by matrices (B, 2, 3). A joint that leaves the image is kept: its heatmap fades out."""
+    width, height = size
+    a, b, tx, c, d, ty = affine.flatten(1)[:, :, None].unbind(1)
+    x, y = poses[..., 0] - (width - 1) / 2, poses[..., 1] - (height - 1) / 2
+    x, y = a * x + b * y + tx * height / 2, c * x + d * y + ty * height / 2
+    return torch.stack([x + (width - 1) / 2, y + (height - 1) / 2, poses[..., 2]], 2) * (poses[..., 2:] > 0)
+
+
+def warp_images(images: Tensor, affine: Tensor) -> Tensor:
+    """Images (B, 3, H, W) in [−1, 1] by matrices (B, 2, 3), filled with white.
+
+    The coordinates avoid matmuls, which mixed precision would round by whole pixels.
+    """
+    height, width = images.shape[2:]
+    a, b, tx, c, d, ty = affine.flatten(1)[:, :, None, None].unbind(1)
+    x = torch.arange(width, device=images.device) - (width - 1) / 2 - tx * height / 2
+    y = torch.arange(height, device=images.device)[:, None] - (height - 1) / 2 - ty * height / 2
+    half_determinant = (a * d - b * c) / 2
+    grid = torch.stack([(d * x - b * y) / width, (a * y - c * x) / height], 3) / half_determinant[..., None]
+    return F.grid_sample(images - 1, grid.to(images.dtype), align_corners=False) + 1

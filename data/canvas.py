@@ -1,0 +1,90 @@
+"""The one mapping between a file's pixels and a canvas: crop, resize and pad, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from PIL import Image
+from torch import Tensor
+
+from gpa.data.pose import Pose, make_pose
+
+Size = tuple[int, int]
+"""Width and height."""
+Box = tuple[int, int, int, int]
+"""Left, top, right and bottom, as pixel edges."""
+
+WHITE = (255, 255, 255)
+
+
+@dataclass(frozen=True)
+class Framing:
+    """How a file holds its picture."""
+
+    bar: float = 0.0  # the share of the width that is padding, on each side
+    aspect: float | None = None  # the picture's true width / height, if the file may be stretched
+
+    def box(self, size: Size) -> Box:
+        bar = round(self.bar * size[0])
+        return bar, 0, size[0] - bar, size[1]
+
+
+AS_IT_IS = Framing()
+DEEPFASHION = Framing(aspect=176 / 256)
+DEEPFASHION_WITH_BARS = Framing(bar=40 / 256, aspect=176 / 256)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """`box` of an image of `size` goes to `canvas_box` of a white canvas. `box` may reach outside the image."""
+
+    size: Size
+    box: Box
+    canvas_size: Size
+    canvas_box: Box
+
+    @staticmethod
+    def fit(size: Size, canvas_size: Size, framing: Framing = AS_IT_IS) -> "Placement":
+        """The whole picture, as large as fits, in the middle."""
+        box = framing.box(size)
+        aspect = framing.aspect or (box[2] - box[0]) / size[1]
+        width = max(1, min(canvas_size[0], round(canvas_size[1] * aspect)))
+        height = max(1, min(canvas_size[1], round(canvas_size[0] / aspect)))
+        left, top = (canvas_size[0] - width) // 2, (canvas_size[1] - height) // 2
+        return Placement(size, box, canvas_size, (left, top, left + width, top + height))
+
+    def back(self) -> "Placement":
+        """From the canvas to the file."""
+        return Placement(self.canvas_size, self.canvas_box, self.size, self.box)
+
+    def image(self, image: Image.Image) -> Image.Image:
+        """An RGB image on the canvas."""
+        if self.box != (0, 0, *image.size):
+            image = _on_white(image, _extent(self.box), (-self.box[0], -self.box[1]))
+        image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC)
+        return _on_white(image, self.canvas_size, self.canvas_box[:2])
+
+    def pose(self, pose: Pose) -> Pose:
+        scale = np.divide(_extent(self.canvas_box), _extent(self.box))
+        return make_pose((pose[:, :2] + 0.5 - self.box[:2]) * scale + self.canvas_box[:2] - 0.5, pose[:, 2])
+
+
+def to_signed(pixels: Tensor) -> Tensor:
+    """uint8 (B, H, W, 3) to what the networks take: float32 (B, 3, H, W) in [−1, 1], channels-last."""
+    return pixels.permute(0, 3, 1, 2).float() / 127.5 - 1
+
+
+def to_pixels(images: Tensor) -> NDArray[np.uint8]:
+    """The inverse of `to_signed`, on the host."""
+    return ((images.float().clamp(-1, 1) + 1) * 127.5).round().to(torch.uint8).permute(0, 2, 3, 1).cpu().numpy()
+
+
+def _extent(box: Box) -> Size:
+    return box[2] - box[0], box[3] - box[1]
+
+
+def _on_white(image: Image.Image, size: Size, corner: tuple[int, int]) -> Image.Image:
+    canvas = Image.new("RGB", size, WHITE)
+    canvas.paste(image, corner)
+    return canvas

@@ -1,0 +1,49 @@
+"""Reads photos as people save them."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image, ImageOps
+
+from gpa.data.canvas import WHITE, Size
+from gpa.errors import UserError, first_line
+
+MAX_PIXELS = 80_000_000
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF")
+
+
+def read_image(path: Path) -> Image.Image:
+    """Upright 8-bit RGB, with any transparency composited on white."""
+    with _opened(path) as file:
+        image = ImageOps.exif_transpose(file)
+        if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip to white
+            image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
+        if image.has_transparency_data:
+            image = Image.alpha_composite(Image.new("RGBA", image.size, WHITE), image.convert("RGBA"))
+        return image.convert("RGB")
+
+
+def read_size(path: Path) -> Size:
+    """The size of `read_image(path)`, from the file's header."""
+    with _opened(path) as file:
+        turned = file.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+        return (file.height, file.width) if turned else file.size
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Image.Image]:
+    try:
+        with Image.open(path, formats=_FORMATS) as file:
+            if file.width * file.height > MAX_PIXELS:
+                raise Image.DecompressionBombError
+            yield file
+    except FileNotFoundError as error:
+        raise UserError(f"{path}: there is no such image. Restore it, or remove what refers to it.") from error
+    except Image.DecompressionBombError as error:
+        raise UserError(f"{path}: it has more than {MAX_PIXELS:,} pixels. Save a smaller copy.") from error
+    except (OSError, ValueError, SyntaxError) as error:
+        raise UserError(
+            f"{path}: cannot be read as an image ({first_line(error)}). Replace it with a whole JPEG, PNG or WebP."
+        ) from error

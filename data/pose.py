@@ -1,0 +1,35 @@
+"""The skeleton: 18 joints in OpenPose's COCO order.
+
+A pose is a float32 array (18, 3) of x, y and confidence. Confidence 0 means missing, and x and y are then 0. Whole
+coordinates are pixel centres, so (0, 0) is the middle of the top left pixel.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Pose = NDArray[np.float32]
+
+JOINTS = (
+    "nose", "neck",
+    "right_shoulder", "right_elbow", "right_wrist", "left_shoulder", "left_elbow", "left_wrist",
+    "right_hip", "right_knee", "right_ankle", "left_hip", "left_knee", "left_ankle",
+    "right_eye", "left_eye", "right_ear", "left_ear",
+)  # fmt: skip
+LIMBS = (
+    (1, 2), (1, 5), (2, 3), (3, 4), (5, 6), (6, 7), (1, 8), (8, 9), (9, 10), (1, 11), (11, 12), (12, 13),
+    (1, 0), (0, 14), (14, 16), (0, 15), (15, 17),
+)  # fmt: skip
+_MIRRORED = [0, 1, 5, 6, 7, 2, 3, 4, 11, 12, 13, 8, 9, 10, 15, 14, 17, 16]
+
+
+def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
+    """From points (18, 2). Joints without positive confidence become zeros."""
+    pose = np.empty((len(JOINTS), 3), np.float32)
+    pose[:, :2], pose[:, 2] = points, confidence
+    pose[pose[:, 2] <= 0] = 0
+    return pose
+
+
+def mirror_pose(pose: Pose, width: int) -> Pose:
+    """The pose in the mirror image: left and right joints change places too."""
+    return make_pose(pose[:, :2] * (-1, 1) + (width - 1, 0), pose[:, 2])[_MIRRORED]

@@ -1,0 +1,3 @@
+from gpa.cli.main import main
+
+main()

@@ -1,0 +1,68 @@
+"""The two extremes: every query attends to every key, or to none."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.attention.inputs import (
+    Affinity,
+    check_counts,
+    check_logits,
+    check_tensors,
+    from_rows,
+    logit_scale,
+    merge_heads,
+    split_heads,
+    to_rows,
+    widen,
+    without_autocast,
+)
+
+_BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
+
+
+class FullAttention(nn.Module):
+    """The paper's equation 1, through torch's fused kernels, which never hold the n × n matrix."""
+
+    def __init__(self, affinity: Affinity = "dot", scale: float | None = None, heads: int = 1) -> None:
+        super().__init__()
+        check_counts(heads=heads)
+        check_logits(affinity, scale)
+        self.affinity, self.scale, self.heads = affinity, scale, heads
+
+    def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        q, k, v = split_heads(q, k, v, self.heads)
+        scale = logit_scale(q, self.scale)
+        queries, keys, values = to_rows(q), to_rows(k), to_rows(v)
+        with without_autocast(q):
+            if self.affinity == "euclidean":
+                queries, keys, scale = *_fold_key_bias(queries, keys), 2 * scale
+            # Unequal widths would silently take the n² path, and GPU kernels want a multiple of 8.
+            width = (max(keys.shape[2], values.shape[2]) + 7) // 8 * 8
+            queries, keys, values = (
+                F.pad(x, (0, width - x.shape[2])).contiguous()[:, None] for x in (queries, keys, values)
+            )
+            out = F.scaled_dot_product_attention(queries, keys, values, scale=scale)
+        return merge_heads(from_rows(out[:, 0, :, : v.shape[1]], q), self.heads)
+
+
+class NoAttention(nn.Module):
+    """Copies nothing: the output is zero."""
+
+    def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        check_tensors(q, k, v)
+        return v.new_zeros(*v.shape[:2], *q.shape[2:])
+
+
+def _fold_key_bias(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Add channels so that the dot product is qᵀk − ‖k‖²/2.
+
+    The bias is split over three channels, each holding what the ones before rounded away. The kernels sum in float32,
+    so it keeps float32's precision when the inputs have 16 bits.
+    """
+    rest = widen(keys).square().sum(2, keepdim=True) / (-2 * _BIAS_UNIT)
+    parts = []
+    for _ in range(3):
+        parts.append(rest.to(keys.dtype))
+        rest = (rest - parts[-1]).detach()
+    return F.pad(queries, (0, 3), value=_BIAS_UNIT), torch.cat([keys, *parts], 2)

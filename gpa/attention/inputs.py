@@ -1,0 +1,82 @@
+"""What every layer does with q, k and v first: check them, and fold the heads into the batch."""
+
+import math
+from contextlib import AbstractContextManager, nullcontext
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+Affinity = Literal["dot", "euclidean"]
+DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+
+
+def check_counts(**counts: int) -> None:
+    for name, value in counts.items():
+        if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+
+def check_logits(affinity: str, scale: float | None) -> None:
+    if affinity not in get_args(Affinity):
+        raise ValueError(f"affinity must be 'dot' or 'euclidean', not {affinity!r}.")
+    if scale is not None and not -math.inf < scale < math.inf:
+        raise ValueError(f"scale must be a finite number, or None for 1/√C, not {scale!r}.")
+
+
+def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1) -> None:
+    for name, x in (("q", q), ("k", k), ("v", v)):
+        if not isinstance(x, Tensor) or x.dtype not in DTYPES:
+            found = x.dtype if isinstance(x, Tensor) else type(x).__name__
+            raise TypeError(f"{name} must be a float16, bfloat16, float32 or float64 tensor, not {found}.")
+        if x.ndim != 4 or 0 in x.shape[1:]:
+            raise ValueError(f"{name} must be (batch, channels, height, width), not empty; it is {tuple(x.shape)}.")
+        if x.shape[1] % heads:
+            raise ValueError(f"heads={heads} does not divide the {x.shape[1]} channels of {name}.")
+    if q.shape[:2] != k.shape[:2]:
+        raise ValueError(f"q {tuple(q.shape)} and k {tuple(k.shape)} must have the same batch size and channels.")
+    if k.shape[0] != v.shape[0] or k.shape[2:] != v.shape[2:]:
+        raise ValueError(f"k {tuple(k.shape)} and v {tuple(v.shape)} must have the same batch size, height and width.")
+    if not q.device == k.device == v.device:
+        raise ValueError(f"q, k and v must be on one device; they are on {q.device}, {k.device} and {v.device}.")
+    if not q.dtype == k.dtype == v.dtype and not _autocasting(q):
+        raise TypeError(f"q, k and v must have one dtype; they have {q.dtype}, {k.dtype} and {v.dtype}.")
+
+
+def split_heads(q: Tensor, k: Tensor, v: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Check the inputs and turn each (B, C, H, W) into (B·heads, C/heads, H, W), in the widest of their dtypes."""
+    check_tensors(q, k, v, heads)
+    dtype = torch.promote_types(torch.promote_types(q.dtype, k.dtype), v.dtype)
+    q, k, v = (x.to(dtype) if heads == 1 else x.to(dtype).unflatten(1, (heads, -1)).flatten(0, 1) for x in (q, k, v))
+    return q, k, v
+
+
+def merge_heads(out: Tensor, heads: int) -> Tensor:
+    return out if heads == 1 else out.unflatten(0, (out.shape[0] // heads, heads)).flatten(1, 2)
+
+
+def logit_scale(q: Tensor, scale: float | None) -> float:
+    return q.shape[1] ** -0.5 if scale is None else float(scale)
+
+
+def to_rows(x: Tensor) -> Tensor:
+    """(B, C, H, W) to (B, H·W, C); free for a channels-last tensor."""
+    return x.flatten(2).transpose(1, 2)
+
+
+def from_rows(rows: Tensor, like: Tensor) -> Tensor:
+    """(B, H·W, C) to (B, C, H, W), with the size and dtype of `like`."""
+    return rows.unflatten(1, like.shape[2:]).permute(0, 3, 1, 2).to(like.dtype)
+
+
+def widen(x: Tensor) -> Tensor:
+    """At least float32: logits and their Euclidean bias cancel badly in 16 bits."""
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
+def without_autocast(x: Tensor) -> AbstractContextManager:
+    return torch.autocast(x.device.type, enabled=False) if _autocasting(x) else nullcontext()
+
+
+def _autocasting(x: Tensor) -> bool:
+    return x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)

@@ -1,0 +1,64 @@
+"""Runs a function under Hydra, and words Hydra's complaints about the command line as remedies."""
+
+import os
+import re
+import sys
+from collections.abc import Callable
+from typing import Any, cast
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from gpa.cli.console import console
+from gpa.errors import UserError, first_line
+from gpa.options import flatten, unknown_option
+
+CONFIGS = "gpa.configs"
+
+
+def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
+    """Call `job` with the resolved options of each job on the command line."""
+
+    def task(config: DictConfig) -> None:
+        try:
+            job(cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))
+        except UserError as error:
+            if not in_sweep():
+                sys.exit(f"error: {error}")
+            print(f"error: {error}", file=sys.stderr)  # the sweep goes on, and fails at its end
+            raise
+
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
+    with console():
+        try:
+            hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise UserError(_explain(error, config_name)) from error
+
+
+def in_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def _explain(error: Exception, config_name: str) -> str:
+    text = str(error)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, choice = (error.missing_cfg_file or "").rpartition("/")
+        return f"{group}={choice}: there is no such choice. Use one of {', '.join(error.options)}."
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+            config = hydra.compose(config_name, return_hydra_config=True)
+        groups = [group for group in config.hydra.runtime.choices if "/" not in group]
+        options = cast(dict[str, Any], OmegaConf.to_container(config))
+        del options["hydra"]
+        return unknown_option(unknown[1], [*groups, *dict(flatten(options))])
+    if ambiguous := re.match(r"Ambiguous value for argument '(.+)'", text):
+        return f"{ambiguous[1]} has several values. Add -m to sweep over them, or write a list as [a,b]."
+    return (
+        f"The command line cannot be read: {first_line(error)}. Write each option as name=value, and quote a value "
+        "with spaces, commas, brackets or accents twice: \"data.root='my photos'\". --help lists the options."
+    )

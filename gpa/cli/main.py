@@ -1,0 +1,25 @@
+"""Hands `gpa COMMAND ...` to that command's module."""
+
+import importlib
+import sys
+
+from gpa import __version__
+
+_COMMANDS = {
+    "train": "train a model, or resume a run",
+    "evaluate": "score a trained model on a test split",
+}
+
+
+def main() -> None:
+    usage = "usage: gpa COMMAND [--help] ...\n\n" + "\n".join(f"  {name:<10}{job}" for name, job in _COMMANDS.items())
+    command = sys.argv[1] if len(sys.argv) > 1 else "--help"
+    if command in ("-h", "--help"):
+        print(usage)
+    elif command == "--version":
+        print(__version__)
+    elif command in _COMMANDS:
+        sys.argv[:2] = [f"gpa {command}"]
+        importlib.import_module(f"gpa.cli.{command}").main()
+    else:
+        sys.exit(f"error: gpa has no command {command!r}.\n{usage}")

@@ -1,0 +1,114 @@
+"""Other people's trained networks. Each is downloaded on first use, or read from a local file; none has a fallback."""
+
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from safetensors.torch import load_file
+from torch import Tensor, nn
+
+from gpa.errors import UserError, first_line
+
+
+class MissingWeights(UserError):
+    """The weights could not be downloaded, and no file was given."""
+
+
+def lpips_network(backbone: Literal["vgg", "alex"], file: Path | None, option: str) -> Any:
+    """The `lpips` package's model. `file` is torchvision's state dict of the backbone."""
+    import lpips
+    from torchvision.models import AlexNet_Weights, VGG16_Weights
+
+    name, url = {
+        "vgg": ("VGG-16", VGG16_Weights.IMAGENET1K_V1.url),
+        "alex": ("AlexNet", AlexNet_Weights.IMAGENET1K_V1.url),
+    }[backbone]
+    weights = _obtain(name, url, file, option, lambda: _download(url))
+    with warnings.catch_warnings(action="ignore"):  # lpips uses torchvision's deprecated arguments
+        network = lpips.LPIPS(net=backbone, pnet_rand=True, verbose=False)
+    # lpips renames torchvision's features.N.weight to sliceM.N.weight.
+    _fill(network.net, weights, name, file, option, stored_as=lambda key: f"features.{key.split('.', 1)[1]}")
+    return network.eval().requires_grad_(False)
+
+
+def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str) -> nn.Module:
+    """timm's ResNet, returning the features of its five stages for ImageNet-normalised input."""
+    import timm
+
+    model = f"resnet{depth}.a1_in1k"
+    url = f"https://huggingface.co/timm/{model}/resolve/main/model.safetensors"
+    weights = _obtain(f"ResNet-{depth}", url, file, option, lambda: _from_hub(f"timm/{model}"))
+    network = timm.create_model(model, features_only=True)
+    _fill(network, weights, f"ResNet-{depth}", file, option)
+    return network.eval().requires_grad_(False)
+
+
+def fid_inception(file: Path | None, option: str) -> nn.Module:
+    """torch-fidelity's port of the 2015 TensorFlow Inception: uint8 images to a tuple of one (B, 2048)."""
+    from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3 as url
+    from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
+
+    weights = _obtain("Inception", url, file, option, lambda: _download(url))
+    # The constructor unpickles whatever it is given, so it gets a copy of what was loaded safely.
+    copy = io.BytesIO()
+    torch.save(dict(weights), copy)
+    copy.seek(0)
+    try:
+        return FeatureExtractorInceptionV3("inception-v3-compat", ["2048"], feature_extractor_weights_path=copy).eval()
+    except RuntimeError as error:
+        raise UserError(f"{option}={file} does not hold FID's Inception weights. They are at {url}") from error
+
+
+def _download(url: str) -> Mapping[str, Tensor]:
+    return torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
+
+
+def _from_hub(repository: str) -> Mapping[str, Tensor]:
+    from huggingface_hub import hf_hub_download, try_to_load_from_cache
+
+    # The cache comes first, so that a cluster node without a network starts at once.
+    cached = try_to_load_from_cache(repository, "model.safetensors")
+    return load_file(cached if isinstance(cached, str) else hf_hub_download(repository, "model.safetensors"))
+
+
+def _obtain(
+    name: str, url: str, file: Path | None, option: str, download: Callable[[], Mapping[str, Tensor]]
+) -> Mapping[str, Tensor]:
+    # Downloads and unpickling fail with too many kinds of exception to list.
+    try:
+        if file is None:
+            return download()
+        if file.suffix == ".safetensors":
+            return load_file(file)
+        return dict(torch.load(file, map_location="cpu", weights_only=True))
+    except Exception as error:
+        if file is None:
+            raise MissingWeights(
+                f"The {name} weights could not be downloaded ({first_line(error)}). "
+                f"Fetch {url} on another machine and pass {option}=FILE."
+            ) from error
+        cause = "is not a plain, whole state dict" if file.is_file() else "is not a file"
+        raise UserError(f"{option}={file} {cause}. The {name} weights are at {url}") from error
+
+
+def _fill(
+    network: nn.Module,
+    weights: Mapping[str, Tensor],
+    name: str,
+    file: Path | None,
+    option: str,
+    stored_as: Callable[[str], str] = str,
+) -> None:
+    for key, tensor in network.state_dict().items():
+        if key.endswith("num_batches_tracked"):
+            continue
+        stored = weights.get(stored_as(key))
+        if not isinstance(stored, Tensor) or stored.shape != tensor.shape:
+            raise UserError(
+                f"{option}={file} does not hold the {name} weights: it has no {stored_as(key)} of shape "
+                f"{tuple(tensor.shape)}. Give that network's file, or leave the option out to download it."
+            )
+        tensor.copy_(stored)

@@ -1,0 +1,1 @@
+"""Trains a generator: the loop, its step, and what a run writes."""

@@ -1,0 +1,96 @@
+"""A run's options, checked. configs/train.yaml holds their defaults and describes each."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+
+from gpa.attention.backends import Backend
+from gpa.data.sources import DataSource
+from gpa.devices import Precision
+from gpa.errors import UserError
+from gpa.losses.perceptual import PerceptualKind
+from gpa.models import Architecture, AttentionPlan
+
+Share = Annotated[float, Field(ge=0, lt=1)]
+
+
+@dataclass(frozen=True)
+class PerceptualSettings:
+    kind: PerceptualKind
+    weights: Path | None
+
+
+@dataclass(frozen=True)
+class LossSettings:
+    perceptual: NonNegativeFloat
+    self_supervised: NonNegativeFloat
+    adversarial: NonNegativeFloat
+    affine_noise: Annotated[float, Field(ge=0, lt=0.5)]  # from 0.5 on, a matrix can be singular
+    r1_gamma: NonNegativeFloat
+    r1_every: PositiveInt
+    minibatch_std: bool
+
+    def __post_init__(self) -> None:
+        if not (self.perceptual or self.self_supervised or self.adversarial):
+            raise UserError(
+                "loss.perceptual, loss.self_supervised and loss.adversarial are all 0, so there is nothing to learn. "
+                "Give one of them a weight."
+            )
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    max_steps: PositiveInt | None
+    max_hours: PositiveFloat | None
+    batch_size: Annotated[int, Field(ge=1, le=65536)]
+    learning_rate: PositiveFloat
+    betas: tuple[Share, Share]
+    average_half_life: NonNegativeFloat
+    average_ramp: PositiveFloat
+    mirror: bool
+    redraw_every: PositiveInt
+    device: str
+    precision: Precision
+    backend: Backend
+    workers: Annotated[int, Field(ge=0, le=256)] | Literal["auto"]
+    log_every: PositiveInt
+    save_every: PositiveInt
+    keep_checkpoints: PositiveInt
+
+    def __post_init__(self) -> None:
+        if self.max_steps is None and self.max_hours is None:
+            raise UserError("trainer.max_steps and trainer.max_hours are both null, so the run would not end. Set one.")
+
+
+@dataclass(frozen=True)
+class ValidationSettings:
+    share: Share
+    max_outfits: NonNegativeInt
+    max_pairs: PositiveInt
+
+
+@dataclass(frozen=True)
+class TrainSettings:
+    run_dir: Path
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
+    data: DataSource
+    model: Architecture
+    attention: AttentionPlan
+    perceptual: PerceptualSettings
+    loss: LossSettings
+    trainer: TrainerSettings
+    validation: ValidationSettings
+
+
+_ADJUSTABLE = (
+    "run_dir", "data.root", "perceptual.weights",
+    "trainer.max_steps", "trainer.max_hours", "trainer.device", "trainer.precision", "trainer.backend",
+    "trainer.workers", "trainer.log_every", "trainer.save_every", "trainer.keep_checkpoints",
+)  # fmt: skip
+
+
+def is_adjustable(option: str) -> bool:
+    """Whether it says where, how fast or how long a run trains, rather than what. It may change on resuming."""
+    return option in _ADJUSTABLE

@@ -1,0 +1,1 @@
+"""The three terms of the paper's equation 2."""

@@ -1,0 +1,79 @@
+"""Distances between images. Each maps two batches (B, 3, H, W) in [−1, 1] to (B,)."""
+
+from pathlib import Path
+from typing import Literal
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.pretrained import lpips_network, resnet_stages
+
+PerceptualKind = Literal["vgg", "resnet18", "pyramid"]
+
+
+def perceptual_distance(kind: PerceptualKind, weights: Path | None) -> nn.Module:
+    if kind == "vgg":
+        return LpipsDistance("vgg", weights, "perceptual.weights")
+    return ResNetDistance(weights, "perceptual.weights") if kind == "resnet18" else PyramidDistance()
+
+
+class PyramidDistance(nn.Module):
+    """The absolute pixel error, summed over four scales. It needs no weights."""
+
+    def forward(self, image: Tensor, truth: Tensor) -> Tensor:
+        error = image - truth
+        return sum((_mean_abs(F.avg_pool2d(error, side)) for side in (2, 4, 8)), _mean_abs(error))
+
+
+class _FrozenDistance(nn.Module):
+    def train(self, mode: bool = True) -> "_FrozenDistance":
+        """Always in eval mode: dropout and batch statistics have no place in a distance."""
+        return super().train(False)
+
+
+class LpipsDistance(_FrozenDistance):
+    """LPIPS (Zhang et al., arXiv 1801.03924), with the `lpips` package's network and channel weights.
+
+    That package's own forward pass has a NaN gradient where a feature vector is zero, and trusts its input's range.
+    Here the network sees the image clamped to [−1, 1], and what lies outside is added as an absolute error.
+    """
+
+    def __init__(self, backbone: Literal["vgg", "alex"], weights: Path | None, option: str) -> None:
+        super().__init__()
+        self.lpips = lpips_network(backbone, weights, option)
+
+    def forward(self, image: Tensor, truth: Tensor) -> Tensor:
+        inside = image.clamp(-1, 1)
+        stages = zip(*(self.lpips.net(self.lpips.scaling_layer(x)) for x in (inside, truth.clamp(-1, 1))), strict=True)
+        weighted = (weigh(_unit_difference(*stage)) for weigh, stage in zip(self.lpips.lins, stages, strict=True))
+        return sum((x.float().mean((1, 2, 3)) for x in weighted), _mean_abs(image - inside))
+
+
+class ResNetDistance(_FrozenDistance):
+    """LPIPS's form on ResNet-18's five stages with equal weights, plus the pyramid distance.
+
+    The pixel term holds the colours: unit-normalised features hardly see them, and the network's first layer has a
+    stride, which leaves checkerboards unpunished.
+    """
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, weights: Path | None, option: str) -> None:
+        super().__init__()
+        self.network, self.pixels = resnet_stages(18, weights, option), PyramidDistance()
+        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1) * 2 - 1)
+        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1) * 2)
+
+    def forward(self, image: Tensor, truth: Tensor) -> Tensor:
+        stages = zip(*(self.network((x - self.mean) / self.std) for x in (image, truth)), strict=True)
+        return sum((_unit_difference(*stage).sum(1).mean((1, 2)) for stage in stages), self.pixels(image, truth))
+
+
+def _unit_difference(a: Tensor, b: Tensor) -> Tensor:
+    return (F.normalize(a.float(), eps=1e-10) - F.normalize(b.float(), eps=1e-10)).square()
+
+
+def _mean_abs(x: Tensor) -> Tensor:
+    return x.abs().mean((1, 2, 3))

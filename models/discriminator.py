@@ -1,0 +1,31 @@
+"""Judges an image together with the pose that it should show."""
+
+import torch
+from torch import Tensor, nn
+
+from gpa.data.heatmaps import draw_heatmaps
+from gpa.data.pose import JOINTS
+from gpa.models.architecture import Architecture
+from gpa.models.layers import Linear
+from gpa.models.unet import Encoder
+
+
+class Discriminator(nn.Module):
+    """The generator's encoder, then two linear layers. Returns one logit for each image; positive means real."""
+
+    def __init__(self, architecture: Architecture, minibatch_std: bool = False) -> None:
+        super().__init__()
+        self.architecture, self.minibatch_std = architecture, minibatch_std
+        channels = architecture.channels
+        positions = architecture.height * architecture.width // 4 ** (len(channels) - 1)
+        self.encoder = Encoder(3 + len(JOINTS), channels)
+        self.hidden = Linear((channels[-1] + minibatch_std) * positions, channels[-1], activate=True)
+        self.logit = Linear(channels[-1], 1)
+
+    def forward(self, image: Tensor, pose: Tensor) -> Tensor:
+        heatmaps = draw_heatmaps(pose, self.architecture.size, self.architecture.heatmap_sigma)
+        x = self.encoder(torch.cat([image, heatmaps], 1))[-1]
+        if self.minibatch_std:
+            spread = (x.float().var(0, correction=0) + 1e-8).sqrt().mean()
+            x = torch.cat([x, spread.to(x.dtype).expand_as(x[:, :1])], 1)
+        return self.logit(self.hidden(x.permute(0, 2, 3, 1).flatten(1)))[:, 0].to(image.dtype)

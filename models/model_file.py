@@ -1,0 +1,61 @@
+"""The model file: a generator's weights, with all that rebuilding it needs."""
+
+import math
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+
+from gpa.attention.backends import Backend
+from gpa.errors import UserError, first_line
+from gpa.models.architecture import Architecture, AttentionPlan
+from gpa.models.generator import Generator
+from gpa.options import validate
+from gpa.storage import Format
+
+MODEL = Format("model", version=1)
+MODEL_NAME = "model.safetensors"
+BEST_NAME = "best.safetensors"
+
+
+@dataclass(frozen=True)
+class _Description:
+    model: Architecture
+    attention: AttentionPlan
+    step: int
+    validation_l1: float | None
+
+
+def save_model(path: Path, generator: Generator, step: int, validation_l1: float | None = None) -> None:
+    description = _Description(generator.architecture, generator.attention, step, validation_l1)
+    MODEL.save(path, generator.state_dict(), asdict(description))
+
+
+def best_score(path: Path) -> float:
+    """The validation `l1` that a new model has to beat to replace this file."""
+    score = MODEL.describe(path).get("validation_l1") if path.exists() else None
+    return math.inf if score is None else score
+
+
+def find_model(run_or_file: Path) -> Path:
+    path = run_or_file / MODEL_NAME if run_or_file.is_dir() else run_or_file
+    if not path.is_file():
+        inside = sorted(run_or_file.glob(f"*/{MODEL_NAME}"))
+        hint = f", such as {inside[0].parent}" if inside else ""
+        raise UserError(f"{path}: there is no such model file. Give a .safetensors file or a run's folder{hint}.")
+    return path
+
+
+def load_model(path: Path, backend: Backend = "auto") -> tuple[Generator, int]:
+    """The generator, on the CPU and in eval mode, and the step at which it was saved."""
+    weights, stored = MODEL.load(path)
+    try:
+        description = validate(_Description, stored)
+        with torch.device("meta"):
+            generator = Generator(description.model, description.attention, backend)
+        generator.load_state_dict(weights, assign=True)
+    except (UserError, RuntimeError) as error:
+        raise UserError(
+            f"{path}: its weights and description do not make a model ({first_line(error)}). Copy it again from its run."
+        ) from error
+    return generator.eval().requires_grad_(False), description.step

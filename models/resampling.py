@@ -1,0 +1,41 @@
+"""StyleGAN2's filtered resampling, with the binomial filter [1, 3, 3, 1]."""
+
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+
+def blur(x: Tensor, padding: int, gain: float = 1.0) -> Tensor:
+    """Low-pass each channel. Height and width change by 2·padding − 3."""
+    return _Filter.apply(x, 1, padding, gain, False)
+
+
+def downsample(x: Tensor) -> Tensor:
+    return _Filter.apply(x, 2, 1, 1.0, False)
+
+
+def upsample(x: Tensor) -> Tensor:
+    return _Filter.apply(x, 2, 1, 4.0, True)
+
+
+class _Filter(torch.autograd.Function):
+    """A depthwise convolution whose gradient is its own transpose.
+
+    Torch's second derivative of a grouped convolution, which R1 needs, loops over the channels.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, stride: int, padding: int, gain: float, transposed: bool) -> Tensor:
+        ctx.transpose = stride, padding, gain, not transposed
+        # 1, 3, 3, 1, made on the device: a copy from the host would wait for it.
+        taps = 4 - (2 * torch.arange(4, device=x.device) - 3).abs()
+        kernel = (taps[:, None] * taps * (gain / 64)).to(x.dtype).expand(x.shape[1], 1, 4, 4)
+        if transposed and stride > 1:
+            return F.conv_transpose2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
+        return F.conv2d(x, kernel, stride=stride, padding=3 - padding if transposed else padding, groups=x.shape[1])
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return _Filter.apply(grad, *ctx.transpose), None, None, None, None
