@@ -1,6 +1,7 @@
 defaults:
   - app: quiet
   - _self_
+  - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
 checkpoint: null  # a run's folder or a .safetensors file

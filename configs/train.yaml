@@ -6,6 +6,7 @@ defaults:
   - attention: gpa
   - perceptual: vgg
   - experiment: demo
+  - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the same command with the same folder resumes the run
@@ -17,6 +18,7 @@ data:
 model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
   heatmap_sigma: 6.0  # pixels at a height of 256
+  heatmap_gain: 10.0  # on the networks' pose inputs
 
 attention:  # cell and kappa come from architecture
   affinity: euclidean  # or dot; for GPA and full attention

@@ -79,7 +79,8 @@ class Format:
                     raise UserError(f"{path}: this is not a gpa {self.kind} file. Give one that gpa train wrote.")
                 if (version := int(metadata["format_version"])) > self.version:
                     raise UserError(
-                        f"{path}: its format version is {version}, and this gpa reads up to {self.version}. Upgrade gpa."
+                        f"{path}: its format version is {version}, and this gpa reads up to {self.version}. "
+                        "Upgrade gpa."
                     )
                 yield file, dict(json.loads(metadata["config"]))
         except UserError:

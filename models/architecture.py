@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field, PositiveFloat, PositiveInt
-from torch import nn
+from torch import Tensor, nn
 
 from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
 from gpa.attention.backends import Backend
 from gpa.attention.inputs import Affinity
+from gpa.data.heatmaps import draw_heatmaps
 from gpa.errors import UserError
 
 Fusion = Literal["concatenate", "residual"]
@@ -24,6 +25,7 @@ class Architecture:
     channels: Annotated[tuple[Annotated[int, Field(ge=1, le=8192)], ...], Field(min_length=1, max_length=12)]
     fusion: Fusion
     heatmap_sigma: PositiveFloat  # in pixels at a height of 256
+    heatmap_gain: PositiveFloat
 
     def __post_init__(self) -> None:
         factor = 2 ** (len(self.channels) - 1)
@@ -37,6 +39,14 @@ class Architecture:
     def size(self) -> tuple[int, int]:
         """The canvas as (width, height)."""
         return self.width, self.height
+
+    def pose_input(self, poses: Tensor) -> Tensor:
+        """What the networks get for poses (B, 18, 3).
+
+        Heatmaps are nearly all zero. Without a gain the layers after them, which are initialised for inputs of unit
+        variance, would start with almost no signal, and attention would start uniform.
+        """
+        return draw_heatmaps(poses, self.size, self.heatmap_sigma) * self.heatmap_gain
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from gpa.data.heatmaps import draw_heatmaps
 from gpa.data.pose import JOINTS
 from gpa.models.architecture import Architecture
 from gpa.models.layers import Linear
@@ -23,8 +22,7 @@ class Discriminator(nn.Module):
         self.logit = Linear(channels[-1], 1)
 
     def forward(self, image: Tensor, pose: Tensor) -> Tensor:
-        heatmaps = draw_heatmaps(pose, self.architecture.size, self.architecture.heatmap_sigma)
-        x = self.encoder(torch.cat([image, heatmaps], 1))[-1]
+        x = self.encoder(torch.cat([image, self.architecture.pose_input(pose)], 1))[-1]
         if self.minibatch_std:
             spread = (x.float().var(0, correction=0) + 1e-8).sqrt().mean()
             x = torch.cat([x, spread.to(x.dtype).expand_as(x[:, :1])], 1)

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from gpa.attention.backends import Backend
-from gpa.data.heatmaps import draw_heatmaps
 from gpa.data.pose import JOINTS
 from gpa.errors import UserError
 from gpa.models.architecture import Architecture, AttentionPlan
@@ -46,7 +45,7 @@ class Generator(nn.Module):
 
     def encode_source(self, image: Tensor, pose: Tensor) -> SourceCode:
         """The source branch. One encoding serves any number of target poses."""
-        skips, style = self.source(torch.cat([image, self._heatmaps(pose)], 1))
+        skips, style = self.source(torch.cat([image, self.architecture.pose_input(pose)], 1))
         x, code = None, []
         for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
             x = block(x, skip, style)
@@ -55,7 +54,7 @@ class Generator(nn.Module):
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch. The result is not clamped to [−1, 1]."""
-        skips, style = self.target(self._heatmaps(pose))
+        skips, style = self.target(self.architecture.pose_input(pose))
         x, colours = None, []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
             x = block(x, skip, style)
@@ -69,6 +68,3 @@ class Generator(nn.Module):
 
     def forward(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
         return self.draw(self.encode_source(source, source_pose), target_pose)
-
-    def _heatmaps(self, pose: Tensor) -> Tensor:
-        return draw_heatmaps(pose, self.architecture.size, self.architecture.heatmap_sigma)

@@ -56,6 +56,7 @@ def load_model(path: Path, backend: Backend = "auto") -> tuple[Generator, int]:
         generator.load_state_dict(weights, assign=True)
     except (UserError, RuntimeError) as error:
         raise UserError(
-            f"{path}: its weights and description do not make a model ({first_line(error)}). Copy it again from its run."
+            f"{path}: its weights and description do not make a model ({first_line(error)}). "
+            "Copy it again from its run."
         ) from error
     return generator.eval().requires_grad_(False), description.step

@@ -11,3 +11,4 @@ loss:
 trainer:
   max_steps: 2500
   batch_size: 4
+  learning_rate: 0.01

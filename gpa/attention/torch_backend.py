@@ -11,6 +11,9 @@ from torch.autograd.function import once_differentiable
 from gpa.attention.inputs import to_rows, widen, without_autocast
 from gpa.attention.tiles import compose, padding_bias, partition, tiles_per_block
 
+# A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.
+_NEGLIGIBLE = -44.0
+
 
 def route(q: Tensor, k: Tensor, downsample: int, cell: int, kappa: int, euclidean: bool, scale: float) -> Tensor:
     with torch.no_grad(), without_autocast(q):
@@ -117,4 +120,5 @@ def _blocks(
         k, v = (widen(x.index_select(0, chosen)).reshape(len(q), relevant, x.shape[2]) for x in (keys, values))
         bias = _key_bias(k, euclidean, scale) + padding.index_select(0, chosen).view(len(q), relevant)
         logits = torch.baddbmm(bias[:, None], q, k.mT, alpha=_product_scale(euclidean, scale))
-        yield block, q, k, v, logits.softmax(2)
+        logits -= logits.amax(2, keepdim=True)
+        yield block, q, k, v, F.threshold(logits, _NEGLIGIBLE, -torch.inf, inplace=True).softmax(2)

@@ -112,7 +112,7 @@ def make_metrics(
         "lpips": lambda: _Lpips(weights.alexnet, device),
     }
     metrics: dict[str, Metric] = {}
-    unavailable = {}
+    unavailable: dict[str, str] = {}
     for name in names or METRIC_NAMES:
         try:
             metrics[name] = makers[name]()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -49,7 +50,7 @@ def score(
     pairs: Sequence[Pair], outputs: Iterable[Image.Image], protocol: Protocol, metrics: Mapping[str, Metric]
 ) -> Scores:
     """`outputs` has one image for each pair, in the frame and size of the target's file."""
-    seen = set()
+    seen: set[Path] = set()
     for pair, output in zip(pairs, outputs, strict=True):
         source, target = pair.source.image(), pair.target.image()
         framing = pair.target.framing

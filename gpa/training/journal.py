@@ -73,8 +73,9 @@ class Journal:
         return min(1.0, max(self.progress.step / steps, self.progress.seconds / 3600 / hours))
 
     def _status(self) -> str:
-        left = self.progress.seconds * (1 / self._share_done() - 1)
-        return f"step {self.progress.step}, {tqdm.format_interval(self.progress.seconds)} spent, {tqdm.format_interval(left)} left"
+        spent = self.progress.seconds
+        left = spent * (1 / self._share_done() - 1)
+        return f"step {self.progress.step}, {tqdm.format_interval(spent)} spent, {tqdm.format_interval(left)} left"
 
     def _drop_lines_after(self, step: int) -> None:
         """Steps since the last checkpoint are taken again. A line that a crash cut off has no line end."""

@@ -1,0 +1,10 @@
+#!/usr/bin/env bash
+# Installs, then runs ruff, mypy and pytest. Usage: scripts/test.sh [PYTEST OPTIONS]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+scripts/install.sh dev
+.venv/bin/ruff check .
+.venv/bin/ruff format --check .
+.venv/bin/mypy
+.venv/bin/pytest "$@"

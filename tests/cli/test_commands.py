@@ -1,0 +1,163 @@
+import json
+import shutil
+
+import pytest
+import torch
+import yaml
+from filelock import FileLock
+from PIL import Image
+from safetensors.torch import load_file
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from gpa.data.figures import figure_pairs
+from gpa.models.model_file import load_model
+from tests.runs import ROOT, TINY, gpa, python, read_log, settings
+from tests.weights import save_backbone, save_inception
+
+FULL = (*TINY, "loss.adversarial=1", "loss.r1_every=2", "trainer.log_every=1", "trainer.save_every=2")
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("runs") / "run"
+    assert gpa("train", *FULL, "trainer.max_steps=4", f"run_dir={folder}") is None
+    return folder
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    """Four pairs of figures in PATN's layout."""
+    root = tmp_path_factory.mktemp("dataset")
+    (root / "test").mkdir()
+    pairs, rows = figure_pairs("test", (176, 256))[:4], ["name:keypoints_y:keypoints_x"]
+    for photo in (pair.source for pair in pairs):
+        photo.image().save(root / "test" / photo.path)
+        rows.append(f"{photo.path}:{photo.pose[:, 1].round().tolist()}:{photo.pose[:, 0].round().tolist()}")
+    (root / "fasion-resize-annotation-test.csv").write_text("\n".join(rows))
+    (root / "fasion-resize-pairs-test.csv").write_text(
+        "from,to\n" + "".join(f"{p.source.path},{p.target.path}\n" for p in pairs)
+    )
+    return root
+
+
+@pytest.mark.parametrize("scale", ["paper", "small"])
+@pytest.mark.parametrize("experiment", sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml")))
+def test_every_experiment_composes_at_both_scales(experiment, scale):
+    options = settings(f"experiment={experiment}", f"scale={scale}")
+    assert (options.model.height == 64) == (scale == "small")
+    assert options.perceptual.kind == ("pyramid" if experiment == "demo" else "vgg")
+
+
+def test_a_run_writes_its_folder(run):
+    assert {path.name for path in run.glob("[!.]*")} == {
+        *("config.yaml", "model.safetensors", "best.safetensors", "log.jsonl", "metrics.json"),
+        *("checkpoints", "samples", "tensorboard"),
+    }
+    assert yaml.safe_load((run / "config.yaml").read_text())["attention"]["routing_size"] == 8
+    log = read_log(run)
+    assert [(line["step"], line["images"], "r1" in line) for line in log] == [
+        (n, 2 * n, n % 2 == 1) for n in (1, 2, 3, 4)
+    ]
+    events = EventAccumulator(str(run / "tensorboard")).Reload().Scalars("loss/perceptual")
+    assert [event.value for event in events] == pytest.approx([line["perceptual"] for line in log])
+    assert len(list(run.glob("samples/*.png"))) == 2
+
+
+def test_a_longer_budget_resumes_to_the_same_weights(run, tmp_path):
+    for steps in (3, 4):
+        assert gpa("train", *FULL, f"trainer.max_steps={steps}", f"run_dir={tmp_path}") is None
+    last = "checkpoints/step-000000004.safetensors"
+    torch.testing.assert_close(load_file(tmp_path / last), load_file(run / last), rtol=0, atol=0)
+    assert [line["step"] for line in read_log(tmp_path)] == [1, 2, 3, 4]
+
+
+def test_the_time_budget_ends_a_run(tmp_path):
+    assert gpa("train", *TINY, "trainer.max_hours=1e-9", f"run_dir={tmp_path}") is None
+    assert load_model(tmp_path / "model.safetensors")[1] == 1
+
+
+def test_a_run_is_not_overwritten(run, tmp_path):
+    assert "seed=0 (now 1)" in gpa("train", *FULL, "seed=1", f"run_dir={run}")
+    with FileLock(run / ".lock"):
+        assert "in use" in gpa("train", *FULL, f"run_dir={run}")
+    shutil.copy(run / "model.safetensors", tmp_path)
+    assert "would overwrite model.safetensors" in gpa("train", *FULL, f"run_dir={tmp_path}")
+
+
+def test_one_sweep_trains_all_five_attention_variants(tmp_path):
+    kinds = ["full", "gpa", "none", "nystrom", "performer"]
+    done = python("train.py", "-m", *TINY, f"attention={','.join(kinds)}", "trainer.max_steps=2", f"run_dir={tmp_path}")
+    assert done.returncode == 0, done.stderr
+    models = sorted(tmp_path.glob("*/model.safetensors"))
+    assert [load_model(path)[0].attention.kind for path in models] == kinds
+    assert all(f"attention={kind}," in path.parent.name for kind, path in zip(kinds, models, strict=True))
+
+
+def test_evaluation_without_downloads_reports_what_is_unavailable(run, dataset, offline, tmp_path, capsys):
+    assert gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", f"out={tmp_path}") is None
+    report = json.loads((tmp_path / "metrics.json").read_text())
+    assert (report["pairs"], report["protocol"]["name"], report["fid"], report["lpips"]) == (4, "patn", None, None)
+    assert "weights.inception=FILE" in report["unavailable"]["fid"]
+    assert f"{report['baselines']['blank']['l1']:.4f}" in capsys.readouterr().out
+    assert Image.open(tmp_path / "generated/figure0000_0_2_figure0000_1_vis.png").size == (176, 256)
+    assert "Inception" in gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", "metrics=[fid]")
+
+
+def test_evaluation_with_local_weights(run, dataset, tmp_path):
+    files = (
+        f"weights.inception={save_inception(tmp_path / 'i.pth')}",
+        f"weights.alexnet={save_backbone('alex', tmp_path / 'a.pth')}",
+    )
+    assert gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", f"out={tmp_path}", *files) is None
+    report = json.loads((tmp_path / "metrics.json").read_text())
+    # These pairs go both ways, so the copied sources are the real set itself.
+    assert report["baselines"]["copy_source"]["fid"] < 1e-4 * report["fid"]
+    assert report["lpips"] > 0
+
+
+def test_evaluation_defaults_to_the_runs_data(run, tmp_path):
+    assert gpa("evaluate", f"checkpoint={run}", "metrics=[l1]", f"out={tmp_path}") is None
+    assert len(list(tmp_path.glob("generated/figure*.png"))) == 200
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("train experiment=pivot", "data.root is not set. Pass data.root=DIR. DeepFashion"),
+        ("train data.root=absent", "absent: there is no such folder"),
+        ("train data.root=.", "fasion-resize-pairs"),
+        ("train perceptual=vgg", "perceptual.weights=FILE"),
+        ("train trainer.max_step=5", "Did you mean trainer.max_steps?"),
+        ("train +trainer.max_step=5", "Did you mean trainer.max_steps?"),
+        ("train kappa=5", "Did you mean attention.kappa?"),
+        ("train experimnet=pivot", "Did you mean experiment?"),
+        ("train attention=gap", "Use one of full, gpa, none, nystrom, performer"),
+        ("train seed=0,1", "Add -m"),
+        ("train pivot", "name=value"),
+        ("train attention.kappa=0", "attention.kappa=0 is not possible. It should be greater than 0"),
+        ("train trainer.precision=fp8", "'auto', 'fp32', 'bf16' or 'fp16'"),
+        ("train trainer.max_steps=null", "would not end"),
+        ("train trainer.device=tpu", "Try auto, cpu or cuda:0"),
+        ("train attention.heads=3", "attention.heads=3 does not divide"),
+        ("train attention.routing_size=12", "no whole fraction"),
+        ("train attention=none attention.full_size=4", "leaves the source unused"),
+        ("train model.height=60", "multiples of 8"),
+        ("train loss.perceptual=0 loss.self_supervised=0", "nothing to learn"),
+        ("evaluate", "Pass checkpoint=RUN"),
+        ("evaluate checkpoint=absent", "absent: there is no such model file"),
+        ("evaluate checkpoint=absent metrics=[psnr]", "metrics=psnr is not possible"),
+        ("paint", "no command 'paint'"),
+    ],
+)
+def test_a_mistake_gets_its_cause_and_remedy_and_writes_nothing(words, message, offline, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert message in gpa(*words.split())
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_a_mistake_prints_no_traceback():
+    done = python("evaluate.py", "chekpoint=run")
+    assert (done.returncode, done.stderr.splitlines()) == (
+        1,
+        ["error: chekpoint: there is no such option. Did you mean checkpoint? --help lists them all."],
+    )

@@ -1,0 +1,51 @@
+from itertools import islice
+
+import numpy as np
+import torch
+
+from gpa.data.batches import PairStream
+from gpa.data.figures import figure_pairs
+from gpa.data.pose import JOINTS
+from gpa.data.sources import hold_out
+
+PAIRS = figure_pairs("test", (32, 32))[:6]
+
+
+def stream(batch_size, seed=0):
+    return PairStream(PAIRS, (32, 32), batch_size, seed, affine_noise=0.15, mirror=True)
+
+
+def test_examples_do_not_depend_on_batch_size_workers_or_the_first_step():
+    whole = stream(8)[1]
+    parts = list(islice(stream(2).batches(first_step=4, workers=2, device=torch.device("cpu")), 4))
+    for expected, found in zip(whole, zip(*parts, strict=True), strict=True):
+        assert torch.equal(expected, torch.cat(found))
+    assert not torch.equal(whole.affine, stream(8, seed=1)[1].affine)
+
+
+def test_each_pass_shows_every_pair_once_in_a_new_order():
+    passes = PairStream(PAIRS, (32, 32), 6, 0, 0.15, mirror=False)
+    first, second = (passes[step].source_pose[:, 0, 0].tolist() for step in (0, 1))
+    assert first != second
+    np.testing.assert_allclose([sorted(first), sorted(second)], [sorted(p.source.pose[0, 0] for p in PAIRS)] * 2)
+
+
+def test_no_outfit_is_in_two_splits():
+    training, validation = hold_out(figure_pairs("train", (32, 32)), share=0.05, most=30)
+    outfits = [
+        {pair.source.outfit for pair in split} for split in (training, validation, figure_pairs("test", (32, 32)))
+    ]
+    assert len(outfits[1]) == 30
+    assert len(set.union(*outfits)) == sum(map(len, outfits))
+
+
+def test_a_figure_keeps_its_outfit_and_its_joints_lie_on_it():
+    for pair in figure_pairs("test", (64, 128))[:40]:
+        colours = []
+        for photo in (pair.source, pair.target):
+            x, y = photo.pose[:, :2].round().astype(int).T
+            under = np.asarray(photo.image())[y, x]
+            assert (under.min(1) < 255).all()
+            colours.append(under[JOINTS.index("left_ankle")].tolist())
+        assert colours[0] == colours[1]
+        assert not np.allclose(pair.source.pose, pair.target.pose, atol=1)

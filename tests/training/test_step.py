@@ -1,0 +1,112 @@
+import copy
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from gpa.data.affine import warp_images, warp_poses
+from gpa.data.batches import PairStream
+from gpa.data.canvas import to_signed
+from gpa.data.figures import figure_pairs
+from gpa.training.step import Trainer
+from tests.runs import TINY, settings
+
+BATCH = PairStream(figure_pairs("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False)[0]
+
+
+def trainer(*overrides):
+    return Trainer(settings(*TINY, "trainer.batch_size=3", "loss.adversarial=1", *overrides), torch.device("cpu"))
+
+
+@pytest.mark.parametrize("step", [0, 1])
+def test_gradients_are_those_of_the_papers_loss_written_out(step):
+    run = trainer("loss.perceptual=2", "loss.self_supervised=3", "loss.adversarial=0.5")
+    g, d = (copy.deepcopy(network) for network in run.networks.values())
+    m1, b1, m2, b2 = to_signed(BATCH.source), BATCH.source_pose, to_signed(BATCH.target), BATCH.target_pose
+    warped = g(m1, b1, warp_poses(b1, BATCH.affine, (32, 32)))
+    g_loss = 2 * run.distance(g(m1, b1, b2), m2) + 3 * run.distance(warped, warp_images(m1, BATCH.affine))
+    g_loss = g_loss + 0.5 * F.softplus(-d(g(m1, b1, b2), b2))
+    d_loss = F.softplus(d(g(m1, b1, b2).detach(), b2)) + F.softplus(-d(m1, b1))
+    if step == 0:
+        real = m1.clone().requires_grad_()
+        (slope,) = torch.autograd.grad(d(real, b1).sum(), real, create_graph=True)
+        d_loss = d_loss + 10 / 2 * 16 * slope.square().sum((1, 2, 3))
+
+    assert ("r1" in dict(run.accumulate_gradients(BATCH, step))) == (step == 0)
+    for ours, plain, loss in zip(run.networks.values(), (g, d), (g_loss, d_loss), strict=True):
+        expected = torch.autograd.grad(loss.mean(), list(plain.parameters()))
+        torch.testing.assert_close([x.grad for x in ours.parameters()], expected, atol=1e-5, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("off", "logged", "draws"),
+    [
+        ([], {"perceptual", "self_supervised", "adversarial", "discriminator", "r1"}, 2),
+        (["self_supervised"], {"perceptual", "adversarial", "discriminator", "r1"}, 1),
+        (["perceptual", "adversarial"], {"self_supervised"}, 1),
+        (["perceptual", "self_supervised", "r1_gamma"], {"adversarial", "discriminator"}, 1),
+    ],
+)
+def test_a_loss_that_is_off_costs_nothing_and_the_source_is_encoded_once(off, logged, draws):
+    run, calls = trainer(*(f"loss.{name}=0" for name in off)), []
+    run.generator.source.register_forward_hook(lambda *_: calls.append("source"))
+    run.generator.target.register_forward_hook(lambda *_: calls.append("target"))
+    assert set(run.step(BATCH, 0)) == logged
+    assert calls == ["source"] + ["target"] * draws
+    assert ("discriminator" in run.networks) == ("adversarial" in logged)
+    assert (run.distance is None) == logged.isdisjoint({"perceptual", "self_supervised"})
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
+def test_steps_lower_the_loss_in_each_precision(precision):
+    run = trainer(f"trainer.precision={precision}", "trainer.learning_rate=0.02")
+    losses = [run.step(BATCH, step)["perceptual"] for step in range(20)]
+    assert losses[-1] < 0.7 * losses[0]
+
+
+def test_the_average_moves_half_way_in_one_half_life():
+    run = trainer("trainer.average_half_life=3", "trainer.average_ramp=100")
+    before = run.average.target.encoder.stem.weight.clone()
+    run.step(BATCH, 0)
+    torch.testing.assert_close(
+        run.average.target.encoder.stem.weight, (before + run.generator.target.encoder.stem.weight) / 2
+    )
+    assert not torch.equal(run.average.target.encoder.stem.weight, before)
+
+
+def test_performers_features_are_redrawn_for_the_average_too():
+    run, drawn = trainer("attention=performer", "trainer.redraw_every=2"), []
+    for step in range(3):
+        run.step(BATCH, step)
+        drawn.append(run.generator.copy_blocks[-1].attention.projection.clone())
+        assert torch.equal(run.average.copy_blocks[-1].attention.projection, drawn[-1])
+    assert torch.equal(drawn[0], drawn[1])
+    assert not torch.equal(drawn[1], drawn[2])
+
+
+class HostTensors(TorchDispatchMode):
+    """Notes each operation that touches a CPU tensor with any dimensions."""
+
+    def __init__(self):
+        super().__init__()
+        self.found = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **(kwargs or {}))
+        if any(isinstance(x, torch.Tensor) and x.is_cpu and x.ndim for x in tree_leaves((args, out))):
+            self.found.append(function)
+        return out
+
+
+@pytest.mark.parametrize("kind", ["gpa", "nystrom", "performer"])
+def test_a_step_on_another_device_neither_touches_the_host_nor_reads_a_value(kind):
+    """Reading a value from the meta device raises, so this also shows that nothing waits for a GPU."""
+    run, meta = trainer(f"attention={kind}"), torch.device("meta")
+    for network in run.networks.values():
+        network.to(meta)
+    batch = BATCH.to(meta)
+    with HostTensors() as watch:
+        assert len(dict(run.accumulate_gradients(batch, 0))) == 5
+    assert watch.found == []
