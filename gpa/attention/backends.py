@@ -1,13 +1,22 @@
-"""Chooses the code that runs the two phases."""
+"""Chooses the code that runs the two phases.
 
+A back end is a module with `unavailable(q)`, `route`, `forward` and `backward`, all without autograd. It may trust its
+arguments, and returns channels-last tensors in the inputs' dtype. `torch_backend` is the plain one.
+"""
+
+import importlib
+import logging
+from functools import cache
 from types import ModuleType
 from typing import Literal, get_args
 
+import torch
 from torch import Tensor
 
-from gpa.attention import torch_backend
+from gpa.attention import native, torch_backend
+from gpa.attention.inputs import Grid
 
-Backend = Literal["auto", "torch"]
+Backend = Literal["auto", "torch", "native", "triton"]
 
 
 def check_backend(name: str) -> None:
@@ -15,5 +24,29 @@ def check_backend(name: str) -> None:
         raise ValueError(f"backend must be one of {', '.join(get_args(Backend))}, not {name!r}.")
 
 
-def choose_backend(name: Backend, q: Tensor) -> ModuleType:
-    return torch_backend
+def named_backend(name: str, q: Tensor) -> ModuleType:
+    """The back end of that name, or an error that says why it cannot run on `q`."""
+    backend = importlib.import_module(f"gpa.attention.{name if name == 'native' else name + '_backend'}")
+    if reason := backend.unavailable(q):
+        raise RuntimeError(f"The {name} back end cannot run: {reason}. Use auto to get one that can.")
+    return backend
+
+
+def routing_backend(name: str, q: Tensor) -> ModuleType:
+    if name != "auto":
+        return named_backend(name, q)
+    if not q.is_cpu or q.dtype == torch.float64:
+        return torch_backend
+    if reason := native.unavailable(q):
+        _say_once(f"gpa: attention uses the slower torch back end. The native one cannot run: {reason}.")
+        return torch_backend
+    return native
+
+
+def attending_backend(name: str, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> ModuleType:
+    return routing_backend(name, q)
+
+
+@cache
+def _say_once(message: str) -> None:
+    logging.getLogger(__name__).warning(message)

@@ -3,16 +3,17 @@
 import torch
 from torch import Tensor, nn
 
-from gpa.attention.backends import Backend, check_backend, choose_backend
+from gpa.attention import operators  # noqa: F401  (registers torch.ops.gpa)
+from gpa.attention.backends import Backend, check_backend
 from gpa.attention.inputs import (
     Affinity,
+    channels_last,
     check_counts,
     check_logits,
     logit_scale,
     merge_heads,
     split_heads,
 )
-from gpa.attention.tiles import count_tiles
 
 
 def route(
@@ -32,9 +33,8 @@ def route(
     """
     _check_settings(affinity, scale, backend, downsample=downsample, cell=cell, kappa=kappa)
     q, k, _ = split_heads(q, k, k, 1)
-    kappa = min(kappa, _tiles(k, downsample))
-    run = choose_backend(backend, q).route
-    return run(q.detach(), k.detach(), downsample, cell, kappa, affinity == "euclidean", logit_scale(q, scale))
+    settings = downsample, cell, affinity == "euclidean", logit_scale(q, scale), backend
+    return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings)
 
 
 def attend(
@@ -51,13 +51,9 @@ def attend(
     """Phase 2, for one head: each query cell attends to the κ·d² keys under its `routes`, as `route` returns them."""
     _check_settings(affinity, scale, backend, downsample=downsample, cell=cell)
     q, k, v = split_heads(q, k, v, 1)
-    shape = (len(q), _tiles(q, downsample * cell))
-    if routes.dtype != torch.int64 or routes.ndim != 3 or routes.shape[:2] != shape or routes.shape[2] == 0:
-        raise ValueError(f"routes must be int64 {(*shape, 'κ')}; it is {routes.dtype} {tuple(routes.shape)}.")
-    if routes.device != q.device:
-        raise ValueError(f"routes must be on {q.device} with q, k and v; it is on {routes.device}.")
-    run = choose_backend(backend, q).attend
-    return run(q, k, v, routes, downsample, cell, affinity == "euclidean", logit_scale(q, scale))
+    return torch.ops.gpa.attend(
+        q, k, v, routes, downsample, cell, affinity == "euclidean", logit_scale(q, scale), backend
+    )
 
 
 def grid_attention(
@@ -80,11 +76,11 @@ def grid_attention(
         kappa: how many downsampled keys each cell keeps.
         affinity: logits are `scale · qᵀk` ("dot") or `−scale · ‖q−k‖²` ("euclidean").
         scale: None means 1/√(C/heads).
-        backend: the code that runs the layer.
+        backend: "torch", "native" (CPU) or "triton" (GPU); "auto" takes the fastest that can run.
         heads: equal groups of channels, each routed and attended on its own.
     """
     check_counts(heads=heads)
-    q, k, v = split_heads(q, k, v, heads)
+    q, k, v = (channels_last(x) for x in split_heads(q, k, v, heads))  # once, for both phases and both passes
     routes = route(q, k, downsample, cell, kappa, affinity, scale, backend)
     return merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend), heads)
 
@@ -120,8 +116,3 @@ def _check_settings(affinity: str, scale: float | None, backend: str, **counts: 
     check_counts(**counts)
     check_logits(affinity, scale)
     check_backend(backend)
-
-
-def _tiles(x: Tensor, side: int) -> int:
-    rows, columns = count_tiles(x.shape[2], x.shape[3], side)
-    return rows * columns

@@ -29,11 +29,6 @@ cases = st.fixed_dictionaries(
 ODD = {"batch": 2, "channels": (7, 5), "queries": (37, 23), "keys": (29, 31), "downsample": 4, "cell": 2, "kappa": 5}
 
 
-@pytest.fixture(params=["torch"])
-def backend(request):
-    return request.param
-
-
 def tensors(batch=2, channels=(6, 4), queries=(13, 10), keys=(9, 14), **_):
     rng = torch.Generator().manual_seed(0)
     shapes = (channels[0], *queries), (channels[0], *keys), (channels[1], *keys)

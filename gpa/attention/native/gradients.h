@@ -1,0 +1,154 @@
+// Phase 2, backward, a chunk of strips at a time.
+//
+// First each strip makes its weights again and finishes its queries' gradient. Then the routes are inverted, and each
+// key block sums what the chunk's strips owe it, in their order. No two threads write to one place, so the result is
+// the same for any number of threads, and no product is computed twice.
+#pragma once
+#include <tuple>
+
+#include "attend.h"
+
+template <class T>
+class Gradients : public Attention<T> {
+    using Base = Attention<T>;
+    using Base::blocks, Base::call, Base::k, Base::most_keys, Base::most_queries, Base::q, Base::strips, Base::widest;
+    using typename Base::Strip, typename Base::Workspace;
+
+    static constexpr Index CHUNK_BYTES = 6 << 20;  // for each thread: what the strips keep should stay in the cache
+
+    // One strip's use of one key block.
+    struct Use {
+        Index block, strip, first_key, queries;
+        bool operator<(const Use& other) const {
+            return std::tie(block, strip, first_key) < std::tie(other.block, other.strip, other.first_key);
+        }
+    };
+
+    Images<const T> d_out;
+    Images<T> d_q;
+    Images<float> d_k, d_v;  // summed over many cells, so float32 for any T
+    Index chunk;
+    Scratch queries, incoming, weights, d_products;  // kept for each strip of the chunk
+    Scratch owed;                                    // for each key, the sum of its d_products over a strip
+
+  public:
+    Gradients(const Base& attention, const T* d_out, T* d_q, float* d_k, float* d_v)
+        : Base(attention), d_out{d_out, call.width, call.value_channels}, d_q{d_q, call.width, call.channels},
+          d_k{d_k, call.key_width, call.channels}, d_v{d_v, call.key_width, call.value_channels}, chunk(chunk_size()),
+          queries(chunk * most_queries, call.channels), incoming(chunk * most_queries, call.value_channels),
+          weights(chunk * most_keys, most_queries), d_products(chunk * most_keys, most_queries), owed(chunk, most_keys) {}
+
+    void run() {
+        const Index key_pixels = call.batch * call.key_height * call.key_width, block_count = call.batch * blocks.per_image;
+        prefer_huge_pages(d_q.data, call.batch * call.height * call.width * call.channels * sizeof(T));
+        prefer_huge_pages(d_k.data, key_pixels * call.channels * sizeof(float));
+        prefer_huge_pages(d_v.data, key_pixels * call.value_channels * sizeof(float));
+        auto spaces = per_thread<Workspace>(call.threads, *this);
+        auto all_rows = per_thread<Scratch>(call.threads, std::max(most_queries, blocks.largest()), widest);
+        // Each pixel's total of `owed`, for the Euclidean bias's gradient; and the blocks that have been written.
+        std::vector<float> totals(call.euclidean ? block_count * blocks.largest() : 0);
+        std::vector<char> written(block_count);
+        std::vector<Use> uses;
+        std::vector<Index> starts;
+
+        for (Index first = 0; first < strips; first += chunk) {
+            Index count = std::min(chunk, strips - first);
+            parallel_for(count, call.threads, [&](Index place, Index next, int thread) {
+                differentiate(first + place, next < 0 ? -1 : first + next, place, spaces[thread], all_rows[thread]);
+            });
+            invert_routes(first, count, uses, starts);
+            // Keys and values are separate tasks, which helps when every cell has picked the same few blocks.
+            parallel_for(2 * Index(starts.size() - 1), call.threads, [&](Index task, Index next, int thread) {
+                const Use *begin = &uses[starts[task / 2]], *end = uses.data() + starts[task / 2 + 1];
+                Prefetch& prefetch = spaces[thread].prefetch;
+                prefetch.clear();
+                if (next >= 0) (next % 2 ? d_v : d_k).announce(blocks[uses[starts[next / 2]].block], prefetch);
+                if (task % 2) return sum_uses(begin, end, weights, incoming, d_v, written, all_rows[thread], prefetch);
+                sum_uses(begin, end, d_products, queries, d_k, written, all_rows[thread], prefetch);
+                for (const Use* use = begin; use < end && call.euclidean; use++) {
+                    float* total = &totals[use->block * blocks.largest()];
+                    for (Index j = 0, n = blocks[use->block].size(); j < n; j++) total[j] += owed[use->strip][use->first_key + j];
+                }
+            });
+            for (const Use& use : uses) written[use.block] = true;
+        }
+        parallel_for(block_count, call.threads, [&](Index block, Index, int thread) {
+            if (!written[block]) d_k.clear(blocks[block]), d_v.clear(blocks[block]);
+            else if (call.euclidean) add_bias_gradient(blocks[block], &totals[block * blocks.largest()], all_rows[thread]);
+        });
+    }
+
+  private:
+    Index chunk_size() const {
+        Index floats = most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
+        return std::min(strips, call.threads * std::max<Index>(1, CHUNK_BYTES / (floats * sizeof(float))));
+    }
+
+    void differentiate(Index task, Index next, Index place, Workspace& space, Rows rows) const {
+        Strip s = this->strip(task);
+        const Index count = s.pixels.count;
+        if (count <= 0) return;
+        Rows query_rows = queries.from(place * most_queries), incoming_rows = incoming.from(place * most_queries);
+        Rows weight = weights.from(place * most_keys), d_product = d_products.from(place * most_keys);
+        q.read(s.pixels, query_rows), d_out.read(s.pixels, incoming_rows);
+        this->gather(s, space);
+        this->announce(s, next, space, q, d_out, d_q);
+        this->weigh(count, query_rows, space, weight);
+
+        const Index keys = space.count;
+        transpose(count, call.value_channels, incoming_rows, space.columns);
+        multiply(keys, count, call.value_channels, space.values.plain(), space.columns, d_product, &space.prefetch);
+        const float product_scale = call.product_scale();
+        for (Index i = 0; i < count; i += LANES) {  // through the softmax
+            Floats mean{};
+            for (Index j = 0; j < keys; j++) mean += load(weight[j] + i) * load(d_product[j] + i);
+            for (Index j = 0; j < keys; j++) {
+                store(d_product[j] + i, (load(d_product[j] + i) - mean) * load(weight[j] + i) * product_scale);
+            }
+        }
+        for (Index j = 0; j < keys && call.euclidean; j++) {
+            Floats sum{};  // lanes past `count` are zero, as their incoming gradient is
+            for (Index i = 0; i < count; i += LANES) sum += load(d_product[j] + i);
+            owed[place][j] = sum_lanes(sum);
+        }
+        multiply(count, call.channels, keys, d_product.transposed(), space.keys, rows, &space.prefetch);
+        d_q.write(s.pixels, rows);
+    }
+
+    // Lists the chunk's uses by key block. Block i's are those from starts[i] to starts[i + 1].
+    void invert_routes(Index first, Index count, std::vector<Use>& uses, std::vector<Index>& starts) const {
+        uses.clear(), starts.clear();
+        for (Index place = 0; place < count; place++) {
+            Strip s = this->strip(first + place);
+            for (Index slot = 0, key = 0; slot < call.kappa && s.pixels.count > 0; key += this->block(s, slot++).size()) {
+                uses.push_back({s.image * blocks.per_image + s.route[slot], place, key, s.pixels.count});
+            }
+        }
+        std::sort(uses.begin(), uses.end());
+        for (size_t i = 0; i < uses.size(); i++) {
+            if (i == 0 || uses[i].block != uses[i - 1].block) starts.push_back(i);
+        }
+        starts.push_back(uses.size());
+    }
+
+    // gradient[block] += factors (keys, queries) · per_query (queries, channels), for each use of one block.
+    void sum_uses(const Use* begin, const Use* end, Rows factors, Rows per_query, const Images<float>& gradient,
+                  const std::vector<char>& written, Rows sums, Prefetch& prefetch) const {
+        Square square = blocks[begin->block];
+        if (written[begin->block]) gradient.read(square, sums);
+        else std::fill_n(sums.data, square.size() * sums.stride, 0.f);
+        for (const Use* use = begin; use < end; use++) {
+            Strided left = factors.from(use->strip * most_keys + use->first_key).plain();
+            Rows right = per_query.from(use->strip * most_queries);
+            multiply<true>(square.size(), gradient.channels, use->queries, left, right, sums, &prefetch);
+        }
+        gradient.write(square, sums);
+    }
+
+    void add_bias_gradient(Square square, const float* totals, Rows keys) const {
+        k.read(square, keys);
+        d_k.for_vectors(square, [=](Index i, Index c, float* x, Index n) {
+            store(x, load(x, n) - load(keys[i] + c) * totals[i], n);
+        });
+    }
+};

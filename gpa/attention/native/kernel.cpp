@@ -1,0 +1,47 @@
+// The C interface. It needs no torch headers, and setup.py builds it once for each instruction set.
+// Tensors are contiguous and channels-last; __init__.py has checked their shapes and types.
+#include "gradients.h"
+#include "route.h"
+
+namespace {
+
+enum Status { OK = 0, OUT_OF_MEMORY = 1, BAD_ROUTE = 2 };
+
+template <class Work>
+int dispatch(const Call& call, Work work) {
+    try {
+        call.bfloat16 ? work(BFloat16{}) : work(float{});
+        return OK;
+    } catch (const std::out_of_range&) {
+        return BAD_ROUTE;
+    } catch (const std::exception&) {
+        return OUT_OF_MEMORY;
+    }
+}
+
+}  // namespace
+
+#define EXPORT extern "C" __attribute__((visibility("default")))
+
+EXPORT int gpa_route(const Call* call, const void* q, const void* k, int64_t* routes) {
+    return dispatch(*call, [&](auto type) {
+        using T = decltype(type);
+        Router<T>(*call, (const T*)q, (const T*)k).run(routes);
+    });
+}
+
+EXPORT int gpa_forward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes, void* out) {
+    return dispatch(*call, [&](auto type) {
+        using T = decltype(type);
+        Attention<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes).forward((T*)out);
+    });
+}
+
+EXPORT int gpa_backward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes,
+                        const void* d_out, void* d_q, float* d_k, float* d_v) {
+    return dispatch(*call, [&](auto type) {
+        using T = decltype(type);
+        Attention<T> attention(*call, (const T*)q, (const T*)k, (const T*)v, routes);
+        Gradients<T>(attention, (const T*)d_out, (T*)d_q, d_k, d_v).run();
+    });
+}

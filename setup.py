@@ -1,0 +1,30 @@
+"""Builds the native attention kernel, once for each instruction set. All else is in pyproject.toml."""
+
+import platform
+import sys
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+FOLDER = Path("gpa/attention/native")
+INSTRUCTION_SETS = {"portable": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = ["-mavx512f", "-mavx512vl", "-mavx512bw", "-mavx512dq", "-mfma"]
+# On Linux, OpenMP gives the kernel torch's own threads. Elsewhere a second OpenMP runtime would clash with torch's.
+THREADS = ["-fopenmp" if sys.platform == "linux" else "-pthread"]
+FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-trapping-math", "-fvisibility=hidden"]
+
+setup(
+    ext_modules=[
+        Extension(
+            f"gpa.attention.native._kernel_{name}",
+            sources=[(FOLDER / "kernel.cpp").as_posix()],
+            depends=[path.as_posix() for path in FOLDER.glob("*.h")],
+            extra_compile_args=FLAGS + THREADS + flags,
+            extra_link_args=THREADS,
+            optional=True,  # without a compiler the package installs all the same, and uses the torch back end
+        )
+        for name, flags in INSTRUCTION_SETS.items()
+    ]
+)
