@@ -11,14 +11,15 @@ class Attention {
     static constexpr Index STRIP = 64;
 
     struct Workspace {
-        Scratch keys, values, columns, bias;
+        Scratch keys, values, columns, norms;
+        float shares[STRIP];             // 1 / each query's sum of weights
         Index count = 0;                 // of real keys: partial blocks are not padded
         const int64_t* route = nullptr;  // whose keys these are
         Index image = -1;
         Prefetch prefetch;
         explicit Workspace(const Attention& a)
             : keys(a.most_keys, a.call.channels), values(a.most_keys, a.call.value_channels),
-              columns(padded(a.widest), a.most_queries), bias(1, a.most_keys) {}
+              columns(padded(a.widest), a.most_queries), norms(1, a.most_keys) {}
     };
 
     struct Strip {
@@ -61,7 +62,9 @@ class Attention {
             announce(s, next, space, q, out);
             weigh(s.pixels.count, rows, space, weights);
             multiply(s.pixels.count, call.value_channels, space.count, weights.transposed(), space.values, rows, &space.prefetch);
-            out.write(s.pixels, rows);
+            out.for_vectors(s.pixels, [rows, shares = space.shares](Index i, Index c, T* x, Index n) {
+                store(x, load(rows[i] + c) * shares[i], n);
+            });
         });
     }
 
@@ -83,7 +86,7 @@ class Attention {
             k.read(square, space.keys.from(space.count));
             v.read(square, space.values.from(space.count));
             for (Index end = space.count + square.size(); space.count < end; space.count++) {
-                space.bias[0][space.count] = call.euclidean ? squared_norm(space.keys[space.count], call.channels) : 0;
+                space.norms[0][space.count] = call.euclidean ? squared_norm(space.keys[space.count], call.channels) : 0;
             }
         }
     }
@@ -101,27 +104,35 @@ class Attention {
         (per_query.announce(ahead.pixels, space.prefetch), ...);
     }
 
-    // weights (keys, queries) = the softmax over the gathered keys, for each of the rows of `queries`.
+    // The softmax over the gathered keys, for each of the rows of `queries`, is weights (keys, queries) · space.shares.
     void weigh(Index count, Rows queries, Workspace& space, Rows weights) const {
         transpose(count, call.channels, queries, space.columns);
         multiply(space.count, count, call.channels, space.keys.plain(), space.columns, weights, &space.prefetch);
         const float product_scale = call.product_scale() * LOG2_E, bias_scale = call.bias_scale() * LOG2_E;
-        const float* norms = space.bias[0];
+        const float* norms = space.norms[0];
         const Index keys = space.count;
-        for (Index i = 0; i < count; i += LANES) {
-            Floats top = splat(-INF), sum{};
+        for_column_groups(count, [=, &space](auto group, Index first) {
+            constexpr int vectors = decltype(group)::value;
+            Floats tops[vectors], sums[vectors] = {};
+            std::fill_n(tops, vectors, splat(-INF));
             for (Index j = 0; j < keys; j++) {
-                Floats logit = load(weights[j] + i) * product_scale + norms[j] * bias_scale;
-                store(weights[j] + i, logit);
-                top = max(top, logit);
+                const float bias = norms[j] * bias_scale;
+                UNROLL for (int i = 0; i < vectors; i++) {
+                    float* x = weights[j] + first + i * LANES;
+                    Floats logit = load(x) * product_scale + bias;
+                    store(x, logit);
+                    tops[i] = max(tops[i], logit);
+                }
             }
             for (Index j = 0; j < keys; j++) {
-                Floats weight = exp2_negative(load(weights[j] + i) - top);
-                store(weights[j] + i, weight);
-                sum += weight;
+                UNROLL for (int i = 0; i < vectors; i++) {
+                    float* x = weights[j] + first + i * LANES;
+                    Floats weight = exp2_negative(load(x) - tops[i]);
+                    store(x, weight);
+                    sums[i] += weight;
+                }
             }
-            Floats share = 1.f / sum;
-            for (Index j = 0; j < keys; j++) store(weights[j] + i, load(weights[j] + i) * share);
-        }
+            for (int i = 0; i < vectors; i++) store(space.shares + first + i * LANES, 1.f / sums[i]);
+        });
     }
 };

@@ -14,7 +14,7 @@ class Gradients : public Attention<T> {
     using Base::blocks, Base::call, Base::k, Base::most_keys, Base::most_queries, Base::q, Base::strips, Base::widest;
     using typename Base::Strip, typename Base::Workspace;
 
-    static constexpr Index CHUNK_BYTES = 6 << 20;  // for each thread: what the strips keep should stay in the cache
+    static constexpr Index CHUNK_BYTES = 3 << 20;  // for each thread: what the strips keep should stay in the cache
 
     // One strip's use of one key block.
     struct Use {
@@ -22,6 +22,12 @@ class Gradients : public Attention<T> {
         bool operator<(const Use& other) const {
             return std::tie(block, strip, first_key) < std::tie(other.block, other.strip, other.first_key);
         }
+    };
+
+    // The keys' or the values' gradient: the sum over uses of factors (keys, queries) · per_query (queries, channels).
+    struct Side {
+        Rows factors, per_query;
+        Images<float> gradient;
     };
 
     Images<const T> d_out;
@@ -48,6 +54,7 @@ class Gradients : public Attention<T> {
         // Each pixel's total of `owed`, for the Euclidean bias's gradient; and the blocks that have been written.
         std::vector<float> totals(call.euclidean ? block_count * blocks.largest() : 0);
         std::vector<char> written(block_count);
+        const Side sides[] = {{d_products, queries, d_k}, {weights, incoming, d_v}};
         std::vector<Use> uses;
         std::vector<Index> starts;
 
@@ -61,10 +68,14 @@ class Gradients : public Attention<T> {
             parallel_for(2 * Index(starts.size() - 1), call.threads, [&](Index task, Index next, int thread) {
                 const Use *begin = &uses[starts[task / 2]], *end = uses.data() + starts[task / 2 + 1];
                 Prefetch& prefetch = spaces[thread].prefetch;
-                prefetch.clear();
-                if (next >= 0) (next % 2 ? d_v : d_k).announce(blocks[uses[starts[next / 2]].block], prefetch);
-                if (task % 2) return sum_uses(begin, end, weights, incoming, d_v, written, all_rows[thread], prefetch);
-                sum_uses(begin, end, d_products, queries, d_k, written, all_rows[thread], prefetch);
+                auto announce_next = [&] {
+                    if (next < 0) return;
+                    const Use& use = uses[starts[next / 2]];
+                    announce_use(use, sides[next % 2], prefetch);
+                    sides[next % 2].gradient.announce(blocks[use.block], prefetch);
+                };
+                sum_uses(begin, end, sides[task % 2], written[begin->block], all_rows[thread], prefetch, announce_next);
+                if (task % 2) return;
                 for (const Use* use = begin; use < end && call.euclidean; use++) {
                     float* total = &totals[use->block * blocks.largest()];
                     for (Index j = 0, n = blocks[use->block].size(); j < n; j++) total[j] += owed[use->strip][use->first_key + j];
@@ -98,21 +109,36 @@ class Gradients : public Attention<T> {
         const Index keys = space.count;
         transpose(count, call.value_channels, incoming_rows, space.columns);
         multiply(keys, count, call.value_channels, space.values.plain(), space.columns, d_product, &space.prefetch);
-        const float product_scale = call.product_scale();
-        for (Index i = 0; i < count; i += LANES) {  // through the softmax
-            Floats mean{};
-            for (Index j = 0; j < keys; j++) mean += load(weight[j] + i) * load(d_product[j] + i);
-            for (Index j = 0; j < keys; j++) {
-                store(d_product[j] + i, (load(d_product[j] + i) - mean) * load(weight[j] + i) * product_scale);
-            }
-        }
-        for (Index j = 0; j < keys && call.euclidean; j++) {
-            Floats sum{};  // lanes past `count` are zero, as their incoming gradient is
-            for (Index i = 0; i < count; i += LANES) sum += load(d_product[j] + i);
-            owed[place][j] = sum_lanes(sum);
-        }
+        through_softmax(count, keys, space.shares, weight, d_product, owed[place]);
         multiply(count, call.channels, keys, d_product.transposed(), space.keys, rows, &space.prefetch);
         d_q.write(s.pixels, rows);
+    }
+
+    // Normalises the weights, and turns their gradient into that of the products. Lanes past `count` come out as zero,
+    // since their incoming gradient is.
+    void through_softmax(Index count, Index keys, const float* shares, Rows weight, Rows gradient, float* sums) const {
+        const float product_scale = call.product_scale();
+        std::fill_n(sums, keys, 0.f);
+        for_column_groups(count, [=](auto group, Index first) {
+            constexpr int vectors = decltype(group)::value;
+            Floats means[vectors] = {}, share[vectors];
+            for (Index j = 0; j < keys; j++) {
+                UNROLL for (int i = 0; i < vectors; i++) {
+                    means[i] += load(weight[j] + first + i * LANES) * load(gradient[j] + first + i * LANES);
+                }
+            }
+            for (int i = 0; i < vectors; i++) share[i] = load(shares + first + i * LANES), means[i] *= share[i];
+            for (Index j = 0; j < keys; j++) {
+                Floats sum{};
+                UNROLL for (int i = 0; i < vectors; i++) {
+                    float *w = weight[j] + first + i * LANES, *g = gradient[j] + first + i * LANES;
+                    Floats normalised = load(w) * share[i], product = (load(g) - means[i]) * normalised * product_scale;
+                    store(w, normalised), store(g, product);
+                    sum += product;
+                }
+                sums[j] += sum_lanes(sum);
+            }
+        });
     }
 
     // Lists the chunk's uses by key block. Block i's are those from starts[i] to starts[i + 1].
@@ -131,18 +157,27 @@ class Gradients : public Attention<T> {
         starts.push_back(uses.size());
     }
 
-    // gradient[block] += factors (keys, queries) · per_query (queries, channels), for each use of one block.
-    void sum_uses(const Use* begin, const Use* end, Rows factors, Rows per_query, const Images<float>& gradient,
-                  const std::vector<char>& written, Rows sums, Prefetch& prefetch) const {
+    void announce_use(const Use& use, const Side& side, Prefetch& prefetch) const {
+        Rows factors = side.factors.from(use.strip * most_keys + use.first_key);
+        prefetch.add(factors.data, blocks.largest() * factors.stride * sizeof(float));
+        prefetch.add(side.per_query[use.strip * most_queries], use.queries * side.per_query.stride * sizeof(float));
+    }
+
+    // Adds the uses of one block to its gradient.
+    template <class Announce>
+    void sum_uses(const Use* begin, const Use* end, const Side& side, bool written, Rows sums, Prefetch& prefetch,
+                  Announce announce_next) const {
         Square square = blocks[begin->block];
-        if (written[begin->block]) gradient.read(square, sums);
+        if (written) side.gradient.read(square, sums);
         else std::fill_n(sums.data, square.size() * sums.stride, 0.f);
         for (const Use* use = begin; use < end; use++) {
-            Strided left = factors.from(use->strip * most_keys + use->first_key).plain();
-            Rows right = per_query.from(use->strip * most_queries);
-            multiply<true>(square.size(), gradient.channels, use->queries, left, right, sums, &prefetch);
+            prefetch.clear();
+            use + 1 < end ? announce_use(use[1], side, prefetch) : announce_next();
+            Strided left = side.factors.from(use->strip * most_keys + use->first_key).plain();
+            Rows right = side.per_query.from(use->strip * most_queries);
+            multiply<true>(square.size(), side.gradient.channels, use->queries, left, right, sums, &prefetch);
         }
-        gradient.write(square, sums);
+        side.gradient.write(square, sums);
     }
 
     void add_bias_gradient(Square square, const float* totals, Rows keys) const {

@@ -101,6 +101,16 @@ void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c,
     }
 }
 
+// Calls visit(vectors, first column) over the columns. Several vectors at once hide the latency of a running sum.
+template <class Visit>
+INLINE void for_column_groups(Index columns, Visit visit) {
+    Index first = 0;
+    for (; first + TILE_VECTORS * LANES <= padded(columns); first += TILE_VECTORS * LANES) {
+        visit(std::integral_constant<int, TILE_VECTORS>{}, first);
+    }
+    for (; first < columns; first += LANES) visit(std::integral_constant<int, 1>{}, first);
+}
+
 // to (columns, rows) = the transpose of from (rows, columns). Both are padded, the lanes past `rows` with zeros.
 inline void transpose(Index rows, Index columns, Rows from, Rows to) {
     for (Index row = 0; row < rows; row += LANES) {

@@ -33,8 +33,6 @@ class Scratch : public Rows {
 
   public:
     Scratch(Index rows, Index columns) : Rows{nullptr, padded(columns)} {
-        // Rows a multiple of 512 bytes apart would compete for a few sets of the cache.
-        if (stride % 128 == 0) stride += 16;
         Index bytes;
         if (__builtin_mul_overflow(std::max<Index>(rows, 1), stride * Index(sizeof(float)), &bytes)) throw std::bad_alloc();
         memory_.reset(data = (float*)std::aligned_alloc(64, ceil_div(bytes, 64) * 64));

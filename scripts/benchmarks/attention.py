@@ -1,0 +1,99 @@
+"""Time and memory of the attention layer's back ends, beside the authors' layer and the rivals."""
+
+import argparse
+import statistics
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from attention_cases import SHAPES, Result, Shape, measure
+from matplotlib.figure import Figure
+from measuring import argument_parser, describe_machine, isolated, machine_peak, print_table
+
+RIVALS = ("sdpa", "nystrom", "performer")
+SIDES = (128, 256, 512, 1024)
+Results = dict[tuple[str, str], Result | str]
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, seconds=60)
+    parser.add_argument("--peer", type=Path, help="GPA_module.py from github.com/zalandoresearch/gpa; it is executed")
+    parser.add_argument("--only", nargs="+", metavar="LAYER", help="such as native torch authors")
+    parser.add_argument("--parts", nargs="+", choices=("smooth", "noise", "growth"), default=("smooth", "noise", "growth"))
+    options = parser.parse_args()
+    if options.peer and not options.peer.is_file():
+        parser.error(f"--peer {options.peer} is not a file. Give the path of the authors' GPA_module.py.")
+    fast = "native" if options.device.type == "cpu" else "triton"
+    layers = [*["authors"] * bool(options.peer), fast, f"{fast} NCHW", "torch", *RIVALS]
+    if unknown := set(options.only or ()) - set(layers):
+        parser.error(f"--only: there is no {unknown.pop()}. Choose from {layers}; authors needs --peer.")
+    layers = [name for name in layers if name in (options.only or layers)]
+    peak = machine_peak(options.device)
+    print(f"{describe_machine(options.device)}; float32 convolution peak {peak / 1e9:.0f} GFLOP/s")
+
+    tables: dict[str, Results] = {part: {} for part in options.parts}
+    for part, results in tables.items():
+        # The phase-1 grid stays at 64 × 64 as the image grows.
+        shapes = {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in SIDES} if part == "growth" else SHAPES
+        chosen = [name for name in layers if part == "smooth" or (name != "sdpa" and "NCHW" not in name)]
+        chosen = [name for name in chosen if part != "noise" or name not in RIVALS]  # their cost ignores the values
+        header = [part, "Layer", "ms", "MB", "Of peak", "Speed-up", "Memory share", "Agreeing"]
+        print_table(header, _rows(options, shapes, chosen, part != "noise", peak, results))
+        if part != "growth" and (ratios := _speed_ups(results, fast)):
+            print(f"\nGeometric mean of {fast}'s speed-ups: {statistics.geometric_mean(ratios):.1f}×")
+    _plot(tables, layers, options.out / "attention.png")
+
+
+def _rows(
+    options: argparse.Namespace, shapes: dict[str, Shape], layers: list[str], smooth: bool, peak: float, results: Results
+) -> Iterator[list[str]]:
+    for name, shape in shapes.items():
+        for layer in layers:
+            result = results[name, layer] = isolated(options, measure, layer, shape, smooth, options.device, options.peer)
+            if isinstance(result, str):
+                yield [name, layer, result]
+                continue
+            row = [name, layer, f"{result.seconds * 1e3:,.0f}", f"{result.memory / 1e6:,.0f}"]
+            row.append("" if layer in RIVALS else f"{shape.flops / result.seconds / peak:.0%}")
+            if isinstance(peer := results.get((name, "authors")), Result) and layer != "authors":
+                row += [f"{peer.seconds / result.seconds:.2f}×", f"{result.memory / peer.memory:.2f}"]
+                row.append("" if layer in RIVALS else f"{_agreement(result, peer):.1%}")
+            yield row
+
+
+def _agreement(ours: Result, theirs: Result) -> float:
+    """The lowest share of sampled numbers that agree, over the output and the gradients. Near-ties may route apart."""
+    pairs = zip(ours.sample, theirs.sample, strict=True)
+    return min(float(np.mean(abs(a - b) <= 1e-3 * abs(b).max())) for a, b in pairs)
+
+
+def _speed_ups(results: Results, layer: str) -> list[float]:
+    pairs = [(results.get((name, "authors")), results.get((name, layer))) for name in SHAPES]
+    ratios = [a.seconds / b.seconds for a, b in pairs if isinstance(a, Result) and isinstance(b, Result)]
+    return ratios if len(ratios) == len(pairs) else []
+
+
+def _plot(tables: dict[str, Results], layers: list[str], path: Path) -> None:
+    """A column for each table. A case that did not fit has no point."""
+    figure = Figure(figsize=(4 * len(tables) + 1.5, 6), layout="constrained")
+    grid = figure.subplots(2, len(tables), squeeze=False, sharex="col", sharey="row")
+    for (part, results), (top, bottom) in zip(tables.items(), grid.T, strict=True):
+        for colour, layer in enumerate(layers):
+            done = {name: x for (name, who), x in results.items() if who == layer and isinstance(x, Result)}
+            style = {"color": f"C{colour}", "marker": "o", "linestyle": "-" if part == "growth" else ""}
+            top.semilogy(list(done), [x.seconds * 1e3 for x in done.values()], label=layer, **style)
+            bottom.semilogy(list(done), [x.memory / 1e6 for x in done.values()], **style)
+        top.set_title({"smooth": "Smooth inputs", "noise": "Noise", "growth": "Growth with the image's side"}[part])
+        for axes in (top, bottom):
+            axes.grid(alpha=0.3)
+            axes.margins(x=0.15)
+    grid[0, 0].set_ylabel("forward + backward, ms")
+    grid[1, 0].set_ylabel("peak memory, MB")
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    print(f"\nPlot: {path}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,102 @@
+"""The attention benchmark's shapes and contenders, and the measurement of one on the other."""
+
+import runpy
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from measuring import median_seconds, peak_memory, restart_peak_memory, seconds_for
+from torch import Tensor
+
+from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
+
+Layer = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+@dataclass(frozen=True)
+class Shape:
+    height: int
+    width: int
+    channels: int
+    downsample: int
+    cell: int
+    kappa: int
+
+    @property
+    def flops(self) -> int:
+        """GPA's products: one to route, two forward, and five backward, of which one repeats the forward pass's."""
+        pixels, area = self.height * self.width, self.downsample**2
+        return 2 * self.channels * ((pixels // area) ** 2 + 7 * pixels * self.kappa * area)
+
+
+SHAPES = {
+    "pivot-128": Shape(128, 128, 320, 2, 2, 12),
+    "pivot-256": Shape(256, 256, 160, 4, 2, 12),
+    "chal-512": Shape(512, 256, 128, 8, 1, 4),
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    seconds: float
+    memory: int
+    sample: list[np.ndarray]  # some pixels of the output and of the three gradients
+
+
+def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path | None) -> Result:
+    """Forward and backward at batch 1 in float32. Memory is the first run's rise above the inputs."""
+    torch.manual_seed(0)
+    layout = torch.contiguous_format if contender == "authors" or "NCHW" in contender else torch.channels_last
+    *inputs, incoming = (_images(shape, smooth).to(device).contiguous(memory_format=layout) for _ in range(4))
+    inputs = [x.requires_grad_() for x in inputs]
+    layer, sample = _layer(contender, shape, device, peer), []
+    torch.autograd.grad(warm := torch.ones(1, requires_grad=True), warm, torch.ones(1))  # autograd's lazy imports
+
+    def run() -> None:
+        out = layer(*inputs)
+        sample[:] = [x.detach()[0, :, ::13, ::11].clone() for x in (out, *torch.autograd.grad(out, inputs, incoming))]
+
+    if device.type == "cuda":
+        run()  # compiling and choosing a back end take memory once
+    before = restart_peak_memory(device)
+    seconds = seconds_for(run, device)
+    memory = peak_memory(device) - before
+    return Result(seconds if seconds > 5 else median_seconds(run, device), memory, [x.cpu().numpy() for x in sample])
+
+
+def _images(shape: Shape, smooth: bool) -> Tensor:
+    size = shape.height, shape.width
+    if smooth:
+        return F.interpolate(torch.randn(1, shape.channels, size[0] // 16, size[1] // 16), size, mode="bicubic")
+    return torch.randn(1, shape.channels, *size)
+
+
+def _layer(contender: str, shape: Shape, device: torch.device, peer: Path | None) -> Layer:
+    if contender == "authors":
+        return partial(_authors_layer, runpy.run_path(str(peer)), shape)
+    if contender == "sdpa":
+        return FullAttention("euclidean")
+    if contender == "nystrom":
+        return NystromAttention(512)
+    if contender == "performer":
+        return PerformerAttention(shape.channels, 512).to(device)
+    backend = contender.split()[0]
+    return GridAttention(shape.downsample, shape.cell, shape.kappa, "euclidean", backend=backend)  # type: ignore[arg-type]
+
+
+def _authors_layer(peer: dict[str, Callable], shape: Shape, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """Calls the two phases of the authors' GPA_module.py."""
+    with torch.no_grad():
+        queries, keys = (F.avg_pool2d(x, shape.downsample).flatten(2) for x in (q, k))
+        partition = peer["GPA_phase1"](
+            peer["batt"](queries.mT, keys, None, euclid=True, onlyA=True),
+            aspect=shape.height / shape.width,
+            splitM=min(shape.height, shape.width) // shape.downsample // shape.cell,
+            kappa=shape.kappa,
+        )
+    partition["hsize"] = shape.width // shape.downsample
+    return peer["GPA_phase2"](q, k.flatten(2), v.flatten(2), partition, euclid=True)

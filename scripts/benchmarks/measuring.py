@@ -1,0 +1,119 @@
+"""What the benchmarks share: a process for each case, clocks, memory gauges, the machine's peak, and tables."""
+
+import argparse
+import multiprocessing
+import resource
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any, TypeVar
+
+import psutil
+import torch
+import torch.nn.functional as F
+
+T = TypeVar("T")
+
+
+def argument_parser(description: str | None, seconds: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
+    parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--max-seconds", type=float, default=seconds, help="cap on each case's time")
+    memory = round(psutil.virtual_memory().available * 0.85 / 1e9, 1)
+    parser.add_argument("--max-gb", type=float, default=memory, help="cap on each case's resident memory")
+    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="folder for the plot")
+    return parser
+
+
+def isolated(caps: argparse.Namespace, case: Callable[..., T], *arguments: Any) -> T | str:
+    """The result of `case` in a fresh process, or why there is none."""
+    context = multiprocessing.get_context("spawn")
+    receiver, sender = context.Pipe(duplex=False)
+    process = context.Process(target=_report, args=(sender, case, *arguments))
+    process.start()
+    sender.close()
+    watched, deadline = psutil.Process(process.pid), time.monotonic() + caps.max_seconds
+    try:
+        while not receiver.poll(0.05):
+            if time.monotonic() > deadline:
+                return f"over {caps.max_seconds:g} s"
+            if watched.memory_info().rss > caps.max_gb * 1e9:
+                return f"over {caps.max_gb:g} GB"
+        return receiver.recv()
+    except (EOFError, psutil.NoSuchProcess):
+        return "died"
+    finally:
+        process.kill()
+        process.join()
+
+
+def _report(sender: Connection, case: Callable[..., Any], *arguments: Any) -> None:
+    # float32 means float32 for every contender, and for the peak that they are held to.
+    torch.backends.cudnn.allow_tf32 = False
+    try:
+        sender.send(case(*arguments))
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and "memory" not in str(error):
+            raise
+        sender.send("out of memory")
+
+
+def seconds_for(work: Callable[[], Any], device: torch.device) -> float:
+    wait = torch.cuda.synchronize if device.type == "cuda" else lambda _: None
+    wait(device)
+    start = time.perf_counter()
+    work()
+    wait(device)
+    return time.perf_counter() - start
+
+
+def median_seconds(work: Callable[[], Any], device: torch.device, budget: float = 1.5, least: int = 2) -> float:
+    times: list[float] = []
+    while len(times) < least or sum(times) < budget:
+        times.append(seconds_for(work, device))
+    return statistics.median(times)
+
+
+def restart_peak_memory(device: torch.device) -> int:
+    """Forget the peak so far, where the system allows it, and return the bytes now in use."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        return torch.cuda.memory_allocated(device)
+    if sys.platform == "linux":
+        Path("/proc/self/clear_refs").write_text("5")
+    return psutil.Process().memory_info().rss
+
+
+def peak_memory(device: torch.device) -> int:
+    """In bytes: resident on a CPU, allocated on a GPU."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform == "linux":  # getrusage would also count the process that started this one
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
+    """FLOP/s of the fastest of many runs of a large channels-last 3 × 3 convolution."""
+    batch = 1 if device.type == "cpu" else 32
+    x, weight = (
+        torch.randn(shape, device=device, dtype=dtype).contiguous(memory_format=torch.channels_last)
+        for shape in ((batch, 256, 130, 130), (256, 256, 3, 3))
+    )
+    return 2 * batch * 128**2 * weight.numel() / min(seconds_for(lambda: F.conv2d(x, weight), device) for _ in range(25))
+
+
+def describe_machine(device: torch.device) -> str:
+    if device.type == "cuda":
+        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
+    return f"CPU, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """As Markdown, a row at a time."""
+    print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        print(f"| {' | '.join([*row, *[''] * (len(header) - len(row))])} |", flush=True)
