@@ -13,7 +13,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
-from gpa.attention import native, torch_backend
+from gpa.attention import native, torch_backend, trial, triton_backend
 from gpa.attention.inputs import Grid
 
 Backend = Literal["auto", "torch", "native", "triton"]
@@ -44,7 +44,13 @@ def routing_backend(name: str, q: Tensor) -> ModuleType:
 
 
 def attending_backend(name: str, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> ModuleType:
-    return routing_backend(name, q)
+    """Back ends keep nothing from the forward pass, so the backward pass is free to get another."""
+    if name != "auto" or not q.is_cuda or q.dtype == torch.float64:
+        return routing_backend(name, q)
+    if reason := "Triton is only interpreting" if triton_backend.interpreted() else triton_backend.unavailable(q):
+        _say_once(f"gpa: attention uses the torch back end. The triton one cannot run: {reason}.")
+        return torch_backend
+    return trial.chosen_backend(triton_backend, q, k, v, routes.shape[2], grid)
 
 
 @cache

@@ -1,0 +1,121 @@
+import multiprocessing
+import os
+import subprocess
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import torch
+
+from gpa.attention import triton_backend
+from tests.attention import triton_checks as checks
+from tests.attention.triton_checks import Case
+
+CASES = {
+    "partial cells and blocks in a batch, dot": Case(batch=2, affinity="dot"),
+    "partial cells and blocks in a batch, euclidean": Case(batch=2, downsample=3, cell=1, kappa=4),
+    "one pixel and one channel": Case(channels=(1, 1), queries=(1, 1), keys=(1, 1)),
+    "cells of one query": Case(queries=(3, 2), keys=(2, 3), downsample=1, cell=1, kappa=2),
+    "cells of four queries": Case(queries=(4, 4), keys=(4, 4), cell=1, kappa=3),
+    "a cell of a thousand queries": Case(queries=(33, 31), keys=(3, 3), downsample=3, cell=11, kappa=1),
+    "blocks of several tiles": Case(queries=(9, 5), keys=(10, 17), downsample=9, cell=1, kappa=3),
+    "more channels in q than a chunk": Case(channels=(767, 33), queries=(2, 3), keys=(2, 3)),
+    "more channels in v than a chunk": Case(channels=(33, 259), queries=(2, 3), keys=(2, 3)),
+    "every cell picks the same keys": Case(
+        batch=2, queries=(24, 22), keys=(4, 8), downsample=4, cell=1, kappa=1, same_keys=True
+    ),
+    "logits in the hundreds, dot": Case(downsample=3, keys=(9, 8), gain=6, scale=1, affinity="dot", tolerance=2e-4),
+    "logits in the hundreds, euclidean": Case(downsample=3, keys=(9, 8), gain=6, scale=1, tolerance=2e-4),
+    "float16": Case(channels=(40, 37), keys=(9, 12), downsample=4, dtype=torch.float16, affinity="dot", tolerance=2e-3),
+    "float16 keeps float32 logits": Case(dtype=torch.float16, offset=100, tolerance=1e-2),  # ‖k‖² overflows float16
+}
+# Channels, cells and blocks that all exceed their tiles.
+WIDEST = Case(channels=(768, 768), downsample=8, cell=2, kappa=12)
+
+
+def _process(interpret):
+    if find_spec("triton") is None:
+        pytest.skip("triton is not installed")
+    # An installed package called `tests` would hide this folder from a process that pytest has not set up.
+    folder = str(Path(__file__).parents[1])
+    setup = f"import sys, types; sys.modules['tests'] = m = types.ModuleType('tests'); m.__path__ = [{folder!r}]"
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), exec, (setup, {})) as pool:
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("TRITON_INTERPRET", interpret)
+            pool.submit(os.getpid).result()  # starts the process
+        yield lambda function, *arguments: pool.submit(function, *arguments).result()
+
+
+@pytest.fixture(scope="module")
+def interpreter():
+    yield from _process("1")
+
+
+@pytest.fixture(scope="module")
+def compiler():
+    yield from _process("0")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_output_and_gradients_equal_the_dense_oracle(interpreter, name):
+    interpreter(checks.matches_oracle, CASES[name])
+
+
+def test_inputs_may_be_any_view(interpreter):
+    interpreter(checks.views_match_oracle)
+
+
+@pytest.mark.parametrize("value", [torch.nan, torch.inf])
+def test_non_finite_input_stays_in_bounds_and_in_its_image(interpreter, value):
+    for clean, poisoned in zip(*interpreter(checks.results_with_poison, value), strict=True):
+        assert not poisoned[0].isfinite().all()
+        torch.testing.assert_close(poisoned[1], clean[1])
+
+
+def test_offsets_pass_32_bits(interpreter):
+    interpreter(checks.reaches_past_32_bits)
+
+
+@pytest.mark.parametrize(
+    ("architecture", "dtype", "kilobytes"),
+    [(70, torch.float16, 96), (80, torch.float32, 99), (80, torch.float16, 99), (90, torch.bfloat16, 99)],
+    ids=str,
+)
+def test_kernels_compile_within_shared_memory_and_without_tf32(compiler, architecture, dtype, kilobytes):
+    kernels = compiler(checks.compiled, replace(WIDEST, dtype=dtype), architecture)
+    assert len(kernels) == 4
+    for name, (shared, ptx) in kernels.items():
+        assert shared < kilobytes * 1024, name
+        assert ".tf32" not in ptx, name
+        if architecture >= 80:
+            assert ("mma." in ptx or "wgmma." in ptx) == (dtype != torch.float32), name
+
+
+def test_the_cpu_needs_the_interpreter(compiler):
+    assert "TRITON_INTERPRET=1" in compiler(checks.why_unavailable, torch.float32)
+
+
+def test_the_interpreter_refuses_bfloat16(interpreter):
+    assert "bfloat16" in interpreter(checks.why_unavailable, torch.bfloat16)
+
+
+def test_float64_is_refused():
+    assert "float64" in triton_backend.unavailable(torch.zeros(1, dtype=torch.float64))
+
+
+def test_without_triton_the_error_says_so():
+    code = (
+        "import sys; sys.modules['triton'] = None; import gpa, torch;"
+        "gpa.grid_attention(*torch.zeros(3, 1, 1, 1, 1), backend='triton')"
+    )
+    error = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stderr
+    assert "RuntimeError: The triton back end cannot run: Triton does not load" in error
+
+
+@pytest.mark.skipif(not torch.cuda.is_available() or not find_spec("triton"), reason="needs a CUDA device and triton")
+def test_a_gpu_equals_the_dense_oracle():
+    for case in CASES.values():
+        checks.matches_oracle_on_gpu(case)
