@@ -1,4 +1,4 @@
-"""Builds the native attention kernel, once for each instruction set. All else is in pyproject.toml."""
+"""Builds the native CPU kernels, once for each instruction set. All else is in pyproject.toml."""
 
 import platform
 import sys
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-FOLDER = Path("gpa/attention/native")
+FOLDER = Path("gpa/kernels")
 INSTRUCTION_SETS = {"portable": []}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
@@ -18,7 +18,7 @@ FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=fast", "-fno-trapping-math",
 setup(
     ext_modules=[
         Extension(
-            f"gpa.attention.native._kernel_{name}",
+            f"gpa.kernels._kernel_{name}",
             sources=[(FOLDER / "kernel.cpp").as_posix()],
             depends=[path.as_posix() for path in FOLDER.glob("*.h")],
             extra_compile_args=FLAGS + THREADS + flags,

@@ -43,6 +43,9 @@ trainer:
   max_steps: null  # training ends at whichever of the two comes first
   max_hours: null
   batch_size: 3  # images per optimiser step
+  micro_batch: null  # images in memory at once; it does not change the gradients
+  checkpoint_activations: false  # run the generator's blocks again in the backward pass, to save memory
+  compile: false  # torch.compile the generator
   learning_rate: 0.002
   betas: [0.0, 0.99]
   average_half_life: 10000  # images, for the averaged weights
@@ -51,7 +54,7 @@ trainer:
   redraw_every: 1000  # steps between new random features for Performer
   device: auto  # CUDA when present
   precision: auto  # fp32, bf16 or fp16
-  backend: auto  # for GPA
+  backend: auto  # for GPA: torch, native or triton
   workers: auto  # loader processes: none on a CPU, up to 8 beside a GPU
   log_every: 50  # steps
   save_every: ${scale.save_every}  # steps between checkpoints, sample grids and validations

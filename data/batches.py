@@ -33,6 +33,9 @@ class Batch(NamedTuple):
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(x.to(device, non_blocking=True) for x in self))
 
+    def split(self, size: int) -> list["Batch"]:
+        return [Batch(*part) for part in zip(*(x.split(size) for x in self), strict=True)]
+
 
 class PairStream(Dataset):
     """`stream[step]` is that step's batch. Each pass over the pairs has its own order."""

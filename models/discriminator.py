@@ -1,6 +1,9 @@
 """Judges an image together with the pose that it should show."""
 
+import math
+
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.data.pose import JOINTS
@@ -16,13 +19,14 @@ class Discriminator(nn.Module):
         super().__init__()
         self.architecture, self.minibatch_std = architecture, minibatch_std
         channels = architecture.channels
-        positions = architecture.height * architecture.width // 4 ** (len(channels) - 1)
+        positions = math.prod(math.ceil(side / 2 ** len(channels)) for side in architecture.size)
         self.encoder = Encoder(3 + len(JOINTS), channels)
         self.hidden = Linear((channels[-1] + minibatch_std) * positions, channels[-1], activate=True)
         self.logit = Linear(channels[-1], 1)
 
     def forward(self, image: Tensor, pose: Tensor) -> Tensor:
         x = self.encoder(torch.cat([image, self.architecture.pose_input(pose)], 1))[-1]
+        x = F.avg_pool2d(x, 2, ceil_mode=True)  # to the 4 × 4 at which StyleGAN2 flattens
         if self.minibatch_std:
             spread = (x.float().var(0, correction=0) + 1e-8).sqrt().mean()
             x = torch.cat([x, spread.to(x.dtype).expand_as(x[:, :1])], 1)

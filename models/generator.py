@@ -12,7 +12,7 @@ from gpa.models.architecture import Architecture, AttentionPlan
 from gpa.models.copy_block import CopyBlock
 from gpa.models.layers import ToRGB
 from gpa.models.resampling import upsample
-from gpa.models.unet import UNet
+from gpa.models.unet import UNet, run_block
 
 SourceCode = list[tuple[Tensor, Tensor]]
 """The keys and values of each level that copies, lowest first."""
@@ -26,6 +26,7 @@ class Generator(nn.Module):
     def __init__(self, architecture: Architecture, attention: AttentionPlan, backend: Backend = "auto") -> None:
         super().__init__()
         self.architecture, self.attention = architecture, attention
+        self.recompute = False  # activation checkpointing
         channels = architecture.channels
         rising = [(architecture.height >> level, width) for level, width in enumerate(channels)][::-1]
         self.copy_blocks = nn.ModuleList(
@@ -45,22 +46,22 @@ class Generator(nn.Module):
 
     def encode_source(self, image: Tensor, pose: Tensor) -> SourceCode:
         """The source branch. One encoding serves any number of target poses."""
-        skips, style = self.source(torch.cat([image, self.architecture.pose_input(pose)], 1))
+        skips, style = self.source(torch.cat([image, self.architecture.pose_input(pose)], 1), self.recompute)
         x, code = None, []
         for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
-            x = block(x, skip, style)
+            x = run_block(block, self.recompute, x, skip, style)
             code.append(cast(CopyBlock, copy).keys_and_values(x))
         return code
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch. The result is not clamped to [−1, 1]."""
-        skips, style = self.target(self.architecture.pose_input(pose))
+        skips, style = self.target(self.architecture.pose_input(pose), self.recompute)
         x, colours = None, []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
-            x = block(x, skip, style)
+            x = run_block(block, self.recompute, x, skip, style)
             if level < len(code):
-                x = self.copy_blocks[level](x, *code[level])
-            colours.append(to_rgb(x, style).to(pose.dtype))
+                x = run_block(self.copy_blocks[level], self.recompute, x, *code[level])
+            colours.append(run_block(to_rgb, self.recompute, x, style).to(pose.dtype))
         image = colours[0]
         for finer in colours[1:]:
             image = upsample(image) + finer

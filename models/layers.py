@@ -5,11 +5,13 @@ positive factor, so its gain of √2 joins that scale and costs no pass over the
 """
 
 import math
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa.models.convolution import conv2d, conv_transpose2d
 from gpa.models.resampling import blur
 
 SLOPE = 0.2
@@ -51,9 +53,9 @@ class Conv(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         weight, bias = self.weight * self.scale, None if self.bias is None else self.bias * self.gain
         if self.down:
-            x = F.conv2d(blur(x, self.padding + 1), weight, bias, stride=2)
+            x = conv2d(blur(x, self.padding + 1), weight, bias, stride=2)
         else:
-            x = F.conv2d(x, weight, bias, padding=self.padding)
+            x = conv2d(x, weight, bias, padding=self.padding)
         return F.leaky_relu_(x, SLOPE) if self.activate else x
 
 
@@ -66,22 +68,23 @@ class StyledConv(nn.Module):
 
     def __init__(self, inputs: int, outputs: int, style: int, up: bool = False) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.randn(outputs, inputs, 3, 3))
+        self.weight = nn.Parameter(torch.randn(*((inputs, outputs) if up else (outputs, inputs)), 3, 3))
         self.bias = nn.Parameter(torch.zeros(outputs))
         self.affine = Linear(style, inputs, bias=1.0)
         self.up, self.scale = up, 1 / math.sqrt(inputs * 9)
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
         modulation = self.affine(style).to(self.weight.dtype) * self.scale  # (B, inputs)
+        energy = _SquaredNorms.apply(self.weight)
         # A product and a sum rather than a matmul, which mixed precision would round.
-        variance = (modulation.square()[:, None] * self.weight.square().sum((2, 3))).sum(2)  # (B, outputs)
+        variance = (modulation.square()[:, None] * (energy.T if self.up else energy)).sum(2)  # (B, outputs)
         demodulation = (variance + 1e-8).rsqrt() * ACTIVATION_GAIN
         x = x * _per_channel(modulation, x)
         if self.up:
-            x = blur(F.conv_transpose2d(x, self.weight.transpose(0, 1), stride=2), 1, gain=4.0)
+            x = blur(conv_transpose2d(x, self.weight, stride=2), 1, gain=4.0)
         else:
-            x = F.conv2d(x, self.weight, padding=1)
-        x = (x * _per_channel(demodulation, x)).add_(_per_channel(self.bias * ACTIVATION_GAIN, x))
+            x = conv2d(x, self.weight, padding=1)
+        x = torch.addcmul(_per_channel(self.bias * ACTIVATION_GAIN, x), x, _per_channel(demodulation, x))
         return F.leaky_relu_(x, SLOPE)
 
 
@@ -95,6 +98,19 @@ class ToRGB(nn.Module):
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
         return self.conv(x * _per_channel(self.affine(style), x))
+
+
+class _SquaredNorms(torch.autograd.Function):
+    """Of each 3 × 3 filter. Autograd's own gradient would take three passes over the weights instead of one."""
+
+    @staticmethod
+    def forward(ctx: Any, weight: Tensor) -> Tensor:
+        ctx.save_for_backward(weight)
+        return (weight * weight).sum((2, 3))
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad.contiguous())[:, :, None, None]
 
 
 def _per_channel(factors: Tensor, x: Tensor) -> Tensor:

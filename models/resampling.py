@@ -29,12 +29,14 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, stride: int, padding: int, gain: float, transposed: bool) -> Tensor:
         ctx.transpose = stride, padding, gain, not transposed
-        # 1, 3, 3, 1, made on the device: a copy from the host would wait for it.
-        taps = 4 - (2 * torch.arange(4, device=x.device) - 3).abs()
-        kernel = (taps[:, None] * taps * (gain / 64)).to(x.dtype).expand(x.shape[1], 1, 4, 4)
-        if transposed and stride > 1:
-            return F.conv_transpose2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
-        return F.conv2d(x, kernel, stride=stride, padding=3 - padding if transposed else padding, groups=x.shape[1])
+        size, padding = 4, 3 - padding if transposed else padding
+        if transposed and stride == 2:
+            # Repeating each pixel is one factor [1, 1] of the filter, and far faster than a transposed convolution.
+            x, size, stride, padding, gain = F.interpolate(x, scale_factor=2.0), 3, 1, 1, gain / 4
+        # 1, 3, 3, 1 or 1, 2, 1, made on the device: a copy from the host would wait for it.
+        taps = 1 + (size - 2) * (torch.arange(size, device=x.device) % (size - 1) > 0)
+        kernel = (taps[:, None] * taps * (gain / 4 ** (size - 1))).to(x.dtype).expand(x.shape[1], 1, size, size)
+        return F.conv2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -1,14 +1,25 @@
 """The encoder and the decoder levels that the source branch, the target branch and the discriminator are made of."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from gpa.models.layers import Conv, StyledConv
 from gpa.models.resampling import downsample
+
+T = TypeVar("T")
+
+
+def run_block(block: Callable[..., T], recompute: bool, *inputs: Tensor | None) -> T:
+    """With `recompute`, only the block's inputs are kept, and the backward pass runs it again."""
+    if recompute and torch.is_grad_enabled():
+        return checkpoint(block, *inputs, use_reentrant=False, preserve_rng_state=False)
+    return block(*inputs)
 
 
 class EncoderBlock(nn.Module):
@@ -34,11 +45,11 @@ class Encoder(nn.Module):
         self.blocks = nn.ModuleList(EncoderBlock(*pair) for pair in pairwise(channels))
         self.last = Conv(channels[-1], channels[-1], 3, activate=True)
 
-    def forward(self, x: Tensor) -> list[Tensor]:
+    def forward(self, x: Tensor, recompute: bool = False) -> list[Tensor]:
         x = self.stem(x.contiguous(memory_format=torch.channels_last))
         levels = []
         for block in self.blocks:
-            features, x = block(x)
+            features, x = run_block(block, recompute, x)
             levels.append(features)
         return [*levels, self.last(x)]
 
@@ -66,7 +77,7 @@ class UNet(nn.Module):
             DecoderBlock(rising[i - 1] if i else None, width, channels[-1]) for i, width in enumerate(rising)
         )
 
-    def forward(self, x: Tensor) -> tuple[list[Tensor], Tensor]:
+    def forward(self, x: Tensor, recompute: bool) -> tuple[list[Tensor], Tensor]:
         """The skip connections, lowest first, and the style (B, C): the mean of the last encoder layer."""
-        skips = self.encoder(x)[::-1]
+        skips = self.encoder(x, recompute)[::-1]
         return skips, skips[0].mean((2, 3))

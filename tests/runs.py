@@ -4,12 +4,10 @@ import json
 import subprocess
 import sys
 from pathlib import Path
-
-import hydra
-from omegaconf import OmegaConf
+from unittest.mock import patch
 
 from gpa.cli.main import main
-from gpa.cli.train import settings_from
+from gpa.cli.train import compose_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = (
@@ -24,15 +22,15 @@ TINY = (
 
 
 def settings(*overrides):
-    with hydra.initialize_config_module("gpa.configs", version_base="1.3"):
-        return settings_from(OmegaConf.to_container(hydra.compose("train", list(overrides)), resolve=True))
+    return compose_settings(overrides)
 
 
 def gpa(*words):
     """Run the command in this process. Returns its error message or exit status, or None on success."""
     before, sys.argv = sys.argv, ["gpa", *map(str, words)]
     try:
-        main()
+        with patch("gpa.cli.console.tune_process"):  # flushing denormals would reach every later test
+            main()
     except SystemExit as stop:
         return stop.code or None
     finally:

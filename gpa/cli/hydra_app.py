@@ -25,7 +25,7 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
 
     def task(config: DictConfig) -> None:
         try:
-            job(cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True)))
+            job(resolved(config))
         except UserError as error:
             if not in_sweep():
                 sys.exit(f"error: {error}")
@@ -38,6 +38,10 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
             hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
         except (HydraException, OmegaConfBaseException) as error:
             raise UserError(_explain(error, config_name)) from error
+
+
+def resolved(config: DictConfig) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def in_sweep() -> bool:

@@ -3,14 +3,16 @@
 import hashlib
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from gpa.cli.hydra_app import in_sweep, run_app
+from gpa.cli.hydra_app import CONFIGS, in_sweep, resolved, run_app
 from gpa.options import validate
 from gpa.training.settings import TrainSettings, is_adjustable
 
@@ -19,7 +21,13 @@ def main() -> None:
     run_app("train", _job)
 
 
-def settings_from(options: dict[str, Any]) -> TrainSettings:
+def compose_settings(overrides: Sequence[str]) -> TrainSettings:
+    """The settings that these words of a command line stand for."""
+    with initialize_config_module(CONFIGS, version_base="1.3"):
+        return _settings(resolved(compose("train", list(overrides))))
+
+
+def _settings(options: dict[str, Any]) -> TrainSettings:
     # The scale group only supplies values to the other options.
     return validate(TrainSettings, {name: value for name, value in options.items() if name != "scale"})
 
@@ -27,7 +35,7 @@ def settings_from(options: dict[str, Any]) -> TrainSettings:
 def _job(options: dict[str, Any]) -> None:
     from gpa.training.loop import train  # after the options have passed: its imports take seconds
 
-    settings = settings_from(options)
+    settings = _settings(options)
     train(replace(settings, run_dir=_job_folder()) if in_sweep() else settings)
 
 

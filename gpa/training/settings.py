@@ -45,6 +45,9 @@ class TrainerSettings:
     max_steps: PositiveInt | None
     max_hours: PositiveFloat | None
     batch_size: Annotated[int, Field(ge=1, le=65536)]
+    micro_batch: PositiveInt | None
+    checkpoint_activations: bool
+    compile: bool
     learning_rate: PositiveFloat
     betas: tuple[Share, Share]
     average_half_life: NonNegativeFloat
@@ -83,10 +86,18 @@ class TrainSettings:
     trainer: TrainerSettings
     validation: ValidationSettings
 
+    def __post_init__(self) -> None:
+        split = (self.trainer.micro_batch or self.trainer.batch_size) < self.trainer.batch_size
+        if split and self.loss.adversarial and self.loss.minibatch_std:
+            raise UserError(
+                "loss.minibatch_std needs the whole batch at once, and trainer.micro_batch splits it. Drop one of them."
+            )
+
 
 _ADJUSTABLE = (
     "run_dir", "data.root", "perceptual.weights",
     "trainer.max_steps", "trainer.max_hours", "trainer.device", "trainer.precision", "trainer.backend",
+    "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",
     "trainer.workers", "trainer.log_every", "trainer.save_every", "trainer.keep_checkpoints",
 )  # fmt: skip
 

@@ -1,8 +1,9 @@
 """The networks and optimisers of a run, and one optimiser step."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +17,9 @@ from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.self_supervised import self_supervised_loss
 from gpa.models import Discriminator, Generator
 from gpa.training.settings import TrainSettings
+
+Scaled = Callable[[Tensor], Tensor]
+"""Turns a micro-batch's losses, one for each image, into the number to differentiate."""
 
 
 class Trainer:
@@ -36,6 +40,10 @@ class Trainer:
         if loss.adversarial:
             self.networks["discriminator"] = self._place(Discriminator(settings.model, loss.minibatch_std))
         self.average = copy.deepcopy(self.generator).eval().requires_grad_(False)
+        self.generator.recompute = options.checkpoint_activations
+        # The discriminator is not compiled: compiled code has no second derivative for R1.
+        prepare: Callable = torch.compile if options.compile else lambda function: function
+        self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.draw)
         self.optimisers = {
             name: torch.optim.Adam(network.parameters(), options.learning_rate, options.betas, fused=True)
             for name, network in self.networks.items()
@@ -44,7 +52,7 @@ class Trainer:
     def step(self, batch: Batch, step: int) -> dict[str, Tensor]:
         """Update both networks from `batch`, and return each loss's mean. Nothing here waits for the device."""
         self._redraw_random_features(step)
-        losses = dict(self.accumulate_gradients(batch, step))
+        losses = self.accumulate_gradients(batch, step)
         for optimiser in self.optimisers.values():
             self.scaler.step(optimiser)
             optimiser.zero_grad()
@@ -52,47 +60,67 @@ class Trainer:
         self._update_average(step)
         return losses
 
-    def accumulate_gradients(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
-        weights, discriminator = self.settings.loss, self.networks.get("discriminator")
-        source, terms = to_signed(batch.source), {}
-        with self._autocast():
-            draw = partial(self.generator.draw, self.generator.encode_source(source, batch.source_pose))
-            if weights.self_supervised and self.distance:
-                terms["self_supervised"] = self_supervised_loss(
-                    draw, self.distance, source, batch.source_pose, batch.affine
-                )
-            if weights.perceptual or discriminator:
-                fake = draw(batch.target_pose)
-            if weights.perceptual and self.distance:
-                terms["perceptual"] = self.distance(fake, to_signed(batch.target))
-            if discriminator:
-                fake_logits = discriminator(fake, batch.target_pose)
-                terms["adversarial"] = loss_as_real(fake_logits)
-        if discriminator:
-            # Both networks learn from this one pass of the discriminator over the generated images.
-            on_fake = loss_as_fake(fake_logits).mean()
-            self._backward(on_fake, discriminator, keep_graph=True)
-        self._backward(
-            torch.stack([getattr(weights, name) * x.mean() for name, x in terms.items()]).sum(), self.generator
-        )
-        yield from ((name, x.detach().mean()) for name, x in terms.items())
+    def accumulate_gradients(self, batch: Batch, step: int) -> dict[str, Tensor]:
+        """Add the gradients of the batch's mean losses, a micro-batch at a time."""
+        size = len(batch.source)
+        totals: dict[str, Tensor] = {}
 
+        def scaled(losses: Tensor) -> Tensor:
+            return self.scaler.scale(losses.sum() / size)
+
+        for part in batch.split(self.settings.trainer.micro_batch or size):
+            for name, losses in chain(self._generator_terms(part, scaled), self._real_terms(part, scaled, step)):
+                totals[name] = losses.detach().sum() / size + totals.get(name, 0)
+        return totals
+
+    def _generator_terms(self, batch: Batch, scaled: Scaled) -> Iterator[tuple[str, Tensor]]:
+        """The source is encoded once. Each term runs back as far as that code, so only one is in memory at a time."""
+        weights, discriminator, source = self.settings.loss, self.networks.get("discriminator"), to_signed(batch.source)
+        with self._autocast():
+            encoded = self._encode(source, batch.source_pose)
+        code = [(keys.detach().requires_grad_(), values.detach().requires_grad_()) for keys, values in encoded]
+        leaves, terms = list(chain(*code)), {}
+
+        if weights.self_supervised and self.distance:
+            with self._autocast():
+                loss = self_supervised_loss(
+                    partial(self._draw, code), self.distance, source, batch.source_pose, batch.affine
+                )
+            scaled(weights.self_supervised * loss).backward()
+            terms["self_supervised"] = loss
+
+        if weights.perceptual or discriminator:
+            with self._autocast():
+                fake, total = self._draw(code, batch.target_pose), source.new_zeros(())
+                if weights.perceptual and self.distance:
+                    loss = self.distance(fake, to_signed(batch.target))
+                    total, terms["perceptual"] = total + weights.perceptual * loss, loss
+                if discriminator:
+                    logits = discriminator(fake, batch.target_pose)
+            if discriminator:
+                # Both networks learn from this one pass. With `inputs`, autograd skips the other network's gradients.
+                on_fake, loss = loss_as_fake(logits), loss_as_real(logits)
+                scaled(on_fake).backward(inputs=list(discriminator.parameters()), retain_graph=True)
+                total = total + weights.adversarial * loss
+                terms |= {"adversarial": loss, "discriminator": on_fake}
+            scaled(total).backward(inputs=[*self.generator.parameters(), *leaves])
+        torch.autograd.backward(list(chain(*encoded)), [leaf.grad for leaf in leaves])
+        yield from terms.items()
+
+    def _real_terms(self, batch: Batch, scaled: Scaled, step: int) -> Iterator[tuple[str, Tensor]]:
+        weights, discriminator = self.settings.loss, self.networks.get("discriminator")
         if discriminator:
             regularise = weights.r1_gamma > 0 and step % weights.r1_every == 0
-            real = source.detach().requires_grad_(regularise)
+            real = to_signed(batch.source).requires_grad_(regularise)
             with self._autocast():
-                real_logits = discriminator(real, batch.source_pose)
-            total = on_real = loss_as_real(real_logits).mean()
-            yield "discriminator", (on_fake + on_real).detach()
+                logits = discriminator(real, batch.source_pose)
+            total = loss_as_real(logits)
+            yield "discriminator", total
             if regularise:
-                r1 = r1_penalty(real_logits, real, self.scaler.scale(real.new_ones(()))).mean()
+                r1 = r1_penalty(logits, real, self.scaler.scale(real.new_ones(())))
                 total = total + weights.r1_gamma * weights.r1_every * r1
-                yield "r1", r1.detach()
-            self._backward(total, discriminator)
-
-    def _backward(self, loss: Tensor, network: nn.Module, keep_graph: bool = False) -> None:
-        """Only `network` gets gradients; autograd skips the work for the other one."""
-        self.scaler.scale(loss).backward(inputs=list(network.parameters()), retain_graph=keep_graph)
+                yield "r1", r1
+            scaled(total).backward(inputs=list(discriminator.parameters()))
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32)

@@ -19,7 +19,9 @@ def main() -> None:
     parser = argument_parser(__doc__, seconds=60)
     parser.add_argument("--peer", type=Path, help="GPA_module.py from github.com/zalandoresearch/gpa; it is executed")
     parser.add_argument("--only", nargs="+", metavar="LAYER", help="such as native torch authors")
-    parser.add_argument("--parts", nargs="+", choices=("smooth", "noise", "growth"), default=("smooth", "noise", "growth"))
+    parser.add_argument(
+        "--parts", nargs="+", choices=("smooth", "noise", "growth"), default=("smooth", "noise", "growth")
+    )
     options = parser.parse_args()
     if options.peer and not options.peer.is_file():
         parser.error(f"--peer {options.peer} is not a file. Give the path of the authors' GPA_module.py.")
@@ -34,7 +36,9 @@ def main() -> None:
     tables: dict[str, Results] = {part: {} for part in options.parts}
     for part, results in tables.items():
         # The phase-1 grid stays at 64 × 64 as the image grows.
-        shapes = {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in SIDES} if part == "growth" else SHAPES
+        shapes = (
+            {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in SIDES} if part == "growth" else SHAPES
+        )
         chosen = [name for name in layers if part == "smooth" or (name != "sdpa" and "NCHW" not in name)]
         chosen = [name for name in chosen if part != "noise" or name not in RIVALS]  # their cost ignores the values
         header = [part, "Layer", "ms", "MB", "Of peak", "Speed-up", "Memory share", "Agreeing"]
@@ -45,11 +49,18 @@ def main() -> None:
 
 
 def _rows(
-    options: argparse.Namespace, shapes: dict[str, Shape], layers: list[str], smooth: bool, peak: float, results: Results
+    options: argparse.Namespace,
+    shapes: dict[str, Shape],
+    layers: list[str],
+    smooth: bool,
+    peak: float,
+    results: Results,
 ) -> Iterator[list[str]]:
     for name, shape in shapes.items():
         for layer in layers:
-            result = results[name, layer] = isolated(options, measure, layer, shape, smooth, options.device, options.peer)
+            result = results[name, layer] = isolated(
+                options, measure, layer, shape, smooth, options.device, options.peer
+            )
             if isinstance(result, str):
                 yield [name, layer, result]
                 continue

@@ -103,13 +103,17 @@ def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> fl
         torch.randn(shape, device=device, dtype=dtype).contiguous(memory_format=torch.channels_last)
         for shape in ((batch, 256, 130, 130), (256, 256, 3, 3))
     )
-    return 2 * batch * 128**2 * weight.numel() / min(seconds_for(lambda: F.conv2d(x, weight), device) for _ in range(25))
+    return (
+        2 * batch * 128**2 * weight.numel() / min(seconds_for(lambda: F.conv2d(x, weight), device) for _ in range(25))
+    )
 
 
 def describe_machine(device: torch.device) -> str:
     if device.type == "cuda":
         return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
-    return f"CPU, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    return (
+        f"CPU, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
+    )
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

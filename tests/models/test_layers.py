@@ -15,7 +15,7 @@ def test_styled_conv_equals_stylegan2s_per_sample_weights(up):
     layer, x, style = StyledConv(5, 7, 4, up), torch.randn(2, 5, 6, 6), torch.randn(2, 4)
     torch.nn.init.normal_(layer.bias)
     for image, modulation, found in zip(x, layer.affine(style), layer(x, style), strict=True):
-        weight = layer.weight * modulation[:, None, None]  # its equation 1
+        weight = (layer.weight.transpose(0, 1) if up else layer.weight) * modulation[:, None, None]  # its equation 1
         weight = weight / weight.square().sum((1, 2, 3), keepdim=True).sqrt()  # its equation 3
         if up:
             out = blur(F.conv_transpose2d(image[None], weight.transpose(0, 1), stride=2), 1, gain=4.0)[0]

@@ -1,22 +1,28 @@
 // The C interface. It needs no torch headers, and setup.py builds it once for each instruction set.
-// Tensors are contiguous and channels-last; __init__.py has checked their shapes and types.
+// Tensors are contiguous and channels-last; the Python side has checked their shapes and types.
 #include "gradients.h"
 #include "route.h"
+#include "weight_gradient.h"
 
 namespace {
 
 enum Status { OK = 0, OUT_OF_MEMORY = 1, BAD_ROUTE = 2 };
 
 template <class Work>
-int dispatch(const Call& call, Work work) {
+int guarded(Work work) {
     try {
-        call.bfloat16 ? work(BFloat16{}) : work(float{});
+        work();
         return OK;
     } catch (const std::out_of_range&) {
         return BAD_ROUTE;
     } catch (const std::exception&) {
         return OUT_OF_MEMORY;
     }
+}
+
+template <class Work>
+int dispatch(const Call& call, Work work) {
+    return guarded([&] { call.bfloat16 ? work(BFloat16{}) : work(float{}); });
 }
 
 }  // namespace
@@ -44,4 +50,8 @@ EXPORT int gpa_backward(const Call* call, const void* q, const void* k, const vo
         Attention<T> attention(*call, (const T*)q, (const T*)k, (const T*)v, routes);
         Gradients<T>(attention, (const T*)d_out, (T*)d_q, d_k, d_v).run();
     });
+}
+
+EXPORT int gpa_weight_gradient(const Convolution* convolution, const float* x, const float* d_out, float* result) {
+    return guarded([&] { weight_gradient(*convolution, x, d_out, result); });
 }

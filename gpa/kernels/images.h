@@ -2,10 +2,10 @@
 #pragma once
 #include "runtime.h"
 
-// Mirrored by _Call in __init__.py.
+// In the order in which gpa/attention/native.py passes them.
 struct Call {
-    Index batch, channels, value_channels, height, width, key_height, key_width;
-    Index downsample, cell, kappa, euclidean, bfloat16, threads;
+    Index threads, batch, channels, value_channels, height, width, key_height, key_width;
+    Index downsample, cell, kappa, euclidean, bfloat16;
     double scale;
 
     // Logits are product_scale·qᵀk + bias_scale·‖k‖²: softmax ignores the rest of −scale·‖q−k‖².

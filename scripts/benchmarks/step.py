@@ -1,0 +1,144 @@
+"""Time, memory and share of the machine's peak for a whole training step. Other words are training options."""
+
+import argparse
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
+from torch._subclasses import FakeTensorMode
+from torch.utils.flop_counter import FlopCounterMode
+
+from gpa.cli.console import console
+from gpa.cli.train import compose_settings
+from gpa.cpu import tune_process
+from gpa.data.batches import Batch, PairStream
+from gpa.data.figures import figure_pairs
+from gpa.training.settings import TrainSettings
+from gpa.training.step import Trainer
+
+CASES = {
+    "fp32": ["trainer.precision=fp32", "trainer.batch_size=1"],
+    "mixed": ["trainer.precision=auto", "trainer.batch_size=1"],
+    "fp32-batch-3": ["trainer.precision=fp32"],
+    "fp32-batch-3-lean": ["trainer.precision=fp32", "trainer.micro_batch=1", "trainer.checkpoint_activations=true"],
+}
+
+
+@dataclass(frozen=True)
+class Result:
+    dtype: str
+    plain: float
+    with_r1: float
+    seconds: float  # with R1 spread over its interval
+    memory: int
+    peak: float
+
+
+def main() -> None:
+    parser = argument_parser(__doc__, seconds=900)
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    parser.add_argument("--steps", type=int, default=2, help="timed steps without R1; the fastest counts")
+    options, overrides = parser.parse_known_args()
+    print(describe_machine(options.device))
+    results: dict[str, Result] = {}
+    header = [
+        "Case",
+        "Computes in",
+        "s without R1",
+        "s with R1",
+        "s per step",
+        "GB",
+        "TFLOP",
+        "Peak GFLOP/s",
+        "Of peak",
+    ]
+    print_table(header, _rows(options, overrides, results))
+
+    figure = Figure(figsize=(9, 2.8), layout="constrained")
+    columns = {"seconds per step": [x.seconds for x in results.values()]}
+    columns["peak memory, GB"] = [x.memory / 1e9 for x in results.values()]
+    for axes, (label, values) in zip(figure.subplots(1, 2, sharey=True), columns.items(), strict=True):
+        axes.bar_label(axes.barh(list(results)[::-1], values[::-1]), fmt="%.1f", padding=3)
+        axes.set_xlabel(label)
+        axes.margins(x=0.15)
+    options.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(options.out / "step.png", dpi=90)
+    print(f"\nPlot: {options.out / 'step.png'}")
+
+
+def _rows(options: argparse.Namespace, overrides: list[str], results: dict[str, Result]) -> Iterator[list[str]]:
+    for name in options.only:
+        words = ["experiment=pivot", "perceptual=resnet18", *CASES[name], *overrides]
+        result = isolated(options, measure, compose_settings(words), options.device, options.steps)
+        if isinstance(result, str):
+            yield [name, result]
+            continue
+        results[name] = result
+        flops = useful_flops(
+            compose_settings([*words, "trainer.checkpoint_activations=false", "trainer.compile=false"])
+        )
+        figures = result.plain, result.with_r1, result.seconds, result.memory / 1e9, flops / 1e12
+        share = flops / result.seconds / result.peak
+        yield [name, result.dtype, *(f"{x:.2f}" for x in figures), f"{result.peak / 1e9:.0f}", f"{share:.0%}"]
+
+
+def measure(settings: TrainSettings, device: torch.device, steps: int) -> Result:
+    tune_process()
+    trainer, batch = Trainer(settings, device), _batch(settings).to(device)
+    # The first step makes the optimisers' state. Step 0 has R1.
+    _, *plain, with_r1 = (seconds_for(partial(trainer.step, batch, step), device) for step in [1] * (1 + steps) + [0])
+    memory, dtype = peak_memory(device), str(trainer.dtype).removeprefix("torch.")
+    seconds = _spread(min(plain), with_r1, settings)
+    return Result(dtype, min(plain), with_r1, seconds, memory, machine_peak(device, trainer.dtype))
+
+
+def useful_flops(settings: TrainSettings) -> float:
+    """The products in a step's convolutions, linear layers and attention, counted on fake tensors. None is repeated."""
+
+    def convolution_backward(d_out: Any, x: Any, weight: Any, *rest: Any, out_shape: Any) -> int:
+        transposed, wanted = rest[4], rest[7]
+        small = x if transposed else d_out
+        return 2 * weight.numel() * small.numel() // small[1] * sum(wanted[:2])
+
+    def full(products: int, q: Any, k: Any) -> int:
+        return 2 * products * q.numel() * k[2]
+
+    def sparse(products: int, q: Any, routes: Any, downsample: int) -> int:
+        return 2 * products * q.numel() * routes[2] * downsample**2
+
+    aten, gpa = torch.ops.aten, torch.ops.gpa
+    formulas = {
+        aten.convolution_backward: convolution_backward,  # torch's own formula overcounts depthwise filters
+        aten._scaled_dot_product_flash_attention_for_cpu: lambda q, k, *_, **__: full(2, q, k),
+        aten._scaled_dot_product_flash_attention_for_cpu_backward: lambda _, q, k, *__, **___: full(4, q, k),
+        gpa.route: lambda q, k, _, downsample, *__, **___: 2 * q.numel() * k[2] * k[3] // downsample**4,
+        gpa.attend: lambda q, k, v, routes, downsample, *_, **__: sparse(2, q, routes, downsample),
+        gpa.attend_backward: lambda q, k, v, routes, _, downsample, *__, **___: sparse(4, q, routes, downsample),
+    }
+    trainer, batch, counts = Trainer(settings, torch.device("cpu")), _batch(settings), []
+    with FakeTensorMode(allow_non_fake_inputs=True) as fake:
+        for step in (1, 0):
+            with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
+                trainer.accumulate_gradients(Batch(*map(fake.from_tensor, batch)), step)
+            counts.append(counter.get_total_flops())
+    return _spread(counts[0], counts[1], settings)
+
+
+def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
+    return plain + (with_r1 - plain) / settings.loss.r1_every
+
+
+def _batch(settings: TrainSettings) -> Batch:
+    size = settings.model.size
+    batch = PairStream(figure_pairs("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False)[0]
+    assert isinstance(batch, Batch)
+    return batch
+
+
+if __name__ == "__main__":
+    with console():
+        main()
