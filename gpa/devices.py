@@ -27,5 +27,8 @@ def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
     if device.type == "cuda":
         major, _ = torch.cuda.get_device_capability(device)
         return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32
-    has_bfloat16 = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)()
-    return torch.bfloat16 if has_bfloat16 else torch.float32
+    return torch.bfloat16 if device.type == "cpu" and cpu_has("avx512_bf16") else torch.float32
+
+
+def cpu_has(feature: Literal["avx2", "avx512_bf16", "amx_tile"]) -> bool:
+    return getattr(torch.cpu, f"_is_{feature}_supported", bool)()

@@ -72,7 +72,7 @@ class AttentionPlan:
                 "Choose a number that divides each of model.channels."
             )
         if height <= self.full_size or self.kind == "full":
-            return FullAttention(self.affinity, heads=self.heads)
+            return FullAttention(self.affinity, heads=self.heads, native=backend != "torch")
         if self.kind == "nystrom":
             return NystromAttention(self.rank, heads=self.heads)
         if self.kind == "performer":

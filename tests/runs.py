@@ -29,7 +29,7 @@ def gpa(*words):
     """Run the command in this process. Returns its error message or exit status, or None on success."""
     before, sys.argv = sys.argv, ["gpa", *map(str, words)]
     try:
-        with patch("gpa.cli.console.tune_process"):  # flushing denormals would reach every later test
+        with patch("gpa.cli.train.tune_process"):  # flushing denormals would reach every later test
             main()
     except SystemExit as stop:
         return stop.code or None

@@ -9,17 +9,27 @@ from tests.runs import ROOT, TINY, python
 LINKED = ("configs", "data", "losses", "models")
 
 
-@pytest.fixture(scope="module")
-def wheel(tmp_path_factory):
+def build_wheel(source, **environment):
     """Built from a copy without the links in gpa/, as on a system that has none."""
-    source = tmp_path_factory.mktemp("source")
     for name in ("gpa", *LINKED):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.so", *LINKED))
     for path in [*ROOT.glob("*.py"), ROOT / "pyproject.toml", ROOT / "README.md", ROOT / "LICENSE"]:
         shutil.copy(path, source)
-    done = python("-c", "from setuptools import build_meta; build_meta.build_wheel('dist')", cwd=source)
+    code = "from setuptools import build_meta; build_meta.build_wheel('dist')"
+    done = python("-c", code, cwd=source, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
     return zipfile.ZipFile(next(source.glob("dist/*.whl")))
+
+
+def installed(wheel, folder):
+    """Options that make a new Python import gpa from the wheel alone."""
+    wheel.extractall(folder / "site")
+    return {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(folder / "site")}}
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    return build_wheel(tmp_path_factory.mktemp("source"))
 
 
 def test_the_wheel_has_every_source_and_config_file_and_only_the_gpa_package(wheel):
@@ -33,10 +43,19 @@ def test_the_wheel_has_every_source_and_config_file_and_only_the_gpa_package(whe
 
 
 def test_the_wheel_trains_and_evaluates_from_another_folder(wheel, tmp_path):
-    wheel.extractall(tmp_path / "site")
-    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}}
+    options = installed(wheel, tmp_path)
     assert str(tmp_path) in python("-c", "import gpa.data; print(gpa.data.__file__)", **options).stdout
-    for words in (["train", *TINY, "trainer.max_steps=1", "run_dir=r"], ["evaluate", "checkpoint=r", "metrics=[l1]"]):
+    for words in (
+        ["train", *TINY, "trainer.max_steps=1", "trainer.backend=native", "run_dir=r"],
+        ["evaluate", "checkpoint=r", "metrics=[l1]"],
+    ):
         done = python("-m", "gpa", *words, **options)
         assert done.returncode == 0, done.stderr
     assert "copy_source" in done.stdout
+
+
+def test_without_a_compiler_the_wheel_still_works_and_says_so_once(tmp_path):
+    options = installed(build_wheel(tmp_path / "source", CC="absent", CXX="absent"), tmp_path)
+    done = python("-m", "gpa", "train", *TINY, "trainer.max_steps=2", **options)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.count("Install a C++17 compiler") == 1

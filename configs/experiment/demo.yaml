@@ -12,3 +12,4 @@ trainer:
   max_steps: 2500
   batch_size: 4
   learning_rate: 0.01
+  betas: [0.9, 0.99]  # without a discriminator, momentum is safe

@@ -1,11 +1,16 @@
 """The two extremes: every query attends to every key, or to none."""
 
+import math
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa import kernels
+from gpa.attention.grid import attend
 from gpa.attention.inputs import (
     Affinity,
+    Grid,
     check_counts,
     check_logits,
     check_tensors,
@@ -19,19 +24,30 @@ from gpa.attention.inputs import (
 )
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
+_BLOCK = 8
+_NATIVE_NUMBERS = 2**23  # the native kernel copies the keys and values for each thread
 
 
 class FullAttention(nn.Module):
-    """The paper's equation 1, through torch's fused kernels, which never hold the n × n matrix."""
+    """The paper's equation 1, in fused kernels that never hold the n × n matrix.
 
-    def __init__(self, affinity: Affinity = "dot", scale: float | None = None, heads: int = 1) -> None:
+    With `native`, a CPU runs it as GPA's phase 2 over all keys, which beats `scaled_dot_product_attention` there.
+    """
+
+    def __init__(
+        self, affinity: Affinity = "dot", scale: float | None = None, heads: int = 1, native: bool = True
+    ) -> None:
         super().__init__()
         check_counts(heads=heads)
         check_logits(affinity, scale)
-        self.affinity, self.scale, self.heads = affinity, scale, heads
+        self.affinity, self.scale, self.heads, self.native = affinity, scale, heads, native
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         q, k, v = split_heads(q, k, v, self.heads)
+        if self.native and math.prod(k.shape[2:]) * (k.shape[1] + v.shape[1]) <= _NATIVE_NUMBERS and _has_native(q):
+            grid = Grid(_BLOCK, 1, False, 1.0)
+            routes = torch.arange(grid.blocks(k)).expand(len(q), grid.cells(q), -1)
+            return merge_heads(attend(q, k, v, routes, _BLOCK, 1, self.affinity, self.scale), self.heads)
         scale = logit_scale(q, self.scale)
         queries, keys, values = to_rows(q), to_rows(k), to_rows(v)
         with without_autocast(q):
@@ -52,6 +68,10 @@ class NoAttention(nn.Module):
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         check_tensors(q, k, v)
         return v.new_zeros(*v.shape[:2], *q.shape[2:])
+
+
+def _has_native(q: Tensor) -> bool:
+    return q.is_cpu and q.dtype != torch.float64 and kernels.AVAILABLE
 
 
 def _fold_key_bias(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -5,13 +5,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gpa.cpu import tune_process
 from gpa.errors import UserError
 
 
 @contextmanager
 def console() -> Iterator[None]:
-    tune_process()
     logger, handler = logging.getLogger("gpa"), logging.StreamHandler()
     logger.setLevel(logging.INFO)
     logger.addHandler(handler)

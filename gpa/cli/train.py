@@ -8,11 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from gpa.cli.hydra_app import CONFIGS, in_sweep, resolved, run_app
+from gpa.cpu import tune_process
 from gpa.options import validate
 from gpa.training.settings import TrainSettings, is_adjustable
 
@@ -27,6 +29,13 @@ def compose_settings(overrides: Sequence[str]) -> TrainSettings:
         return _settings(resolved(compose("train", list(overrides))))
 
 
+def tune_for(settings: TrainSettings) -> None:
+    options = settings.trainer
+    short_of_memory = options.micro_batch is not None or options.checkpoint_activations
+    on_cpu = options.device == "cpu" or not torch.cuda.is_available()
+    tune_process(keep_freed_memory=on_cpu and not short_of_memory)
+
+
 def _settings(options: dict[str, Any]) -> TrainSettings:
     # The scale group only supplies values to the other options.
     return validate(TrainSettings, {name: value for name, value in options.items() if name != "scale"})
@@ -36,6 +45,7 @@ def _job(options: dict[str, Any]) -> None:
     from gpa.training.loop import train  # after the options have passed: its imports take seconds
 
     settings = _settings(options)
+    tune_for(settings)
     train(replace(settings, run_dir=_job_folder()) if in_sweep() else settings)
 
 

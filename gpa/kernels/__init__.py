@@ -42,3 +42,7 @@ def call(name: str, counts: Sequence[int], tensors: Sequence[Tensor], scale: flo
 
 def _path(instruction_set: str) -> Path:
     return Path(__file__).with_name(f"_kernel_{instruction_set}{EXTENSION_SUFFIXES[0]}")
+
+
+# A constant, so that torch.compile need not trace the search.
+AVAILABLE = not isinstance(library(), str)

@@ -92,7 +92,7 @@ class Gradients : public Attention<T> {
   private:
     Index chunk_size() const {
         Index floats = most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
-        return std::min(strips, call.threads * std::max<Index>(1, CHUNK_BYTES / (floats * sizeof(float))));
+        return std::min(strips, call.threads * std::max<Index>(3, CHUNK_BYTES / (floats * sizeof(float))));
     }
 
     void differentiate(Index task, Index next, Index place, Workspace& space, Rows rows) const {

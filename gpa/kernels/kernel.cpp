@@ -8,21 +8,16 @@ namespace {
 
 enum Status { OK = 0, OUT_OF_MEMORY = 1, BAD_ROUTE = 2 };
 
-template <class Work>
-int guarded(Work work) {
+template <class Description, class Work>
+int dispatch(const Description& call, Work work) {
     try {
-        work();
+        call.bfloat16 ? work(BFloat16{}) : work(float{});
         return OK;
     } catch (const std::out_of_range&) {
         return BAD_ROUTE;
     } catch (const std::exception&) {
         return OUT_OF_MEMORY;
     }
-}
-
-template <class Work>
-int dispatch(const Call& call, Work work) {
-    return guarded([&] { call.bfloat16 ? work(BFloat16{}) : work(float{}); });
 }
 
 }  // namespace
@@ -52,6 +47,9 @@ EXPORT int gpa_backward(const Call* call, const void* q, const void* k, const vo
     });
 }
 
-EXPORT int gpa_weight_gradient(const Convolution* convolution, const float* x, const float* d_out, float* result) {
-    return guarded([&] { weight_gradient(*convolution, x, d_out, result); });
+EXPORT int gpa_weight_gradient(const Convolution* call, const void* x, const void* d_out, float* result) {
+    return dispatch(*call, [&](auto type) {
+        using T = decltype(type);
+        weight_gradient(*call, (const T*)x, (const T*)d_out, result);
+    });
 }

@@ -25,7 +25,7 @@ struct Prefetch {
     struct Span {
         const char *begin, *end;
     };
-    static constexpr int CAPACITY = 256;
+    static constexpr int CAPACITY = 512;
     Span spans[CAPACITY];
     int count = 0, next = 0;
 
@@ -44,7 +44,7 @@ struct Prefetch {
     }
 };
 
-template <int ROWS, int VECTORS, bool ADD>
+template <int ROWS, int VECTORS, bool ADD, class Products>
 INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch) {
     Floats sums[ROWS][VECTORS];
     UNROLL for (int i = 0; i < ROWS; i++) {
@@ -56,7 +56,7 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
         UNROLL for (int j = 0; j < VECTORS; j++) row[j] = load(right + j * LANES);
         UNROLL for (int i = 0; i < ROWS; i++) {
             Floats x = splat(left[i * a.row_stride]);
-            UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] += x * row[j];
+            UNROLL for (int j = 0; j < VECTORS; j++) Products::add(sums[i][j], x, row[j]);
         }
         left += a.column_stride, right += b.stride;
     };
@@ -75,28 +75,37 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
 }
 
 // Tiles of ROWS rows, then of fewer for what is left.
-template <int ROWS, int VECTORS, bool ADD>
+template <int ROWS, int VECTORS, bool ADD, class Products>
 void multiply_columns(Index rows, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch) {
     // Two tiles of four rows keep the multipliers busier than one of six and one of two.
     for (; rows >= ROWS && !(ROWS == 6 && rows == 8); rows -= ROWS, a.data += ROWS * a.row_stride, c = c.from(ROWS)) {
-        multiply_tile<ROWS, VECTORS, ADD>(depth, a, b, c, prefetch);
+        multiply_tile<ROWS, VECTORS, ADD, Products>(depth, a, b, c, prefetch);
     }
     if constexpr (ROWS > 1) {
-        if (rows) multiply_columns<ROWS == 6 ? 4 : ROWS / 2, VECTORS, ADD>(rows, depth, a, b, c, prefetch);
+        if (rows) multiply_columns<ROWS == 6 ? 4 : ROWS / 2, VECTORS, ADD, Products>(rows, depth, a, b, c, prefetch);
     }
 }
 
 // c = a·b, or c += a·b, for a (rows, depth) and b (depth, columns). Each entry is summed in the order of the depth.
-template <bool ADD = false, int VECTORS = TILE_VECTORS>
+template <bool ADD = false, class Products = FloatProducts, int VECTORS = TILE_VECTORS>
 void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch = nullptr) {
+    constexpr Index DEEPEST = 256;  // rows of b that stay in the cache while every tile uses them
+    if (depth > 2 * DEEPEST) {
+        multiply<ADD, Products>(rows, columns, DEEPEST, a, b, c, prefetch);
+        for (Index k = DEEPEST; k < depth; k += DEEPEST) {
+            a.data += DEEPEST * a.column_stride;
+            multiply<true, Products>(rows, columns, std::min(DEEPEST, depth - k), a, b.from(k), c, prefetch);
+        }
+        return;
+    }
     constexpr int WIDTH = VECTORS * LANES, ROWS = 2 * VECTORS <= TILE_VECTORS ? 8 : TILE_ROWS;
     Index column = 0;
     for (; column + WIDTH <= padded(columns); column += WIDTH) {
-        multiply_columns<ROWS, VECTORS, ADD>(rows, depth, a, b.from(0, column), c.from(0, column), prefetch);
+        multiply_columns<ROWS, VECTORS, ADD, Products>(rows, depth, a, b.from(0, column), c.from(0, column), prefetch);
     }
     if constexpr (VECTORS > 1) {
         if (column < columns) {
-            multiply<ADD, VECTORS - 1>(rows, columns - column, depth, a, b.from(0, column), c.from(0, column), prefetch);
+            multiply<ADD, Products, VECTORS - 1>(rows, columns - column, depth, a, b.from(0, column), c.from(0, column), prefetch);
         }
     }
 }

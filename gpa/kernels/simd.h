@@ -31,7 +31,11 @@ constexpr float LOG2_E = 1.44269504089f, INF = std::numeric_limits<float>::infin
 constexpr Index ceil_div(Index n, Index d) { return (n + d - 1) / d; }
 constexpr Index padded(Index n) { return ceil_div(n, LANES) * LANES; }
 
-INLINE Floats splat(float x) { return x - Floats{}; }
+INLINE Floats splat(float x) {  // without arithmetic, which could change the bits of a pair of bfloat16 numbers
+    uint32_t bits;
+    std::memcpy(&bits, &x, sizeof bits);
+    return (Floats)(Words{} | bits);
+}
 INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 
 // With a count below LANES these touch only that many numbers; the other lanes load as zero.
@@ -53,6 +57,21 @@ INLINE void store(BFloat16* to, Floats x, Index count = LANES) {
     HalfWords y = __builtin_convertvector(x == x ? nearest_even : Words{} + 0x7fc0, HalfWords);
     count >= LANES ? std::memcpy(to, &y, sizeof y) : std::memcpy(to, &y, count * sizeof *to);
 }
+
+// The two ways to add a·b to a sum. In the second each lane of a and b holds two bfloat16 numbers, and both count.
+struct FloatProducts {
+    static INLINE void add(Floats& sum, Floats a, Floats b) { sum += a * b; }
+};
+struct PairProducts {
+    static INLINE void add(Floats& sum, Floats a, Floats b) {
+#if defined(__AVX512F__) && (__GNUC__ >= 10 || __clang_major__ >= 9)
+        asm("vdpbf16ps %2, %1, %0" : "+v"(sum) : "v"(a), "v"(b));  // the caller has checked that the CPU has it
+#else
+        sum += (Floats)((Words)a & 0xffff0000) * (Floats)((Words)b & 0xffff0000);
+        sum += (Floats)((Words)a << 16) * (Floats)((Words)b << 16);
+#endif
+    }
+};
 
 // The lanes of one half of a, alternating with those of b.
 template <int HALF, int... LANE>

@@ -1,25 +1,43 @@
-// A convolution's weight gradient in float32: the sum over the output's pixels of d_out ⊗ the window under each.
+// A convolution's weight gradient: the sum over the output's pixels of d_out ⊗ the window under each.
 #pragma once
 #include "runtime.h"
 
 // In the order in which models/convolution.py passes them.
 struct Convolution {
     Index threads, batch, inputs, height, width, outputs, out_height, out_width, kernel, stride, padding, splits;
+    Index bfloat16;
 };
+
+// Puts numbers [first, last) of one pixel into its row, and zeros around them. Two bfloat16 pixels share a row.
+inline void pack_pixel(Rows rows, Index pixel, Index count, const float* from, Index first, Index last) {
+    if (last - first < count) std::fill_n(rows[pixel], count, 0.f);
+    std::copy_n(from, last - first, rows[pixel] + first);
+}
+inline void pack_pixel(Rows rows, Index pixel, Index count, const BFloat16* from, Index first, Index last) {
+    float* row = rows[pixel / 2];
+    if (pixel % 2 == 0 && last - first < count) std::fill_n(row, count, 0.f);
+    for (Index i = first; i < last; i += LANES) {
+        Words bits = (Words)load(from + (i - first), last - i);
+        store(row + i, (Floats)(pixel % 2 ? bits | (Words)load(row + i, last - i) : bits >> 16), last - i);
+    }
+}
 
 // x and d_out are channels-last. The result is (splits, outputs, kernel, kernel, inputs), for the caller to sum: each
 // split covers a share of the pixels, so that a layer with few channels still has a task for every thread.
-inline void weight_gradient(const Convolution& c, const float* x, const float* d_out, float* result) {
+template <class T>
+void weight_gradient(const Convolution& c, const T* x, const T* d_out, float* result) {
+    using Products = std::conditional_t<sizeof(T) == 2, PairProducts, FloatProducts>;
     // A task's sums and one run of pixels of both operands fit a megabyte of cache.
-    constexpr Index RUN = 128, MOST_ROWS = 324, MOST_COLUMNS = 384, PANEL = TILE_VECTORS * LANES;
+    constexpr Index DEPTH = 128, PER_ROW = 4 / sizeof(T), RUN = DEPTH * PER_ROW;
+    constexpr Index MOST_ROWS = 324, MOST_COLUMNS = 384, PANEL = TILE_VECTORS * LANES;
     const Index window = c.kernel * c.inputs;  // one row of a window is contiguous
     const Index row_tasks = ceil_div(c.outputs, MOST_ROWS), rows = ceil_div(ceil_div(c.outputs, row_tasks), 6) * 6;
     const Index columns = ceil_div(ceil_div(window, ceil_div(window, MOST_COLUMNS)), PANEL) * PANEL;
     const Index column_tasks = ceil_div(window, columns), pixels = c.batch * c.out_height * c.out_width;
 
     // An odd number of cache lines between rows spreads them over all the sets of the cache.
-    auto all_left = per_thread<Scratch>(c.threads, RUN, (ceil_div(rows, 16) | 1) * 16);
-    auto all_right = per_thread<Scratch>(c.threads, RUN, (ceil_div(columns, 16) | 1) * 16);
+    auto all_left = per_thread<Scratch>(c.threads, DEPTH, (ceil_div(rows, 16) | 1) * 16);
+    auto all_right = per_thread<Scratch>(c.threads, DEPTH, (ceil_div(columns, 16) | 1) * 16);
     auto all_sums = per_thread<Scratch>(c.threads, rows, (ceil_div(columns, 16) | 1) * 16);
 
     parallel_for(c.splits * row_tasks * c.kernel * column_tasks, c.threads, [&](Index task, Index, int thread) {
@@ -45,17 +63,16 @@ inline void weight_gradient(const Convolution& c, const float* x, const float* d
         Prefetch prefetch;
         for (Index start = pixels * split / c.splits; start < end; start += RUN) {
             const Index count = std::min(RUN, end - start);
-            for_windows(start, count, [&](Index i, const float* memory, Index first, Index last) {
-                if (last - first < padded(n)) std::fill_n(right[i], padded(n), 0.f);
-                std::copy_n(memory, last - first, right[i] + first);
-                std::copy_n(d_out + (start + i) * c.outputs + row, m, left[i]);
+            for_windows(start, count, [&](Index i, const T* memory, Index first, Index last) {
+                pack_pixel(right, i, padded(n), memory, first, last);
+                pack_pixel(left, i, m, d_out + (start + i) * c.outputs + row, 0, m);
             });
             prefetch.clear();
-            for_windows(start + RUN, std::min(RUN, end - start - RUN), [&](Index i, const float* memory, Index first, Index last) {
-                if (first < last) prefetch.add(memory, (last - first) * sizeof(float));
-                prefetch.add(d_out + (start + RUN + i) * c.outputs + row, m * sizeof(float));
+            for_windows(start + RUN, std::min(RUN, end - start - RUN), [&](Index i, const T* memory, Index first, Index last) {
+                if (first < last) prefetch.add(memory, (last - first) * sizeof(T));
+                prefetch.add(d_out + (start + RUN + i) * c.outputs + row, m * sizeof(T));
             });
-            multiply<true>(m, n, count, left.transposed(), right, sums, &prefetch);
+            multiply<true, Products>(m, n, ceil_div(count, PER_ROW), left.transposed(), right, sums, &prefetch);
         }
         for (Index i = 0; i < m; i++) {
             std::copy_n(sums[i], n, result + ((split * c.outputs + row + i) * c.kernel + ky) * window + column);

@@ -26,12 +26,8 @@ def list_checkpoints(folder: Path) -> list[Path]:
 
 
 def save_checkpoint(folder: Path, trainer: Trainer, progress: Progress, keep: int) -> None:
-    tensors = _modules(trainer).state_dict()
-    for name, optimiser in trainer.optimisers.items():
-        for key, parameter in trainer.networks[name].named_parameters():
-            tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state[parameter].items()}
     path = folder / f"step-{progress.step:09}.safetensors"
-    CHECKPOINT.save(path, tensors, {"progress": asdict(progress), "scaler": trainer.scaler.state_dict()})
+    CHECKPOINT.save(path, _state(trainer), {"progress": asdict(progress), "scaler": trainer.scaler.state_dict()})
     for old in [other for other in list_checkpoints(folder) if other <= path][:-keep]:
         old.unlink()
 
@@ -43,9 +39,8 @@ def resume(folder: Path, trainer: Trainer) -> Progress:
         return Progress()
     tensors, description = CHECKPOINT.load(paths[-1])
     try:
-        _modules(trainer).load_state_dict({key: x for key, x in tensors.items() if not key.startswith("adam.")})
-        for name in trainer.optimisers:
-            _restore_adam(trainer, name, tensors)
+        for name, tensor in _state(trainer).items():
+            tensor.copy_(tensors[name].view(tensor.shape))
         progress = Progress(**description["progress"])
     except (RuntimeError, KeyError, TypeError) as error:
         raise UserError(f"{paths[-1]}: it belongs to another run. Remove it, or choose another run_dir.") from error
@@ -55,16 +50,10 @@ def resume(folder: Path, trainer: Trainer) -> Progress:
     return progress
 
 
-def _modules(trainer: Trainer) -> nn.Module:
-    return nn.ModuleDict({**trainer.networks, "average": trainer.average})
-
-
-def _restore_adam(trainer: Trainer, name: str, tensors: dict[str, Tensor]) -> None:
-    for key, parameter in trainer.networks[name].named_parameters():
-        prefix = f"adam.{name}.{key}."
-        if f"{prefix}step" in tensors:
-            # The fused optimiser walks raw memory, so the moments need their parameter's layout.
-            state = {
-                slot: parameter.detach().clone().copy_(tensors[prefix + slot]) for slot in ("exp_avg", "exp_avg_sq")
-            }
-            trainer.optimisers[name].state[parameter] = {"step": tensors[f"{prefix}step"].to(parameter.device), **state}
+def _state(trainer: Trainer) -> dict[str, Tensor]:
+    """The trainer's own tensors, not copies."""
+    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.average}).state_dict()
+    for name, optimiser in trainer.optimisers.items():
+        for key, parameter in trainer.networks[name].named_parameters():
+            tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state[parameter].items()}
+    return tensors

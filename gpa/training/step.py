@@ -16,7 +16,7 @@ from gpa.losses.adversarial import loss_as_fake, loss_as_real, r1_penalty
 from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.self_supervised import self_supervised_loss
 from gpa.models import Discriminator, Generator
-from gpa.training.settings import TrainSettings
+from gpa.training.settings import TrainerSettings, TrainSettings
 
 Scaled = Callable[[Tensor], Tensor]
 """Turns a micro-batch's losses, one for each image, into the number to differentiate."""
@@ -44,10 +44,7 @@ class Trainer:
         # The discriminator is not compiled: compiled code has no second derivative for R1.
         prepare: Callable = torch.compile if options.compile else lambda function: function
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.draw)
-        self.optimisers = {
-            name: torch.optim.Adam(network.parameters(), options.learning_rate, options.betas, fused=True)
-            for name, network in self.networks.items()
-        }
+        self.optimisers = {name: _adam(network, options) for name, network in self.networks.items()}
 
     def step(self, batch: Batch, step: int) -> dict[str, Tensor]:
         """Update both networks from `batch`, and return each loss's mean. Nothing here waits for the device."""
@@ -143,3 +140,11 @@ class Trainer:
                 for layer in generator.modules():
                     if isinstance(layer, PerformerAttention):
                         layer.redraw(rng)
+
+
+def _adam(network: nn.Module, options: TrainerSettings) -> torch.optim.Adam:
+    """With its state in place, so that a run too large for the memory fails in its first step, not its second."""
+    adam = torch.optim.Adam(network.parameters(), options.learning_rate, options.betas, fused=True)
+    for x in network.parameters():
+        adam.state[x] = {"step": x.new_zeros(()), "exp_avg": torch.zeros_like(x), "exp_avg_sq": torch.zeros_like(x)}
+    return adam

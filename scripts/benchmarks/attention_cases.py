@@ -53,7 +53,8 @@ def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, pe
     layout = torch.contiguous_format if contender == "authors" or "NCHW" in contender else torch.channels_last
     *inputs, incoming = (_images(shape, smooth).to(device).contiguous(memory_format=layout) for _ in range(4))
     inputs = [x.requires_grad_() for x in inputs]
-    layer, sample = _layer(contender, shape, device, peer), []
+    layer = _layer(contender, shape, device, peer)
+    sample: list[Tensor] = []
     torch.autograd.grad(warm := torch.ones(1, requires_grad=True), warm, torch.ones(1))  # autograd's lazy imports
 
     def run() -> None:
@@ -79,7 +80,7 @@ def _layer(contender: str, shape: Shape, device: torch.device, peer: Path | None
     if contender == "authors":
         return partial(_authors_layer, runpy.run_path(str(peer)), shape)
     if contender == "sdpa":
-        return FullAttention("euclidean")
+        return FullAttention("euclidean", native=False)
     if contender == "nystrom":
         return NystromAttention(512)
     if contender == "performer":

@@ -13,8 +13,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils.flop_counter import FlopCounterMode
 
 from gpa.cli.console import console
-from gpa.cli.train import compose_settings
-from gpa.cpu import tune_process
+from gpa.cli.train import compose_settings, tune_for
 from gpa.data.batches import Batch, PairStream
 from gpa.data.figures import figure_pairs
 from gpa.training.settings import TrainSettings
@@ -87,7 +86,7 @@ def _rows(options: argparse.Namespace, overrides: list[str], results: dict[str, 
 
 
 def measure(settings: TrainSettings, device: torch.device, steps: int) -> Result:
-    tune_process()
+    tune_for(settings)
     trainer, batch = Trainer(settings, device), _batch(settings).to(device)
     # The first step makes the optimisers' state. Step 0 has R1.
     _, *plain, with_r1 = (seconds_for(partial(trainer.step, batch, step), device) for step in [1] * (1 + steps) + [0])

@@ -14,10 +14,11 @@ def tensors(channels=6, values=10):
 
 
 @pytest.mark.parametrize("affinity", ["dot", "euclidean"])
-def test_full_attention_equals_the_oracle_through_the_fused_kernel(affinity):
+@pytest.mark.parametrize("native", [False, True])
+def test_full_attention_equals_the_oracle_through_the_fused_kernels(affinity, native):
     with sdpa_kernel(SDPBackend.FLASH_ATTENTION):
         oracle.assert_same_with_gradients(
-            FullAttention(affinity), partial(oracle.attention, affinity=affinity), tensors()
+            FullAttention(affinity, native=native), partial(oracle.attention, affinity=affinity), tensors()
         )
 
 
@@ -25,7 +26,7 @@ def test_full_attention_equals_the_oracle_through_the_fused_kernel(affinity):
 def test_full_attention_keeps_the_euclidean_bias_in_sixteen_bits(dtype):
     q, k, v = tensors(channels=64)
     q, k, v = (q + 50).to(dtype), (k + 50).to(dtype), v.to(dtype)  # ‖k‖²/2 is beyond float16's range
-    found = FullAttention("euclidean")(q, k, v)
+    found = FullAttention("euclidean", native=False)(q, k, v)
     torch.testing.assert_close(found.double(), oracle.attention(q, k, v, "euclidean"), atol=0.03, rtol=0)
 
 

@@ -1,4 +1,5 @@
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -57,6 +58,27 @@ def test_a_loss_that_is_off_costs_nothing_and_the_source_is_encoded_once(off, lo
     assert calls == ["source"] + ["target"] * draws
     assert ("discriminator" in run.networks) == ("adversarial" in logged)
     assert (run.distance is None) == logged.isdisjoint({"perceptual", "self_supervised"})
+
+
+@pytest.mark.parametrize("option", ["micro_batch=1", "micro_batch=2", "checkpoint_activations=true", "compile=true"])
+def test_memory_and_speed_options_leave_the_gradients_the_same(option, monkeypatch):
+    # Tracing is what our code can break. Inductor's code generation would take minutes.
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager", fullgraph=True))
+    results = []
+    for run in (trainer(), trainer(f"trainer.{option}")):
+        losses = run.accumulate_gradients(BATCH, 0)
+        results.append([losses, [x.grad for network in run.networks.values() for x in network.parameters()]])
+    torch.testing.assert_close(*results, atol=1e-5, rtol=1e-3)
+
+
+def test_checkpointing_keeps_far_fewer_activations():
+    kept = []
+    for recompute in (False, True):
+        run, storages = trainer(f"trainer.checkpoint_activations={recompute}"), {}
+        with torch.autograd.graph.saved_tensors_hooks(lambda x, s=storages: s.setdefault(x.data_ptr(), x), lambda x: x):
+            run.generator(to_signed(BATCH.source), BATCH.source_pose, BATCH.target_pose)
+        kept.append(sum(x.numel() for x in storages.values()))
+    assert kept[1] < 0.6 * kept[0]
 
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
