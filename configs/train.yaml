@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - app: quiet
+  - data: auto
   - scale: paper
   - architecture: square
   - attention: gpa
@@ -11,9 +12,6 @@ defaults:
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the same command with the same folder resumes the run
 seed: 0
-
-data:
-  root: null  # the dataset's folder, or builtin:figures
 
 model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
@@ -50,6 +48,7 @@ trainer:
   betas: [0.0, 0.99]
   average_half_life: 10000  # images, for the averaged weights
   average_ramp: 0.05  # the half-life is at most this share of the images seen
+  unpaired: false  # use single photos, with target poses drawn at random
   mirror: false  # flip half of the pairs
   redraw_every: 1000  # steps between new random features for Performer
   device: auto  # CUDA when present

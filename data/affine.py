@@ -4,18 +4,49 @@ A matrix (2, 3) takes a point of the input to its place in the output. Points ar
 half-heights along both axes, so a matrix means the same for a photo and for that photo between bars.
 """
 
+from functools import cached_property
+
 import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
+from PIL import Image
 from torch import Tensor
 
-from gpa.data.canvas import Size
+from gpa.data.canvas import Size, to_pixels, to_signed
+from gpa.data.photos import Photo
+from gpa.data.pose import Pose
+from gpa.data.splits import stable_hash
 
 
 def random_affine(rng: np.random.Generator, noise: float) -> NDArray[np.float32]:
     """The identity plus U(−noise, noise) in each of the six entries."""
     return (np.eye(2, 3) + rng.uniform(-noise, noise, (2, 3))).astype(np.float32)
+
+
+class Warped(Photo):
+    """τ(M) with τ(B): the truth of the affine task. τ depends on the photo's name alone, so all models get the same."""
+
+    def __init__(self, photo: Photo, noise: float) -> None:
+        super().__init__(photo.path, photo.outfit, photo.framing)
+        self._photo = photo
+        self._affine = torch.tensor(random_affine(np.random.default_rng(stable_hash(photo.stem)), noise))[None]
+
+    @property
+    def pose(self) -> Pose:
+        return warp_poses(torch.tensor(self._photo.pose)[None], self._affine, self.size)[0].numpy()
+
+    @cached_property
+    def size(self) -> Size:
+        return self._photo.size
+
+    @property
+    def stem(self) -> str:
+        return f"{self._photo.stem}-warped"
+
+    def image(self, shrink: int = 1) -> Image.Image:
+        pixels = torch.tensor(np.asarray(self._photo.image()))[None]
+        return Image.fromarray(to_pixels(warp_images(to_signed(pixels), self._affine))[0])
 
 
 def warp_poses(poses: Tensor, affine: Tensor, size: Size) -> Tensor:

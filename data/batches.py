@@ -5,7 +5,7 @@ restart, with any number of loader workers, and however a batch is divided.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,8 +16,8 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from gpa.data.affine import random_affine
 from gpa.data.canvas import Size
-from gpa.data.photos import Pair
 from gpa.data.pose import mirror_pose
+from gpa.data.splits import Split
 from gpa.errors import UserError
 
 
@@ -38,12 +38,10 @@ class Batch(NamedTuple):
 
 
 class PairStream(Dataset):
-    """`stream[step]` is that step's batch. Each pass over the pairs has its own order."""
+    """`stream[step]` is that step's batch. Each pass over the split has its own order."""
 
-    def __init__(
-        self, pairs: Sequence[Pair], size: Size, batch_size: int, seed: int, affine_noise: float, mirror: bool
-    ) -> None:
-        self.pairs, self.size, self.batch_size = pairs, size, batch_size
+    def __init__(self, split: Split, size: Size, batch_size: int, seed: int, affine_noise: float, mirror: bool) -> None:
+        self.split, self.size, self.batch_size = split, size, batch_size
         self.seed, self.affine_noise, self.mirror = seed, affine_noise, mirror
 
     def __getitem__(self, step: int) -> Batch | UserError:
@@ -62,9 +60,9 @@ class PairStream(Dataset):
             yield batch.to(device)
 
     def _example(self, position: int) -> list[np.ndarray]:
-        epoch, place = divmod(position, len(self.pairs))
-        pair = self.pairs[_order(self.seed, epoch, len(self.pairs))[place]]
+        epoch, place = divmod(position, self.split.examples)
         rng = np.random.default_rng([self.seed, 1, position])
+        pair = self.split.example(int(_order(self.seed, epoch, self.split.examples)[place]), rng)
         affine, mirrored = random_affine(rng, self.affine_noise), self.mirror and rng.random() < 0.5
         example: list[np.ndarray] = []
         for photo in (pair.source, pair.target):

@@ -58,11 +58,19 @@ class Placement:
         """From the canvas to the file."""
         return Placement(self.canvas_size, self.canvas_box, self.size, self.box)
 
+    @property
+    def shrink(self) -> int:
+        """By how many whole times the image could be smaller without being enlarged."""
+        return max(1, min(a // b for a, b in zip(_extent(self.box), _extent(self.canvas_box), strict=True)))
+
     def image(self, image: Image.Image) -> Image.Image:
-        """An RGB image on the canvas."""
-        if self.box != (0, 0, *image.size):
+        """An RGB image on the canvas. It may have been shrunk by a whole factor, as `read_image` does."""
+        box, factor = None, round(max(self.size) / max(image.size))
+        if factor > 1:
+            box = self.box[0] / factor, self.box[1] / factor, self.box[2] / factor, self.box[3] / factor
+        elif self.box != (0, 0, *image.size):
             image = _on_white(image, _extent(self.box), (-self.box[0], -self.box[1]))
-        image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC)
+        image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box)
         return _on_white(image, self.canvas_size, self.canvas_box[:2])
 
     def pose(self, pose: Pose) -> Pose:

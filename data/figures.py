@@ -1,6 +1,5 @@
 """Built-in synthetic figures: a dataset that needs no download, in which garments can only be copied, not learnt."""
 
-import itertools
 from functools import cached_property
 from pathlib import Path
 
@@ -9,8 +8,9 @@ from PIL import Image
 
 from gpa.data.canvas import Size
 from gpa.data.figure_drawing import Outfit, draw_figure, random_joints
-from gpa.data.photos import Pair, Photo
+from gpa.data.photos import Photo
 from gpa.data.pose import Pose, make_pose
+from gpa.data.splits import Group, GroupedSplit, Split
 
 FIGURES = "builtin:figures"
 """The value of `data.root` that stands for them."""
@@ -24,28 +24,21 @@ class Figure(Photo):
 
     def __init__(self, outfit: int, pose: int, size: Size) -> None:
         super().__init__(Path(f"figure{outfit:04}_{pose}.png"), f"figure{outfit:04}")
-        self._outfit, self._pose, self._size = outfit, pose, size
+        self._outfit, self._pose, self.size = outfit, pose, size
 
     @cached_property
     def _joints(self) -> np.ndarray:
-        return random_joints(np.random.default_rng([self._outfit, 1, self._pose]), self._size)
+        return random_joints(np.random.default_rng([self._outfit, 1, self._pose]), self.size)
 
     @property
     def pose(self) -> Pose:
         return make_pose(self._joints)
 
-    @property
-    def size(self) -> Size:
-        return self._size
-
-    def image(self) -> Image.Image:
-        return draw_figure(Outfit.random(np.random.default_rng([self._outfit, 0])), self._joints, self._size)
+    def image(self, shrink: int = 1) -> Image.Image:
+        return draw_figure(Outfit.random(np.random.default_rng([self._outfit, 0])), self._joints, self.size)
 
 
-def figure_pairs(split: str, size: Size) -> list[Pair]:
-    """Every ordered pair of each outfit's poses. No outfit is in both splits."""
-    return [
-        Pair(*photos)
-        for outfit in _OUTFITS[split]
-        for photos in itertools.permutations([Figure(outfit, pose, size) for pose in range(_POSES[split])], 2)
-    ]
+def figure_split(split: str, size: Size) -> Split:
+    """Each outfit in its poses. No outfit is in both splits."""
+    groups = [[Figure(outfit, pose, size) for pose in range(_POSES[split])] for outfit in _OUTFITS[split]]
+    return GroupedSplit([Group(photos[0].outfit, photos) for photos in groups])

@@ -1,5 +1,6 @@
 """Reads photos as people save them."""
 
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,12 +12,23 @@ from gpa.data.canvas import WHITE, Size
 from gpa.errors import UserError, first_line
 
 MAX_PIXELS = 80_000_000
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF")
+MAX_IMAGE_BYTES = 500_000_000
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
+_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm")
 
 
-def read_image(path: Path) -> Image.Image:
-    """Upright 8-bit RGB, with any transparency composited on white."""
+def is_image_name(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES)
+
+
+def read_image(path: Path, shrink: int = 1) -> Image.Image:
+    """Upright 8-bit RGB, with any transparency composited on white.
+
+    A JPEG may come up to `shrink` times smaller, which decodes several times faster.
+    """
     with _opened(path) as file:
+        if shrink > 1:
+            file.draft(None, (max(1, file.width // shrink), max(1, file.height // shrink)))
         image = ImageOps.exif_transpose(file)
         if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip to white
             image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
@@ -35,6 +47,8 @@ def read_size(path: Path) -> Size:
 @contextmanager
 def _opened(path: Path) -> Iterator[Image.Image]:
     try:
+        if path.stat().st_size > MAX_IMAGE_BYTES:
+            raise Image.DecompressionBombError
         with Image.open(path, formats=_FORMATS) as file:
             if file.width * file.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
@@ -42,8 +56,10 @@ def _opened(path: Path) -> Iterator[Image.Image]:
     except FileNotFoundError as error:
         raise UserError(f"{path}: there is no such image. Restore it, or remove what refers to it.") from error
     except Image.DecompressionBombError as error:
-        raise UserError(f"{path}: it has more than {MAX_PIXELS:,} pixels. Save a smaller copy.") from error
-    except (OSError, ValueError, SyntaxError) as error:
+        raise UserError(
+            f"{path}: it has more than {MAX_PIXELS:,} pixels or {MAX_IMAGE_BYTES // 10**6} MB. Save a smaller copy."
+        ) from error
+    except (OSError, ValueError, SyntaxError, TypeError, EOFError, struct.error) as error:
         raise UserError(
             f"{path}: cannot be read as an image ({first_line(error)}). Replace it with a whole JPEG, PNG or WebP."
         ) from error

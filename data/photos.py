@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +26,16 @@ class Photo(ABC):
         """(18, 3) in this file's pixels: x, y and confidence, which is 0 for a missing joint."""
 
     @property
+    def pose_path(self) -> Path:
+        """The file to name in a message about the pose."""
+        return self.path
+
+    @property
+    def doubts(self) -> list[str]:
+        """The choices that reading the pose had to make."""
+        return []
+
+    @cached_property
     def size(self) -> Size:
         return read_size(self.path)
 
@@ -33,14 +44,14 @@ class Photo(ABC):
         """Names this photo in the file names of outputs."""
         return self.path.stem
 
-    def image(self) -> Image.Image:
-        return read_image(self.path)
+    def image(self, shrink: int = 1) -> Image.Image:
+        """The whole file, perhaps up to `shrink` times smaller."""
+        return read_image(self.path, shrink)
 
     def on_canvas(self, canvas_size: Size) -> tuple[NDArray[np.uint8], Pose]:
         """The pixels (H, W, 3) and the pose, as a model of that size gets them."""
-        image = self.image()
-        placement = Placement.fit(image.size, canvas_size, self.framing)
-        return np.array(placement.image(image)), placement.pose(self.pose)
+        placement = Placement.fit(self.size, canvas_size, self.framing)
+        return np.array(placement.image(self.image(placement.shrink))), placement.pose(self.pose)
 
     def __repr__(self) -> str:
         return f"Photo({str(self.path)!r})"

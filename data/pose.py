@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Pose = NDArray[np.float32]
+MAX_COORDINATE = 1_000_000
 
 JOINTS = (
     "nose", "neck",
@@ -28,6 +29,27 @@ def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
     pose[:, :2], pose[:, 2] = points, confidence
     pose[pose[:, 2] <= 0] = 0
     return pose
+
+
+def pose_from_points(points: np.ndarray) -> Pose:
+    """From points (18, 2) in which a missing joint is NaN."""
+    return make_pose(points, ~np.isnan(points).any(1))
+
+
+def points_of(poses: np.ndarray) -> np.ndarray:
+    """The inverse, for any leading dimensions."""
+    return np.where(poses[..., 2:] > 0, poses[..., :2], np.nan)
+
+
+def extent(pose: Pose) -> float:
+    """The diagonal of the box around the joints."""
+    points = pose[pose[:, 2] > 0, :2]
+    return float(np.linalg.norm(np.ptp(points, axis=0))) if len(points) else 0.0
+
+
+def prominence(pose: Pose) -> float:
+    """Larger, more complete and more certain figures have more."""
+    return (1 + extent(pose)) * float(pose[:, 2].clip(0, 1).mean())
 
 
 def mirror_pose(pose: Pose, width: int) -> Pose:

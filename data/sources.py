@@ -1,37 +1,52 @@
-"""The `data` options: where the pairs come from."""
+"""The `data` options, and the checked split that they lead to."""
 
-import hashlib
-from collections.abc import Sequence
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpa.data.canvas import Size
-from gpa.data.figures import FIGURES, figure_pairs
-from gpa.data.layouts import HOW_TO_GET_DATA, read_pairs
-from gpa.data.photos import Pair
-from gpa.errors import UserError
+from gpa.data.check import check_overlap, check_photos
+from gpa.data.figures import FIGURES, figure_split
+from gpa.data.layouts import HOW_TO_GET_DATA, SPLITS, no_pairs, read_split
+from gpa.data.layouts.reading import ReadOptions
+from gpa.data.problems import warn_or_refuse
+from gpa.data.splits import Split
+from gpa.errors import UserError, first_line
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class DataSource:
-    root: str | None
+class DataSource(ReadOptions):
+    root: str | None = None
+    skip_bad: bool = False
 
-    def pairs(self, split: str, figure_size: Size) -> Sequence[Pair]:
-        """`figure_size` is the size at which the built-in figures are drawn."""
+    def open(self, split: str, figure_size: Size, needs_pairs: bool) -> Split:
+        """Read a split and run the quick check on it. `figure_size` is that of the built-in figures."""
         if not self.root:
             raise UserError(f"data.root is not set. Pass data.root=DIR. {HOW_TO_GET_DATA}")
-        return figure_pairs(split, figure_size) if self.root == FIGURES else read_pairs(self.root, split)
+        if self.root == FIGURES:
+            return figure_split(split, figure_size)
+        root = Path(self.root).expanduser()
+        reading = read_split(root, split, self)
+        problems = list(reading.problems)
+        (other,) = set(SPLITS) - {split}
+        try:
+            problems += check_overlap({split: reading.split, other: read_split(root, other, self).split})
+        except UserError as error:
+            _log.warning("warning: the %s split cannot be read: %s", other, first_line(error))
+        try:
+            warn_or_refuse(problems, self.skip_bad)
+        except UserError as error:
+            raise UserError(f"{error} data.skip_bad=true leaves out the pairs that they concern.") from None
+        warn_or_refuse(check_photos(root, reading.split, quick=True), skip_bad=False)
+        if not (reading.split.pairs if needs_pairs else reading.split.photos):
+            raise no_pairs(root, split, reading)
+        _log.info("Data: %s; %s.", reading.layout, reading.frame)
+        return reading.split
 
     def anchored(self) -> "DataSource":
         """The same source, from any working directory."""
         if not self.root or self.root == FIGURES:
             return self
         return replace(self, root=str(Path(self.root).expanduser().resolve()))
-
-
-def hold_out(pairs: Sequence[Pair], share: float, most: int) -> tuple[list[Pair], list[Pair]]:
-    """Split into training and validation pairs that share no outfit. Only the outfits' names decide, not the seed."""
-    outfits = sorted({pair.source.outfit for pair in pairs}, key=lambda name: hashlib.sha256(name.encode()).digest())
-    held = set(outfits[: min(int(len(outfits) * share), most)])
-    training = [pair for pair in pairs if pair.source.outfit not in held and pair.target.outfit not in held]
-    return training, [pair for pair in pairs if pair.source.outfit in held]

@@ -35,7 +35,7 @@ def lpips_network(backbone: Literal["vgg", "alex"], file: Path | None, option: s
 
 
 def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str) -> nn.Module:
-    """timm's ResNet, returning the features of its five stages for ImageNet-normalised input."""
+    """timm's ResNet, returning the features of its five stages for images in [−1, 1]."""
     import timm
 
     model = f"resnet{depth}.a1_in1k"
@@ -43,7 +43,20 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str) -> nn.
     weights = _obtain(f"ResNet-{depth}", url, file, option, lambda: _from_hub(f"timm/{model}"))
     network = timm.create_model(model, features_only=True)
     _fill(network, weights, f"ResNet-{depth}", file, option)
-    return network.eval().requires_grad_(False)
+    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+
+
+class _ToImageNet(nn.Module):
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1) * 2 - 1)
+        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1) * 2)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return (images - self.mean) / self.std
 
 
 def fid_inception(file: Path | None, option: str) -> nn.Module:

@@ -8,12 +8,31 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock, Timeout
 from PIL import Image
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
 from gpa.errors import UserError, first_line
+
+
+class CannotWrite(UserError):
+    pass
+
+
+@contextmanager
+def locked(folder: Path, option: str) -> Iterator[None]:
+    """Make `folder`, and keep other gpa processes out of it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout as error:
+        raise UserError(f"{option} is in use by another process. Stop it, or choose another folder.") from error
+    except OSError as error:
+        raise CannotWrite(f"{option} cannot be written ({first_line(error)}). Choose another folder.") from error
+    with lock:
+        yield
 
 
 @contextmanager
@@ -30,7 +49,7 @@ def replacing(path: Path) -> Iterator[Path]:
         finally:
             scratch.unlink(missing_ok=True)
     except (OSError, SafetensorError) as error:
-        raise UserError(
+        raise CannotWrite(
             f"{path}: cannot be written ({first_line(error)}). Free some space, or choose a folder that you can write."
         ) from error
 
@@ -62,21 +81,21 @@ class Format:
             save_file({name: x.detach().cpu().contiguous() for name, x in tensors.items()}, scratch, metadata)
 
     def load(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        with self._opened(path) as (file, description):
+        with self.opened(path) as (file, description):
             return {name: file.get_tensor(name) for name in file.keys()}, description  # noqa: SIM118
 
     def describe(self, path: Path) -> dict[str, Any]:
         """The description alone, without reading the tensors."""
-        with self._opened(path) as (_, description):
+        with self.opened(path) as (_, description):
             return description
 
     @contextmanager
-    def _opened(self, path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
+    def opened(self, path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
         try:
             with safe_open(path, "pt") as file:
                 metadata = file.metadata() or {}
                 if metadata.get("format") != f"gpa-{self.kind}":
-                    raise UserError(f"{path}: this is not a gpa {self.kind} file. Give one that gpa train wrote.")
+                    raise UserError(f"{path}: this is not a gpa {self.kind} file. Give one that gpa wrote.")
                 if (version := int(metadata["format_version"])) > self.version:
                     raise UserError(
                         f"{path}: its format version is {version}, and this gpa reads up to {self.version}. "
@@ -85,8 +104,8 @@ class Format:
                 yield file, dict(json.loads(metadata["config"]))
         except UserError:
             raise
-        except (OSError, SafetensorError, KeyError, TypeError, ValueError) as error:
+        except (OSError, SafetensorError, LookupError, TypeError, ValueError) as error:
             raise UserError(
                 f"{path}: cannot be read as a gpa {self.kind} file ({first_line(error)}). It is cut off, damaged or "
-                "of another kind; copy it again from its run."
+                "of another kind; copy it again from where it was made."
             ) from error

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Literal
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -57,17 +56,12 @@ class ResNetDistance(_FrozenDistance):
     stride, which leaves checkerboards unpunished.
     """
 
-    mean: Tensor
-    std: Tensor
-
     def __init__(self, weights: Path | None, option: str) -> None:
         super().__init__()
         self.network, self.pixels = resnet_stages(18, weights, option), PyramidDistance()
-        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1) * 2 - 1)
-        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1) * 2)
 
     def forward(self, image: Tensor, truth: Tensor) -> Tensor:
-        stages = zip(*(self.network((x - self.mean) / self.std) for x in (image, truth)), strict=True)
+        stages = zip(*(self.network(x) for x in (image, truth)), strict=True)
         return sum((_unit_difference(*stage).sum(1).mean((1, 2)) for stage in stages), self.pixels(image, truth))
 
 

@@ -35,3 +35,4 @@ def offline(monkeypatch, tmp_path_factory):
 
     monkeypatch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
     monkeypatch.setattr(torch.hub, "download_url_to_file", refuse)
+    monkeypatch.setattr("gpa.pretrained._from_hub", refuse)

@@ -4,4 +4,5 @@ loss:
   perceptual: 0.0
   adversarial: 0.0
 trainer:
+  unpaired: true
   max_hours: 120

@@ -1,26 +1,61 @@
-"""Finds out how a dataset's folder is laid out, and reads it."""
+"""Finds out how a dataset's folder is laid out, and reads it.
 
+A layout is a module whose `read(root, split, options)` returns a `Reading`, or None if the folder is not its kind.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-from gpa.data.layouts import deepfashion
+from gpa.data.layouts import clips, folder, nted, patn
+from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import Pair
+from gpa.data.problems import warn_or_refuse
 from gpa.errors import UserError
+from gpa.options import validate
 
+LAYOUTS = (clips, patn, nted, folder)
+SPLITS = ("train", "test")
 HOW_TO_GET_DATA = (
     "DeepFashion (In-shop Clothes Retrieval) is at https://mmlab.ie.cuhk.edu.hk/projects/DeepFashion.html, and its "
     "pairs and keypoints at https://github.com/tengteng95/Pose-Transfer. The folder should hold train/, test/, "
-    "fasion-resize-pairs-{train,test}.csv and fasion-resize-annotation-{train,test}.csv; docs/data.md has the other "
-    "layouts. data.root=builtin:figures needs no download."
+    "fasion-resize-pairs-{train,test}.csv and fasion-resize-annotation-{train,test}.csv. Photos with keypoint files "
+    "work too, and so do the other layouts in docs/data.md. data.root=builtin:figures needs no download."
 )
 
 
-def read_pairs(root: str | PathLike[str], split: str) -> list[Pair]:
-    """The pairs of the split `train` or `test`, in the file's order."""
-    root = Path(root).expanduser()
+def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
+    if split not in SPLITS:
+        raise UserError(f"There is no split {split!r}. Use train or test.")
     if not root.is_dir():
         raise UserError(f"{root}: there is no such folder. Point data.root at the dataset. {HOW_TO_GET_DATA}")
-    pairs = deepfashion.read(root, split)
-    if not pairs:
-        raise UserError(f"{root}: it has no {split} pairs. {HOW_TO_GET_DATA}")
-    return pairs
+    for layout in LAYOUTS:
+        if reading := layout.read(root, split, options):
+            return reading
+    raise UserError(f"{root}: it holds no dataset in a known layout. {HOW_TO_GET_DATA}")
+
+
+def read_pairs(root: str | PathLike[str], split: str, **options: Any) -> Sequence[Pair]:
+    """The pairs of the split `train` or `test`, in the file's order. `frame`, `bars` and `order` override detection.
+
+    A pair whose image is missing is left out with a warning; a table that cannot be read in full is an error.
+    """
+    reading = read_split(Path(root).expanduser(), split, validate(ReadOptions, options))
+    lenient = [replace(x, severity="warning") if x.kind == "missing image" else x for x in reading.problems]
+    warn_or_refuse(lenient if reading.split.pairs else reading.problems, skip_bad=False)
+    if not reading.split.pairs:
+        raise no_pairs(root, split, reading)
+    return reading.split.pairs
+
+
+def no_pairs(root: str | PathLike[str], split: str, reading: Reading) -> UserError:
+    if reading.split.photos:
+        return UserError(
+            f"{root}: no two of its {split} photos show the same outfit. Put each outfit's photos into a subfolder, "
+            "or train on single photos with experiment=unpaired."
+        )
+    return UserError(
+        f"{root}: its {split} split is empty ({reading.layout}). docs/data.md says what each layout needs."
+    )

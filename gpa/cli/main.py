@@ -8,6 +8,7 @@ from gpa import __version__
 _COMMANDS = {
     "train": "train a model, or resume a run",
     "evaluate": "score a trained model on a test split",
+    "data": "check a dataset, or import videos",
 }
 
 

@@ -2,13 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
 import torch
+import torch.nn.functional as F
+from torch import Tensor
 
 from gpa.data.canvas import to_signed
 from gpa.errors import UserError
@@ -16,9 +18,9 @@ from gpa.evaluation.frechet import Moments, frechet_distance
 from gpa.evaluation.protocols import Protocol, View
 from gpa.evaluation.ssim import ssim
 from gpa.losses.perceptual import LpipsDistance
-from gpa.pretrained import MissingWeights, fid_inception
+from gpa.pretrained import MissingWeights, fid_inception, resnet_stages
 
-MetricName = Literal["ssim", "l1", "fid", "lpips"]
+MetricName = Literal["ssim", "l1", "fid", "lpips", "resnet_frechet"]
 METRIC_NAMES: tuple[MetricName, ...] = get_args(MetricName)
 
 
@@ -28,6 +30,7 @@ class Weights:
 
     inception: Path | None = None
     alexnet: Path | None = None
+    resnet50: Path | None = None
 
 
 class Metric(ABC):
@@ -81,24 +84,39 @@ class _Lpips(_MeanOverPairs):
         return float(self.distance(*images))
 
 
-class _Fid(Metric):
+class Frechet(Metric):
+    """Compares the outputs with the real images as sets, so it needs no truth for any one of them."""
+
     _REAL = "real"
 
-    def __init__(self, weights: Path | None, device: torch.device) -> None:
-        self.network, self.device = fid_inception(weights, "weights.inception").to(device), device
+    def __init__(self, features: Callable[[Tensor], Tensor], device: torch.device) -> None:
+        """`features` takes uint8 (1, H, W, 3) to (1, 2048)."""
+        self.features, self.device = features, device
         self._moments: dict[str, Moments] = defaultdict(lambda: Moments(2048))
 
     def add(self, row: str, output: View, truth: View) -> None:
-        (features,) = self.network(torch.tensor(output.canvas, device=self.device).permute(2, 0, 1)[None])
-        self._moments[row].add(features)
+        self._moments[row].add(self.features(torch.tensor(output.canvas, device=self.device)[None]))
 
     def add_real(self, real: View) -> None:
         self.add(self._REAL, real, real)
 
     def result(self, row: str) -> float:
-        if self._moments[row].count < 2:
-            raise UserError("FID needs at least two pairs. Score more of them, or pass metrics=[ssim,l1].")
         return frechet_distance(self._moments[row], self._moments[self._REAL])
+
+
+def _fid(weights: Path | None, device: torch.device) -> Metric:
+    network = fid_inception(weights, "weights.inception").to(device)
+    return Frechet(lambda pixels: network(pixels.permute(0, 3, 1, 2))[0], device)
+
+
+def _resnet_frechet(weights: Path | None, device: torch.device) -> Metric:
+    network = resnet_stages(50, weights, "weights.resnet50").to(device)
+
+    def features(pixels: Tensor) -> Tensor:
+        images = F.interpolate(to_signed(pixels), (224, 224), mode="bilinear", antialias=True)
+        return network(images)[-1].mean((2, 3))
+
+    return Frechet(features, device)
 
 
 def make_metrics(
@@ -108,12 +126,15 @@ def make_metrics(
     makers = {
         "ssim": lambda: _Ssim(protocol),
         "l1": _L1,
-        "fid": lambda: _Fid(weights.inception, device),
+        "fid": lambda: _fid(weights.inception, device),
+        "resnet_frechet": lambda: _resnet_frechet(weights.resnet50, device),
         "lpips": lambda: _Lpips(weights.alexnet, device),
     }
     metrics: dict[str, Metric] = {}
     unavailable: dict[str, str] = {}
     for name in names or METRIC_NAMES:
+        if name == "resnet_frechet" and "fid" in metrics and not names:
+            continue  # it stands in for FID, under its own name
         try:
             metrics[name] = makers[name]()
         except MissingWeights as error:

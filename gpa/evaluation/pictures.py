@@ -12,12 +12,6 @@ _ROWS = ("source", "target pose", "output", "truth")
 _MARGIN, _GAP = 96, 4
 
 
-def spread(pairs: Sequence[Pair], count: int) -> list[Pair]:
-    """At most `count` pairs at even steps, which tend to show different outfits."""
-    count = min(count, len(pairs))
-    return [pairs[index * len(pairs) // count] for index in range(count)]
-
-
 def sample_grid(pairs: Sequence[Pair], outputs: Iterable[Image.Image], height: int) -> Image.Image:
     """One column for each pair. Small tiles are enlarged to 128 px."""
     height = max(height, 128)

@@ -40,6 +40,7 @@ class Protocol:
             "canvas": "DeepFashion at 256 x 256 between white bars; other data in its own frame",
             "ssim": f"Gaussian window, sigma {self.sigma}, population covariance, data range = the output's max - min",
             "fid": "2015 TensorFlow Inception, against the distinct images of the scored pairs",
+            "resnet_frechet": "as fid, on the pooled features of timm/resnet50.a1_in1k at 224 x 224",
             "lpips": "AlexNet, version 0.1",
             "l1": "mean absolute error from 0 to 1, without padding",
         }

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,6 +22,7 @@ class Scores:
     pairs: int
     protocol: Protocol
     rows: Mapping[str, Mapping[str, float]]
+    task: str = "pairs"
     unavailable: Mapping[str, str] = field(default_factory=dict)
 
     def as_json(self, **about: Any) -> dict[str, Any]:
@@ -30,6 +30,7 @@ class Scores:
         return {
             "format_version": METRICS_VERSION,
             **about,
+            "task": self.task,
             "pairs": self.pairs,
             "protocol": self.protocol.describe(),
             **dict.fromkeys(METRIC_NAMES),
@@ -39,9 +40,13 @@ class Scores:
         }
 
     def as_table(self) -> str:
-        lines = [f"{self.pairs} pairs, protocol {self.protocol.name}"]
-        lines.append(" " * 12 + "".join(f"{name:>10}" for name in self.rows["model"]))
-        lines += [f"{row:<12}" + "".join(f"{x:>10.4f}" for x in values.values()) for row, values in self.rows.items()]
+        widths = {name: max(10, len(name) + 2) for name in self.rows["model"]}
+        lines = [f"{self.pairs} pairs, task {self.task}, protocol {self.protocol.name}"]
+        lines.append(" " * 12 + "".join(f"{name:>{widths[name]}}" for name in self.rows["model"]))
+        lines += [
+            f"{row:<12}" + "".join(f"{x:>{widths[name]}.4f}" for name, x in values.items())
+            for row, values in self.rows.items()
+        ]
         return "\n".join(lines + [f"No {name}: {reason}" for name, reason in self.unavailable.items()])
 
 
@@ -50,19 +55,19 @@ def score(
     pairs: Sequence[Pair], outputs: Iterable[Image.Image], protocol: Protocol, metrics: Mapping[str, Metric]
 ) -> Scores:
     """`outputs` has one image for each pair, in the frame and size of the target's file."""
-    seen: set[Path] = set()
+    seen: set[str] = set()
     for pair, output in zip(pairs, outputs, strict=True):
         source, target = pair.source.image(), pair.target.image()
         framing = pair.target.framing
         truth, real_source = protocol.view(target, framing), protocol.view(source, pair.source.framing)
         copy = source if source.size == target.size else Placement.fit(source.size, target.size).image(source)
         views = [protocol.view(image, framing) for image in (output, copy, Image.new("RGB", target.size, WHITE))]
-        reals = {pair.source.path: real_source, pair.target.path: truth}
+        reals = {pair.source.stem: real_source, pair.target.stem: truth}
         for metric in metrics.values():
             for row, view in zip(_ROWS, views, strict=True):
                 metric.add(row, view, truth)
-            for path, view in reals.items():
-                if path not in seen:
+            for stem, view in reals.items():
+                if stem not in seen:
                     metric.add_real(view)
         seen.update(reals)
     rows = {row: {name: metric.result(row) for name, metric in metrics.items()} for row in _ROWS}

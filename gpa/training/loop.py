@@ -6,17 +6,19 @@ import os
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from gpa.data.batches import PairStream
 from gpa.data.photos import Pair
-from gpa.data.sources import hold_out
+from gpa.data.splits import Unpaired, hold_out, spread
 from gpa.devices import choose_device
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.outputs import generate
-from gpa.evaluation.pictures import sample_grid, spread
+from gpa.evaluation.pictures import sample_grid
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.scoring import METRICS_NAME, score
+from gpa.evaluation.tasks import Task, task_pairs
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
 from gpa.storage import write_text
 from gpa.training.checkpoints import Progress, resume, save_checkpoint
@@ -32,9 +34,15 @@ def train(settings: TrainSettings) -> None:
     """Train until the budget is spent, from the last checkpoint in `run_dir` if there is one."""
     options, size, held = settings.trainer, settings.model.size, settings.validation
     device = choose_device(options.device)
-    pairs, validation = hold_out(settings.data.pairs("train", size), held.share, held.max_outfits)
-    validation = spread(validation, held.max_pairs)
-    stream = PairStream(pairs, size, options.batch_size, settings.seed, settings.loss.affine_noise, options.mirror)
+    data = settings.data.open("train", size, needs_pairs=not options.unpaired)
+    training, held_out = hold_out(data, held.share, held.max_outfits)
+    if not options.unpaired and not training.examples:
+        training, held_out = data, data.only(())  # its only pairs happened to be held out
+    task: Task = "affine" if options.unpaired else "pairs"
+    validation = spread(task_pairs(held_out, task), held.max_pairs)
+    shown = spread(validation or task_pairs(training, task), 8)
+    examples = Unpaired(training) if options.unpaired else training
+    stream = PairStream(examples, size, options.batch_size, settings.seed, settings.loss.affine_noise, options.mirror)
     workers = (
         (0 if device.type == "cpu" else min(8, os.cpu_count() or 1)) if options.workers == "auto" else options.workers
     )
@@ -43,8 +51,15 @@ def train(settings: TrainSettings) -> None:
     with claimed(settings) as folder:
         parameters = sum(x.numel() for x in trainer.generator.parameters())
         _log.info(
-            "Training %.1f M parameters on %d pairs (%d more to validate), on %s in %s, into %s",
-            *(parameters / 1e6, len(pairs), len(validation), device, str(trainer.dtype).removeprefix("torch."), folder),
+            "Training %.1f M parameters on %d examples (and %d to validate), on %s in %s, into %s",
+            *(
+                parameters / 1e6,
+                examples.examples,
+                len(validation),
+                device,
+                str(trainer.dtype).removeprefix("torch."),
+                folder,
+            ),
         )
         progress = resume(folder / CHECKPOINTS_NAME, trainer)
         batches = stream.batches(progress.step, workers, device)
@@ -61,7 +76,7 @@ def train(settings: TrainSettings) -> None:
                     journal.write_line()
                 if saving:
                     save_checkpoint(folder / CHECKPOINTS_NAME, trainer, progress, options.keep_checkpoints)
-                    _review(folder, trainer, progress, journal, validation, spread(validation or pairs, 8))
+                    _review(folder, trainer, progress, journal, validation, shown)
         _log.info("Finished at step %d. The model is %s", progress.step, folder / MODEL_NAME)
 
 
@@ -81,7 +96,8 @@ def _review(
     if validation:
         metrics, _ = make_metrics(["ssim", "l1"], protocol, Weights(), trainer.device)
         scores = score(validation, generate(model, validation, batch_size), protocol, metrics)
-        report = scores.as_json(model=MODEL_NAME, step=progress.step, split="validation")
+        task = "affine" if trainer.settings.trainer.unpaired else "pairs"
+        report = replace(scores, task=task).as_json(model=MODEL_NAME, step=progress.step, split="validation")
         write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
         results = dict(scores.rows["model"])
         if results["l1"] < best_score(folder / BEST_NAME):

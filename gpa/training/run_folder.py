@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import yaml
-from filelock import FileLock, Timeout
 from pydantic import TypeAdapter
 
-from gpa.errors import UserError, first_line
+from gpa.errors import UserError
 from gpa.options import flatten
-from gpa.storage import write_text
+from gpa.storage import locked, write_text
 from gpa.training.checkpoints import list_checkpoints
 from gpa.training.settings import TrainSettings, is_adjustable
 
@@ -24,14 +23,7 @@ CHECKPOINTS_NAME = "checkpoints"
 def claimed(settings: TrainSettings) -> Iterator[Path]:
     """Lock the run's folder, refuse to continue a run with other settings, and write config.yaml."""
     folder = settings.run_dir
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout as error:
-        raise UserError(f"run_dir={folder} is in use by another process. Stop it, or choose another folder.") from error
-    except OSError as error:
-        raise UserError(f"run_dir={folder} cannot be written ({first_line(error)}). Choose another folder.") from error
-    with lock:
+    with locked(folder, f"run_dir={folder}"):
         config = TypeAdapter(TrainSettings).dump_python(settings, mode="json")
         config["data"]["root"] = settings.data.anchored().root
         stored = read_config(folder)

@@ -52,6 +52,7 @@ class TrainerSettings:
     betas: tuple[Share, Share]
     average_half_life: NonNegativeFloat
     average_ramp: PositiveFloat
+    unpaired: bool
     mirror: bool
     redraw_every: PositiveInt
     device: str
@@ -87,6 +88,8 @@ class TrainSettings:
     validation: ValidationSettings
 
     def __post_init__(self) -> None:
+        if self.trainer.unpaired and self.loss.perceptual:
+            raise UserError("loss.perceptual needs pairs, and trainer.unpaired is true. Set loss.perceptual=0.")
         split = (self.trainer.micro_batch or self.trainer.batch_size) < self.trainer.batch_size
         if split and self.loss.adversarial and self.loss.minibatch_std:
             raise UserError(

@@ -15,7 +15,7 @@ from torch.utils.flop_counter import FlopCounterMode
 from gpa.cli.console import console
 from gpa.cli.train import compose_settings, tune_for
 from gpa.data.batches import Batch, PairStream
-from gpa.data.figures import figure_pairs
+from gpa.data.figures import figure_split
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 
@@ -133,7 +133,7 @@ def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
 
 def _batch(settings: TrainSettings) -> Batch:
     size = settings.model.size
-    batch = PairStream(figure_pairs("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False)[0]
+    batch = PairStream(figure_split("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False)[0]
     assert isinstance(batch, Batch)
     return batch
 

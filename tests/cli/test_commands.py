@@ -9,7 +9,7 @@ from PIL import Image
 from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from gpa.data.figures import figure_pairs
+from gpa.data.figures import figure_split
 from gpa.models.model_file import load_model
 from tests.runs import ROOT, TINY, gpa, python, read_log, settings
 from tests.weights import save_backbone, save_inception
@@ -29,7 +29,7 @@ def dataset(tmp_path_factory):
     """Four pairs of figures in PATN's layout."""
     root = tmp_path_factory.mktemp("dataset")
     (root / "test").mkdir()
-    pairs, rows = figure_pairs("test", (176, 256))[:4], ["name:keypoints_y:keypoints_x"]
+    pairs, rows = figure_split("test", (176, 256)).pairs[:4], ["name:keypoints_y:keypoints_x"]
     for photo in (pair.source for pair in pairs):
         photo.image().save(root / "test" / photo.path)
         rows.append(f"{photo.path}:{photo.pose[:, 1].round().tolist()}:{photo.pose[:, 0].round().tolist()}")

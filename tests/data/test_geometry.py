@@ -15,6 +15,7 @@ from gpa.data.batches import PairStream
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Placement, to_pixels, to_signed
 from gpa.data.heatmaps import draw_heatmaps
 from gpa.data.pose import JOINTS, make_pose, mirror_pose
+from gpa.data.splits import ListedSplit
 
 sizes = st.tuples(st.integers(100, 300), st.integers(100, 300))
 shares = st.tuples(st.floats(0.35, 0.65), st.floats(0.35, 0.65))
@@ -25,15 +26,15 @@ class Spot(Photo):
 
     def __init__(self, size, share):
         super().__init__(Path("spot.png"), "spot")
-        self._size, self.at = size, np.multiply(size, share)
+        self.size, self.at = size, np.multiply(size, share)
 
     @property
     def pose(self):
         return make_pose([self.at] * 18, np.arange(18) == JOINTS.index("right_wrist"))
 
-    def image(self):
-        y, x = np.indices(self._size[::-1])
-        dark = np.exp(-((x - self.at[0]) ** 2 + (y - self.at[1]) ** 2) / (2 * (min(self._size) / 30) ** 2))
+    def image(self, shrink=1):
+        y, x = np.indices(self.size[::-1])
+        dark = np.exp(-((x - self.at[0]) ** 2 + (y - self.at[1]) ** 2) / (2 * (min(self.size) / 30) ** 2))
         return Image.fromarray((255 * (1 - dark)).round().astype(np.uint8)).convert("RGB")
 
 
@@ -66,7 +67,7 @@ def test_through_the_affine_warp(size, share, seed):
 
 def test_through_mirroring_which_swaps_left_and_right():
     spot = Spot((176, 256), (0.3, 0.6))
-    batch = PairStream([Pair(spot, spot)], (64, 64), 12, seed=0, affine_noise=0.15, mirror=True)[0]
+    batch = PairStream(ListedSplit([Pair(spot, spot)]), (64, 64), 12, seed=0, affine_noise=0.15, mirror=True)[0]
     flipped = batch.source_pose[:, JOINTS.index("left_wrist"), 2] > 0
     assert 0 < flipped.sum() < 12
     for index, joint in enumerate("left_wrist" if x else "right_wrist" for x in flipped):

@@ -10,11 +10,11 @@ from torch.utils._pytree import tree_leaves
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
-from gpa.data.figures import figure_pairs
+from gpa.data.figures import figure_split
 from gpa.training.step import Trainer
 from tests.runs import TINY, settings
 
-BATCH = PairStream(figure_pairs("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False)[0]
+BATCH = PairStream(figure_split("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False)[0]
 
 
 def trainer(*overrides):

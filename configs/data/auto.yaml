@@ -1,0 +1,5 @@
+root: null  # the dataset's folder, or builtin:figures
+frame: auto  # the keypoints' frame: 256x176, 256x256 (between bars), 128x64 or pixels
+bars: auto  # whether the images lie between DeepFashion's side bars
+order: auto  # or body25b, for keypoint files with 25 joints
+skip_bad: false  # leave out, with a count, the pairs whose row, image or pose is missing

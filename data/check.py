@@ -1,0 +1,69 @@
+"""Checks a dataset: quickly before training, or in full for `gpa data check`."""
+
+from collections.abc import Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from gpa.data.photos import Photo
+from gpa.data.problems import Problem
+from gpa.data.splits import GroupedSplit, Split, spread
+from gpa.data.video.store import Frames
+from gpa.errors import UserError
+
+QUICK_PHOTOS = 48
+_FRAMES_PER_CLIP = 3
+
+
+def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
+    """Decode the images and read the poses: of a sample if `quick`, and otherwise all, or a few frames of each clip."""
+    photos: Sequence[Photo] = spread(split.photos, QUICK_PHOTOS) if quick else split.photos
+    if not quick and isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups):
+        photos = [frame for clip in split.groups for frame in spread(clip.photos, _FRAMES_PER_CLIP)]
+    with ThreadPoolExecutor() as pool:
+        results = tqdm(pool.map(_check_photo, photos), "Checking", len(photos), leave=False, disable=quick or None)
+        problems = list(dict.fromkeys(problem for found in results for problem in found))
+    misfits = sum(problem.kind == "keypoints do not fit" for problem in problems)
+    if misfits > len(photos) / 2:
+        message = (
+            f"the keypoints of {misfits:,} of {len(photos):,} photos do not fit them. If the photos were resized, "
+            "detect the keypoints again; otherwise set data.frame."
+        )
+        problems.append(Problem("error", "wrong frame", root, None, message))
+    return problems
+
+
+def check_overlap(splits: Mapping[str, Split]) -> list[Problem]:
+    shared = splits["train"].outfits & splits["test"].outfits
+    examples: dict[str, Photo] = {}
+    for photo in splits["test"].only(shared).photos:
+        examples.setdefault(photo.outfit, photo)
+    advice = "is in both splits, so test scores will be too good. Remove it from one."
+    return [
+        Problem("warning", "outfit in both splits", x.path, None, f"its outfit {name} {advice}")
+        for name, x in examples.items()
+    ]
+
+
+def _check_photo(photo: Photo) -> list[Problem]:
+    try:
+        photo.image(8)
+    except UserError as error:
+        return [Problem.of(error, "corrupt image", photo.path)]
+    try:
+        pose = photo.pose
+    except UserError as error:
+        return [Problem.of(error, "unreadable pose", photo.pose_path)]
+    joints = pose[pose[:, 2] > 0, :2] / photo.size
+    kind = "doubtful pose" if len(joints) else "empty pose"
+    problems = [Problem("warning", kind, photo.pose_path, None, doubt) for doubt in photo.doubts]
+    if len(joints):
+        outside = int((abs(joints - 0.5) > 0.55).any(1).sum())
+        # Keypoints found on a smaller copy huddle in the top left corner.
+        if outside > len(joints) / 4 or (len(joints) > 8 and np.max(joints) < 0.45):
+            where = f"{outside} of {len(joints)} joints lie outside" if outside else "all joints lie in the top left of"
+            message = f"{where} its {photo.size[0]} × {photo.size[1]} px."
+            problems.append(Problem("warning", "keypoints do not fit", photo.path, None, message))
+    return problems

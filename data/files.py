@@ -1,0 +1,85 @@
+"""Reads users' text and JSON files, and lists their folders, within stated limits."""
+
+import codecs
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpa.errors import UserError, first_line
+
+MAX_TEXT_BYTES = 500_000_000
+MAX_JSON_DEPTH = 32
+MAX_FOLDER_DEPTH = 32
+_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
+_STRAY = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
+
+
+def read_text(path: Path) -> str:
+    """In UTF-8, UTF-16 or, failing those, Windows' Latin code page; with every line end as \\n."""
+    try:
+        if not path.is_file():
+            raise UserError(f"{path}: there is no such file. Check the path.")
+        if path.stat().st_size > MAX_TEXT_BYTES:
+            raise UserError(f"{path}: it is larger than {MAX_TEXT_BYTES // 10**6} MB. Split it into smaller files.")
+        raw = path.read_bytes()
+    except OSError as error:
+        raise UserError(f"{path}: cannot be read ({first_line(error)}). Check its permissions.") from error
+    encoding = json.detect_encoding(raw)  # knows byte-order marks, and UTF-16 without one
+    try:
+        text = raw.decode(encoding)
+    except UnicodeError:
+        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace") if "utf-8" in encoding else "\0"
+    if "\0" in text:
+        raise UserError(f"{path}: this is not a text file. Save it as plain text, CSV or JSON in UTF-8.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def parse_json(text: str, path: Path) -> Any:
+    """One document, or a list of them for a file with one on each line."""
+    marks = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 0x20  # [ and ] become { and }
+    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
+    if np.where(brackets == ord("{"), 1, -1).cumsum().max(initial=0) > MAX_JSON_DEPTH:
+        raise UserError(f"{path}: it is nested more than {MAX_JSON_DEPTH} deep. Give a keypoint file.")
+    try:
+        try:
+            return json.loads(text)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            try:
+                return [json.loads(line) for line in text.split("\n") if line.strip()]
+            except ValueError:
+                raise error from None
+    except ValueError as error:
+        raise UserError(
+            f"{path}: this is not valid JSON ({first_line(error)}). Repair it or export it again."
+        ) from error
+
+
+def list_files(folder: Path, _above: tuple[int, ...] = ()) -> list[str]:
+    """The files below `folder`, as sorted relative paths with forward slashes.
+
+    Links are followed unless they lead back up. Hidden files and the litter of file managers are left out.
+    """
+    try:
+        if (identity := hash(folder.stat()[1:3])) in _above:
+            return []
+        if len(_above) > MAX_FOLDER_DEPTH:
+            raise UserError(f"{folder}: folders are nested more than {MAX_FOLDER_DEPTH} deep. Give the dataset's own.")
+        with os.scandir(folder) as scan:
+            entries = sorted(scan, key=lambda entry: entry.name)
+        found: list[str] = []
+        for entry in entries:
+            if entry.name.startswith(".") or entry.name.lower() in _STRAY:
+                continue
+            if entry.is_dir():
+                found += (f"{entry.name}/{name}" for name in list_files(folder / entry.name, (*_above, identity)))
+            elif entry.is_file():
+                found.append(entry.name)
+    except OSError as error:
+        raise UserError(f"{folder}: cannot be listed ({first_line(error)}). Check its permissions.") from error
+    return found

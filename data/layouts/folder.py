@@ -1,0 +1,167 @@
+"""A plain folder of photos with keypoint files, beside them or in a sibling folder. A subfolder is an outfit."""
+
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from functools import cached_property, partial
+from pathlib import Path
+
+from gpa.data.canvas import AS_IT_IS
+from gpa.data.files import list_files
+from gpa.data.images import is_image_name
+from gpa.data.keypoint_frames import KeypointFrame
+from gpa.data.layouts.listed import frame_of
+from gpa.data.layouts.nted import text_points
+from gpa.data.layouts.reading import Reading, ReadOptions
+from gpa.data.photos import Photo
+from gpa.data.pose import Pose, make_pose
+from gpa.data.pose_files import choose_person, read_people
+from gpa.data.pose_orders import Order
+from gpa.data.problems import Problem
+from gpa.data.splits import TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test, spread
+from gpa.errors import UserError
+
+TEST_SHARE = 0.1
+_PHOTO_FOLDERS = ("image", "images", "img", "imgs", "photo", "photos")
+_POSE_NAME = re.compile(r"(.+?)(?:\.(?:jpe?g|png|webp))?(?:[_.-](?:keypoints|pose|openpose))?\.(json|txt)")
+Parts = tuple[str, ...]
+
+
+class FolderPhoto(Photo):
+    def __init__(self, root: Path, name: str, outfit: str, pose_file: str, frame: KeypointFrame, order: Order) -> None:
+        super().__init__(root / name, outfit, frame.framing)
+        self._pose_path, self._name, self._frame, self._order = root / pose_file, name, frame, order
+
+    @property
+    def pose_path(self) -> Path:
+        return self._pose_path
+
+    @cached_property
+    def _chosen(self) -> tuple[Pose, list[str]]:
+        images = read_people(self.pose_path, self.size, self._order)
+        if len(images) > 1:
+            raise UserError(f"{self.pose_path}: it describes {len(images)} images. Keep only that of {self.path.name}.")
+        return choose_person(next(iter(images.values()), []))
+
+    @property
+    def pose(self) -> Pose:
+        pose = self._chosen[0]
+        return make_pose(self._frame.to_file(pose[:, :2], self.size), pose[:, 2])
+
+    @property
+    def doubts(self) -> list[str]:
+        return self._chosen[1]
+
+    @property
+    def stem(self) -> str:
+        return self._name.rpartition(".")[0].replace("/", "-")
+
+
+def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
+    files = list_files(root)
+    images = [name for name in files if is_image_name(name)]
+    problems: list[Problem] = []
+    matches = _match(root, images, files, problems)
+    if not matches:
+        if any(name.lower().endswith((".mp4", ".avi", ".mov")) for name in files):
+            raise UserError(f"{root}: it holds videos. Make a dataset of them with `gpa data import-video`.")
+        return None
+
+    frame, first = KeypointFrame("pixels", AS_IT_IS), next(iter(matches.values()))
+    # JSON is in its photo's pixels. Text poses are mostly NTED's, which are not.
+    if options.frame != "auto" or options.bars is True or first.lower().endswith(".txt"):
+        sample = [
+            (root / image, partial(text_points, root, pose)) for image, pose in spread(list(matches.items()), 400)
+        ]
+        frame = frame_of(root, sample, False, options, problems)
+
+    groups: dict[tuple[str, str], list[Photo]] = defaultdict(list)
+    served = defaultdict(set)
+    for image, pose in matches.items():
+        served[_parts(pose)[0]].add(_parts(image)[0])
+    for image, pose in matches.items():
+        named, outfit = _split_and_outfit(image, pose, len(served[_parts(pose)[0]]) > 1)
+        groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order))
+    layout, tested = "photos with keypoint files", set()
+    if not any(named for named, _ in groups):
+        tested = choose_outfits([outfit for _, outfit in groups], count_for_test(len(groups), TEST_SHARE))
+        layout += f", {len(tested)} of {len(groups)} outfits set aside for the test"
+    chosen = [
+        Group(outfit, photos)
+        for (named, outfit), photos in groups.items()
+        if (named or ("test" if outfit in tested else "train")) == split
+    ]
+    return Reading(layout, str(frame), GroupedSplit(chosen, TEST_PAIRS if split == "test" else None), problems)
+
+
+def _match(root: Path, images: list[str], files: list[str], problems: list[Problem]) -> dict[str, str]:
+    """Each photo's keypoint file. Files are filed under their folder with each one part blanked, to find siblings."""
+    beside: dict[tuple[Parts, str], str] = {}
+    for name in sorted(files, key=lambda name: not name.lower().endswith(".json")):  # a .txt may be a caption
+        folder, base = _parts(name)
+        if match := _POSE_NAME.fullmatch(base):
+            beside.setdefault((folder, match[1]), name)
+    places = {image: (folder, base.rpartition(".")[0]) for image in images for folder, base in [_parts(image)]}
+    # Skeletons that OpenPose drew beside its files are no photos, and masks or garments are not in the photos' folder.
+    if any(set(folder) & set(_PHOTO_FOLDERS) for folder, _ in places.values()):
+        places = {image: place for image, place in places.items() if set(place[0]) & set(_PHOTO_FOLDERS)}
+    taken, nearby = set(places.values()), defaultdict(list)
+    for (folder, stem), name in beside.items():
+        if (folder, stem) not in taken:
+            for pattern in _patterns(folder):
+                nearby[pattern, stem].append(name)
+
+    # One flat folder of keypoints can serve photos at any depth, if their names are unique.
+    photos_named, anywhere = Counter(stem for _, stem in places.values()), defaultdict(set)
+    for (_, stem), name in beside.items():
+        anywhere[stem].add(name)
+
+    claims: dict[str, list[str]] = defaultdict(list)
+    for image, (folder, stem) in places.items():
+        found = {name for pattern in _patterns(folder) for name in nearby.get((pattern, stem), ())}
+        found |= {beside[folder, stem]} if (folder, stem) in beside else set()
+        if (folder, stem) in beside and (beside[folder, stem].lower().endswith(".json") or len(found) == 1):
+            found = {beside[folder, stem]}
+        found = found or (anywhere[stem] if photos_named[stem] == 1 else set())
+        choices = sorted(name for name in found if name.lower().endswith(".json")) or sorted(found)
+        if len(choices) == 1:
+            claims[choices[0]].append(image)
+        elif choices:
+            message = f"its keypoints could be {choices[0]} or {choices[1]}. Move one of them away."
+            problems.append(Problem("error", "bad name", root / image, None, message))
+        else:
+            message = f"it has no keypoint file such as {Path(image).stem}_keypoints.json, and is left out."
+            problems.append(Problem("warning", "missing pose", root / image, None, message))
+    for pose, owners in claims.items():
+        if len(owners) > 1:
+            message = f"it could belong to {owners[0]} or {owners[1]}. Give each photo its own name and keypoint file."
+            problems.append(Problem("error", "bad name", root / pose, None, message))
+    if claims and (others := len(images) - len(places)):
+        message = f"{others:,} images outside the photos' folder are left out."
+        problems.append(Problem("warning", "images left out", root, None, message))
+    return {owners[0]: pose for pose, owners in claims.items() if len(owners) == 1}
+
+
+def _parts(name: str) -> tuple[Parts, str]:
+    *folder, base = unicodedata.normalize("NFC", name).casefold().split("/")
+    return tuple(folder), base
+
+
+def _patterns(folder: Parts) -> set[Parts]:
+    """Two folders share a pattern if one part is changed, added or taken away."""
+    blanked = {(*folder[:i], "", *folder[i + 1 :]) for i in range(len(folder))}
+    return blanked | {(*folder[:i], "", *folder[i:]) for i in range(len(folder) + 1)}
+
+
+def _split_and_outfit(image: str, pose: str, several: bool) -> tuple[str, str]:
+    """The split that a folder names, if any, and the outfit. A photo outside any outfit's folder is its own outfit.
+
+    `several` says that the keypoints' folder serves several folders of photos.
+    """
+    folder, pose_folder = _parts(image)[0], _parts(pose)[0]
+    split = next((part for part in folder if part in ("train", "test")), "")
+    outfit = [part for part in folder if part not in (split, *_PHOTO_FOLDERS)]
+    if not set(folder) & set(_PHOTO_FOLDERS) and len(folder) == len(pose_folder) and not several:
+        # The part that differs from the keypoints' folder holds all the photos.
+        outfit = [part for part in outfit if part in pose_folder]
+    return split, "/".join(outfit) or image

@@ -1,0 +1,28 @@
+"""What a layout's reader is given, and what it returns."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+from gpa.data.keypoint_frames import FrameName
+from gpa.data.pose_orders import Order
+from gpa.data.problems import Problem
+from gpa.data.splits import Split
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The `data` options that override what a reader would work out. configs/data/auto.yaml describes them."""
+
+    frame: FrameName | Literal["auto"] = "auto"
+    bars: bool | Literal["auto"] = "auto"
+    order: Order = "auto"
+
+
+@dataclass(frozen=True)
+class Reading:
+    """One split, without whatever its problems made unreadable."""
+
+    layout: str
+    frame: str
+    split: Split
+    problems: list[Problem] = field(default_factory=list)

@@ -1,0 +1,195 @@
+"""A split of a dataset: its photos, its fixed pairs, and the pairs that training draws."""
+
+import hashlib
+import math
+from abc import ABC, abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gpa.data.photos import Pair, Photo
+
+T = TypeVar("T")
+MAX_PAIRS_PER_GROUP = 100
+TEST_PAIRS = 10_000
+
+
+class Split(ABC):
+    @property
+    @abstractmethod
+    def outfits(self) -> set[str]: ...
+
+    @property
+    @abstractmethod
+    def photos(self) -> Sequence[Photo]: ...
+
+    @property
+    @abstractmethod
+    def pairs(self) -> Sequence[Pair]:
+        """The same for every run."""
+
+    @property
+    @abstractmethod
+    def examples(self) -> int:
+        """How many make one pass in training."""
+
+    @abstractmethod
+    def example(self, index: int, rng: np.random.Generator) -> Pair: ...
+
+    @abstractmethod
+    def only(self, outfits: Collection[str]) -> "Split": ...
+
+
+class ListedSplit(Split):
+    """The pairs of a table."""
+
+    def __init__(self, pairs: list[Pair]) -> None:
+        self._pairs = pairs
+
+    @property
+    def outfits(self) -> set[str]:
+        return {photo.outfit for photo in self.photos}
+
+    @cached_property
+    def photos(self) -> Sequence[Photo]:
+        return list(dict.fromkeys(photo for pair in self._pairs for photo in (pair.source, pair.target)))
+
+    @property
+    def pairs(self) -> Sequence[Pair]:
+        return self._pairs
+
+    @property
+    def examples(self) -> int:
+        return len(self._pairs)
+
+    def example(self, index: int, rng: np.random.Generator) -> Pair:
+        return self._pairs[index]
+
+    def only(self, outfits: Collection[str]) -> Split:
+        return ListedSplit([x for x in self._pairs if x.source.outfit in outfits and x.target.outfit in outfits])
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """Photos of which any two make a pair: a folder's, or a clip's frames."""
+
+    outfit: str
+    photos: Sequence[Photo]
+
+
+class GroupedSplit(Split):
+    """Training pairs each photo with a random other of its group. `budget` is about the most fixed pairs in all."""
+
+    def __init__(self, groups: list[Group], budget: int | None = None) -> None:
+        self.groups, self.budget = groups, budget
+        self._sources = _Chain(groups, (len(g.photos) * (len(g.photos) > 1) for g in groups), _place_in)
+
+    @property
+    def outfits(self) -> set[str]:
+        return {group.outfit for group in self.groups}
+
+    @cached_property
+    def photos(self) -> Sequence[Photo]:
+        return _Chain(self.groups, (len(group.photos) for group in self.groups), _photo_of)
+
+    @cached_property
+    def pairs(self) -> Sequence[Pair]:
+        share = MAX_PAIRS_PER_GROUP if self.budget is None else max(1, self.budget // max(1, len(self.groups)))
+        counts = (min(share, MAX_PAIRS_PER_GROUP, len(g.photos) * (len(g.photos) - 1)) for g in self.groups)
+        return _Chain(self.groups, counts, _pair_of)
+
+    @property
+    def examples(self) -> int:
+        return len(self._sources)
+
+    def example(self, index: int, rng: np.random.Generator) -> Pair:
+        photos, place = self._sources[index]
+        return _with_another(photos, place, rng)
+
+    def only(self, outfits: Collection[str]) -> Split:
+        return GroupedSplit([group for group in self.groups if group.outfit in outfits], self.budget)
+
+
+class Unpaired(GroupedSplit):
+    """Each photo of a split with any other, which lends it a target pose."""
+
+    def __init__(self, split: Split) -> None:
+        super().__init__([Group("", split.photos)])
+
+    @property
+    def examples(self) -> int:
+        return len(self.photos)
+
+    def example(self, index: int, rng: np.random.Generator) -> Pair:
+        return _with_another(self.photos, index, rng)  # a lone photo lends itself its own
+
+
+def stable_hash(name: str) -> int:
+    return int.from_bytes(hashlib.sha256(name.encode(errors="surrogatepass")).digest()[:8])
+
+
+def choose_outfits(outfits: Iterable[str], count: int) -> set[str]:
+    """A fixed random choice: only the names decide."""
+    return set(sorted(outfits, key=stable_hash)[:count])
+
+
+def count_for_test(outfits: int, share: float) -> int:
+    """Rounded up, but never all."""
+    return max(0, min(math.ceil(round(outfits * share, 6)), outfits - 1))
+
+
+def hold_out(split: Split, share: float, most: int) -> tuple[Split, Split]:
+    """Training and validation parts that share no outfit."""
+    outfits = split.outfits
+    held = choose_outfits(outfits, min(int(len(outfits) * share), most))
+    return split.only(outfits - held), split.only(held)
+
+
+def spread(items: Sequence[T], count: int) -> list[T]:
+    """At most `count` at even steps, which tend to show different outfits."""
+    count = min(count, len(items))
+    return [items[index * len(items) // count] for index in range(count)]
+
+
+class _Chain(Sequence):
+    """`counts` items of each group, made when they are asked for."""
+
+    def __init__(self, groups: list[Group], counts: Iterable[int], make: Callable[[Group, int], Any]) -> None:
+        self._groups, self._starts, self._make = groups, [0, *accumulate(counts)], make
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(place := range(len(self))[index], range):
+            return [self[each] for each in place]
+        group = bisect_right(self._starts, place) - 1
+        return self._make(self._groups[group], place - self._starts[group])
+
+
+def _photo_of(group: Group, index: int) -> Photo:
+    return group.photos[index]
+
+
+def _place_in(group: Group, index: int) -> tuple[Sequence[Photo], int]:
+    return group.photos, index
+
+
+def _pair_of(group: Group, index: int) -> Pair:
+    """Golden-ratio strides through all ordered pairs: well spread, without repeats, and the same in every release."""
+    others = len(group.photos) - 1
+    total = others * len(group.photos)
+    stride = round(total * 0.618034)
+    while math.gcd(stride, total) > 1:
+        stride += 1
+    source, offset = divmod((stable_hash(group.outfit) + index * stride) % total, others)
+    return Pair(group.photos[source], group.photos[offset + (offset >= source)])
+
+
+def _with_another(photos: Sequence[Photo], index: int, rng: np.random.Generator) -> Pair:
+    return Pair(photos[index], photos[(index + int(rng.integers(1, max(2, len(photos))))) % len(photos)])

@@ -1,0 +1,1 @@
+"""Turns clips and their keypoint files into a dataset."""

@@ -1,0 +1,43 @@
+"""Reads a video's frames with OpenCV."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+
+from gpa.data.images import MAX_PIXELS
+from gpa.errors import UserError, first_line
+
+VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
+
+
+def load_opencv() -> ModuleType:
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # a bad clip gets our message instead
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    try:
+        import cv2
+    except ImportError as error:
+        raise UserError(
+            f"OpenCV does not load ({first_line(error)}). On a machine without a display, run: "
+            "pip uninstall -y opencv-python && pip install opencv-python-headless"
+        ) from error
+    return cv2
+
+
+def read_frames(path: Path) -> Iterator[np.ndarray]:
+    """Upright RGB (H, W, 3), one at a time."""
+    cv2 = load_opencv()
+    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+    try:
+        if capture.get(cv2.CAP_PROP_FRAME_WIDTH) * capture.get(cv2.CAP_PROP_FRAME_HEIGHT) > MAX_PIXELS:
+            raise UserError(f"{path}: its frames have more than {MAX_PIXELS:,} pixels. Save a smaller copy.")
+        found, frame = capture.read()
+        if not found:
+            raise UserError(f"{path}: cannot be read as a video. Replace it with a whole one, such as H.264 in MP4.")
+        while found:
+            yield cv2.cvtColor(frame, cv2.COLOR_BGR2RGB)
+            found, frame = capture.read()
+    finally:
+        capture.release()

@@ -1,0 +1,95 @@
+"""Finds a clip's keypoint files, and follows one person through them."""
+
+import re
+from collections import defaultdict
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from gpa.data.canvas import Size
+from gpa.data.files import list_files
+from gpa.data.pose import Pose, extent, make_pose, prominence
+from gpa.data.pose_files import read_people
+from gpa.data.pose_orders import Order
+from gpa.errors import UserError
+
+MIN_JOINTS = 4  # fewer are no figure
+_FRAME_FILE = re.compile(r"(.+)_\d{12}_keypoints\.json", re.IGNORECASE)
+_NUMBER = re.compile(r"(\d{1,12})\D*$")
+_FORGOTTEN_AFTER = 300  # frames
+
+
+def find_keypoints(video: Path, folder: Path | None) -> list[Path]:
+    """In `folder` or beside the video: NAME.json, or OpenPose's files for each frame, loose or in a folder NAME."""
+    folder = folder or video.parent
+    for name in (f"{video.stem}.json", f"{video.stem}_keypoints.json", f"{video.name}.json"):
+        if (folder / name).is_file():
+            return [folder / name]
+    if (own := folder / video.stem).is_dir():
+        files = [own / name for name in list_files(own) if name.lower().endswith(".json")]
+    else:
+        files = [folder / name for name in _loose_frame_files(folder).get(video.stem, ())]
+    if not files:
+        raise UserError(
+            f"{video}: it has no keypoints in {folder}. Add {video.stem}.json there, or pass --keypoints DIR."
+        )
+    return files
+
+
+def read_sequence(files: list[Path], size: Size, order: Order) -> dict[int, list[Pose]]:
+    """The people in each numbered frame. The number is in the `image_id`, or for a file each in the file's name."""
+    frames: dict[int, list[Pose]] = {}
+    for path in files:
+        images = read_people(path, size, order)
+        for name, people in images.items():
+            label = path.stem if len(files) > 1 else name
+            if not (match := _NUMBER.search(label.removesuffix(".0"))) or int(match[1]) in frames:
+                raise UserError(f"{path}: {label} has no frame number of its own. Number the frames from 0.")
+            frames[int(match[1])] = people
+    return frames
+
+
+def follow(frames: dict[int, list[Pose]], min_confidence: float) -> dict[int, Pose]:
+    """The person who is most prominent over the whole clip, in the frames that show them."""
+    figures = {}
+    for number in sorted(frames):
+        sure = (make_pose(pose[:, :2], pose[:, 2] * (pose[:, 2] >= min_confidence)) for pose in frames[number])
+        if people := [pose for pose in sure if np.count_nonzero(pose[:, 2]) >= MIN_JOINTS]:
+            figures[number] = people
+    if all(len(people) == 1 for people in figures.values()):
+        return {number: people[0] for number, people in figures.items()}
+
+    tracks: list[dict[int, Pose]] = []
+    for number, people in figures.items():
+        alive = [(track, last) for track in tracks if number - (last := next(reversed(track))) < _FORGOTTEN_AFTER]
+        moves = sorted(
+            (move, t, p)
+            for t, (track, last) in enumerate(alive)
+            for p, pose in enumerate(people)
+            if (move := _move(track[last], pose)) < 0.25
+        )
+        unmatched = set(range(len(people)))
+        for _, t, p in moves:
+            if p in unmatched and number not in alive[t][0]:
+                alive[t][0][number] = people[p]
+                unmatched.remove(p)
+        tracks += [{number: people[p]} for p in sorted(unmatched)]
+    return max(tracks, key=lambda track: sum(map(prominence, track.values())))
+
+
+def _move(before: Pose, after: Pose) -> float:
+    """How far the joints that both have moved, as a share of the figure's size."""
+    shared = (before[:, 2] > 0) & (after[:, 2] > 0)
+    if not shared.any():
+        return np.inf
+    return float(np.linalg.norm(before[shared, :2] - after[shared, :2], axis=1).mean()) / (1 + extent(before))
+
+
+@lru_cache(maxsize=16)
+def _loose_frame_files(folder: Path) -> dict[str, list[str]]:
+    files = defaultdict(list)
+    for path in sorted(folder.glob("*.json")):
+        if match := _FRAME_FILE.fullmatch(path.name):
+            files[match[1]].append(path.name)
+    return files

@@ -1,0 +1,151 @@
+"""`gpa data check` and `gpa data import-video`."""
+
+import argparse
+import json
+import os
+import re
+import sys
+from collections import Counter
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, get_args
+
+from gpa.cli.console import console
+from gpa.data.canvas import Size
+from gpa.data.check import check_overlap, check_photos
+from gpa.data.contact_sheet import COLUMNS, contact_sheet
+from gpa.data.keypoint_frames import FrameName
+from gpa.data.layouts import SPLITS, no_pairs, read_split
+from gpa.data.layouts.reading import Reading, ReadOptions
+from gpa.data.pose_orders import Order
+from gpa.data.problems import Problem
+from gpa.data.splits import spread
+from gpa.data.video.importing import ImportOptions, import_videos
+from gpa.data.video.store import read_index
+from gpa.errors import UserError
+from gpa.storage import save_image
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("gpa data")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    defaults = argparse.ArgumentDefaultsHelpFormatter
+
+    check = commands.add_parser("check", help="say what a dataset holds and what is wrong", formatter_class=defaults)
+    check.set_defaults(run=_check)
+    check.add_argument("root", type=Path)
+    check.add_argument("--json", action="store_true", help="print the report as JSON")
+    check.add_argument("--sheet", type=Path, default=Path("runs/contact-sheet.png"), help="skeletons over photos")
+    check.add_argument("--frame", choices=("auto", *get_args(FrameName)), default="auto", help="as data.frame")
+    check.add_argument("--bars", choices=("auto", "true", "false"), default="auto", help="as data.bars")
+
+    video = commands.add_parser("import-video", help="make a dataset of clips and keypoints", formatter_class=defaults)
+    video.set_defaults(run=_import_video)
+    video.add_argument("videos", type=Path, nargs="+", metavar="VIDEO", help="files, or folders of them")
+    video.add_argument("-o", "--out", type=Path, required=True, metavar="ROOT", help="the dataset's folder")
+    video.add_argument("--keypoints", type=Path, metavar="DIR", help="where they are, if not beside the videos")
+    video.add_argument("--size", type=_size, default="512x256", help="height x width of the crop")
+    video.add_argument("--min-confidence", type=_share, default=0.1, help="a joint below it is missing")
+    video.add_argument("--split-by", choices=("auto", "video", "person"), default="auto", help="auto: person for ChaL")
+    video.add_argument("--person", type=_pattern, default="^[^_-]+", help="finds the person in a video's name")
+    video.add_argument("--test-share", type=_share, default=0.1, help="of the videos or people")
+    video.add_argument("--workers", type=_workers, default=min(16, os.cpu_count() or 1), help="clips at a time")
+    for command in (check, video):
+        command.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
+
+    arguments = parser.parse_args()
+    with console():
+        sys.exit(arguments.run(arguments))
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    root = arguments.root.expanduser()
+    options = ReadOptions(
+        arguments.frame, "auto" if arguments.bars == "auto" else arguments.bars == "true", arguments.order
+    )
+    readings: dict[str, Reading] = {}
+    problems: list[Problem] = []
+    for split in SPLITS:
+        try:
+            reading = readings[split] = read_split(root, split, options)
+            problems += reading.problems + check_photos(root, reading.split, quick=False)
+        except UserError as error:
+            problems.append(Problem.of(error, "unreadable dataset", root))
+    if len(readings) == len(SPLITS):
+        problems += check_overlap({name: reading.split for name, reading in readings.items()})
+    shown = [photo for reading in readings.values() for photo in spread(reading.split.photos, 2 * COLUMNS)]
+    if shown:
+        save_image(arguments.sheet, contact_sheet(shown))
+    elif readings:
+        problems.append(Problem.of(no_pairs(root, *next(iter(readings.items()))), "unreadable dataset", root))
+    problems = list(dict.fromkeys(problems))
+    report: dict[str, Any] = {
+        "usable": not any(problem.severity == "error" for problem in problems),
+        "splits": {
+            name: {
+                "layout": x.layout,
+                "frame": x.frame,
+                "images": len(x.split.photos),
+                "pairs": len(x.split.pairs),
+                "outfits": len(x.split.outfits),
+            }
+            for name, x in readings.items()
+        },
+        "problems": [asdict(problem) for problem in problems],
+        "contact_sheet": arguments.sheet if shown else None,
+    }
+    print(json.dumps(report, indent=2, default=str) if arguments.json else _as_text(report, problems))
+    return int(not report["usable"])
+
+
+def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
+    lines = []
+    for name, split in report["splits"].items():
+        lines.append("{0}: {images:,} images, {pairs:,} pairs, {outfits:,} outfits".format(name, **split))
+        lines += [f"  layout: {split['layout']}", f"  frame: {split['frame']}"]
+        lines += ["  single photos: train with experiment=unpaired"] * (split["images"] > 0 == split["pairs"])
+    lines += [f"{problem.severity}: {problem}" for problem in problems]
+    lines += [f"{count:,} × {kind}" for kind, count in Counter(problem.kind for problem in problems).items()]
+    lines += [f"Contact sheet: {report['contact_sheet']}"] * bool(report["contact_sheet"])
+    lines.append("The dataset is usable." if report["usable"] else "The dataset is not usable as it is.")
+    # A name from a table must not steer the terminal.
+    return "\n".join("".join(x if x.isprintable() else ascii(x)[1:-1] for x in line) for line in lines)
+
+
+def _import_video(arguments: argparse.Namespace) -> int:
+    options = ImportOptions(**{name: getattr(arguments, name) for name in ImportOptions.__annotations__})
+    done, failures = import_videos(arguments.videos, arguments.out, options)
+    splits = Counter(clip.split for clip in read_index(arguments.out).clips)
+    print(
+        f"Imported {len(done):,} clips ({sum(x.reused for x in done):,} were there already) with "
+        f"{sum(x.frames for x in done):,} frames; left out {sum(x.left_out for x in done):,} frames without the figure "
+        f"and {len(failures):,} bad clips.\n"
+        f"{arguments.out} has {splits['train']:,} clips to train and {splits['test']:,} to test."
+    )
+    return int(not done)
+
+
+def _size(text: str) -> Size:
+    match = re.fullmatch(r"(\d{1,4})[x×X](\d{1,4})", text)
+    if not match or min(int(match[1]), int(match[2])) < 16:
+        raise argparse.ArgumentTypeError(f"{text} is not a height and width from 16 to 9999, such as 512x256")
+    return int(match[2]), int(match[1])
+
+
+def _share(text: str) -> float:
+    if not re.fullmatch(r"0|0?\.\d+", text):
+        raise argparse.ArgumentTypeError(f"{text} is not a number from 0 to below 1, such as 0.1")
+    return float(text)
+
+
+def _workers(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,2}", text):
+        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 1 to 999")
+    return int(text)
+
+
+def _pattern(text: str) -> re.Pattern:
+    try:
+        return re.compile(text)
+    except re.error as error:
+        raise argparse.ArgumentTypeError(f"{text} is not a regular expression ({error})") from error
