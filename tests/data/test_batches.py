@@ -16,16 +16,16 @@ def stream(batch_size, seed=0):
 
 
 def test_examples_do_not_depend_on_batch_size_workers_or_the_first_step():
-    whole = stream(8)[1]
-    parts = list(islice(stream(2).batches(first_step=4, workers=2, device=torch.device("cpu")), 4))
+    whole = stream(8).batch(1)
+    parts = [x for x, _ in islice(stream(2).batches(first_step=4, workers=2, device=torch.device("cpu")), 4)]
     for expected, found in zip(whole, zip(*parts, strict=True), strict=True):
         assert torch.equal(expected, torch.cat(found))
-    assert not torch.equal(whole.affine, stream(8, seed=1)[1].affine)
+    assert not torch.equal(whole.affine, stream(8, seed=1).batch(1).affine)
 
 
 def test_each_pass_shows_every_pair_once_in_a_new_order():
     passes = PairStream(ListedSplit(PAIRS), (32, 32), 6, 0, 0.15, mirror=False)
-    first, second = (passes[step].source_pose[:, 0, 0].tolist() for step in (0, 1))
+    first, second = (passes.batch(step).source_pose[:, 0, 0].tolist() for step in (0, 1))
     assert first != second
     np.testing.assert_allclose([sorted(first), sorted(second)], [sorted(p.source.pose[0, 0] for p in PAIRS)] * 2)
 

@@ -67,7 +67,7 @@ def test_through_the_affine_warp(size, share, seed):
 
 def test_through_mirroring_which_swaps_left_and_right():
     spot = Spot((176, 256), (0.3, 0.6))
-    batch = PairStream(ListedSplit([Pair(spot, spot)]), (64, 64), 12, seed=0, affine_noise=0.15, mirror=True)[0]
+    batch = PairStream(ListedSplit([Pair(spot, spot)]), (64, 64), 12, seed=0, affine_noise=0.15, mirror=True).batch(0)
     flipped = batch.source_pose[:, JOINTS.index("left_wrist"), 2] > 0
     assert 0 < flipped.sum() < 12
     for index, joint in enumerate("left_wrist" if x else "right_wrist" for x in flipped):

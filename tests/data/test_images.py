@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from PIL import ExifTags, Image
+
+from gpa.data.canvas import Placement
+from gpa.data.figures import figure_split
+from gpa.data.images import read_image, read_size
+from gpa.errors import UserError
+
+IMAGE = figure_split("test", (96, 128)).photos[0].image()
+GREY = IMAGE.convert("L")
+
+
+def turned(path):
+    exif = Image.Exif()
+    exif[ExifTags.Base.Orientation] = 6
+    IMAGE.transpose(Image.Transpose.ROTATE_90).save(path, exif=exif, quality=100, subsampling=0, lossless=True)
+
+
+def cut_out(path):
+    pixels = np.array(IMAGE.convert("RGBA"))
+    pixels[(pixels == 255).all(2)] = 0
+    Image.fromarray(pixels).save(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "save", "expected"),
+    [
+        ("turned.JPG", turned, IMAGE),
+        ("turned.png", turned, IMAGE),
+        ("turned.webp", turned, IMAGE),
+        ("alpha é.png", cut_out, IMAGE),
+        ("palette.png", IMAGE.quantize().save, IMAGE),
+        ("cmyk.jpg", lambda path: IMAGE.convert("CMYK").save(path, quality=100), IMAGE),
+        ("grey.png", GREY.save, GREY),
+        ("16-bit.png", Image.fromarray(np.asarray(GREY).astype(np.uint16) * 257).save, GREY),
+        ("png-by-content.jpg", lambda path: IMAGE.save(path, "PNG"), IMAGE),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_every_kind_of_photo_gives_the_clean_one(name, save, expected, tmp_path):
+    save(tmp_path / name)
+    assert read_size(tmp_path / name) == IMAGE.size
+    assert np.abs(np.asarray(read_image(tmp_path / name), int) - expected.convert("RGB")).mean() < 1
+
+
+@pytest.mark.parametrize("size", [(750, 1101), (1001, 333), (2048, 2049)])
+def test_a_jpeg_that_is_decoded_smaller_lands_on_the_same_pixels(size, tmp_path):
+    IMAGE.resize(size).save(tmp_path / "a.jpg", quality=95)
+    placement = Placement.fit(size, (64, 64))
+    small, whole = (read_image(tmp_path / "a.jpg", shrink) for shrink in (placement.shrink, 1))
+    assert small.width < whole.width / 3
+    assert np.abs(np.asarray(placement.image(small), int) - placement.image(whole)).mean() < 0.7
+
+
+def test_too_many_pixels_are_refused_from_the_header(tmp_path):
+    (tmp_path / "a.ppm").write_bytes(b"P6 9000 9000 255\n")
+    with pytest.raises(UserError, match="more than 80,000,000 pixels"):
+        read_image(tmp_path / "a.ppm")
