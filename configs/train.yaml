@@ -7,10 +7,14 @@ defaults:
   - attention: gpa
   - perceptual: vgg
   - experiment: demo
+  - variant: null
+  - sweep: null
+  - cluster: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
 run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the same command with the same folder resumes the run
+init_from: null  # a run, checkpoint or model file whose weights a new run starts from
 seed: 0
 
 model:  # height, width and channels come from architecture and scale
@@ -40,7 +44,7 @@ loss:  # a weight of 0 switches its term off
 trainer:
   max_steps: null  # training ends at whichever of the two comes first
   max_hours: null
-  batch_size: 3  # images per optimiser step
+  batch_size: 3  # images per optimiser step, over all processes
   micro_batch: null  # images in memory at once; it does not change the gradients
   checkpoint_activations: false  # run the generator's blocks again in the backward pass, to save memory
   compile: false  # torch.compile the generator
@@ -51,7 +55,10 @@ trainer:
   unpaired: false  # use single photos, with target poses drawn at random
   mirror: false  # flip half of the pairs
   redraw_every: 1000  # steps between new random features for Performer
+  max_bad_steps: 25  # skipped in a row for a non-finite loss or gradient; then the run stops
+  max_bad_share: 0.05  # of the image files may go bad in mid-run; they are skipped and counted
   device: auto  # CUDA when present
+  devices: 1  # processes to start; under torchrun or srun, leave it
   precision: auto  # fp32, bf16 or fp16
   backend: auto  # for GPA: torch, native or triton
   workers: auto  # loader processes: none on a CPU, up to 8 beside a GPU

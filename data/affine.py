@@ -45,8 +45,15 @@ class Warped(Photo):
         return f"{self._photo.stem}-warped"
 
     def image(self, shrink: int = 1) -> Image.Image:
-        pixels = torch.tensor(np.asarray(self._photo.image()))[None]
-        return Image.fromarray(to_pixels(warp_images(to_signed(pixels), self._affine))[0])
+        return Image.fromarray(self._warp(np.asarray(self._photo.image())))
+
+    def on_canvas(self, canvas_size: Size) -> tuple[NDArray[np.uint8], Pose]:
+        """Warped on the canvas, as in training, where the figure can move into the padding."""
+        pixels, pose = self._photo.on_canvas(canvas_size)
+        return self._warp(pixels), warp_poses(torch.tensor(pose)[None], self._affine, canvas_size)[0].numpy()
+
+    def _warp(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        return to_pixels(warp_images(to_signed(torch.tensor(pixels)[None]), self._affine))[0]
 
 
 def warp_poses(poses: Tensor, affine: Tensor, size: Size) -> Tensor:

@@ -1,13 +1,13 @@
 """The endless stream of training examples.
 
 Every random draw is keyed by the seed and the example's position in the stream. So the stream is the same after a
-restart, with any number of loader workers, and however a batch is divided.
+restart, with any number of loader workers, and however a batch is divided among processes.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Generator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -19,6 +19,12 @@ from gpa.data.canvas import Size
 from gpa.data.pose import mirror_pose
 from gpa.data.splits import Split
 from gpa.errors import UserError
+from gpa.processes.signals import STOP_SIGNALS, die_with_parent, shielding_children
+
+BadFile = tuple[str, str]
+"""A path, and what is wrong with it."""
+
+_ATTEMPTS = 30
 
 
 class Batch(NamedTuple):
@@ -38,37 +44,66 @@ class Batch(NamedTuple):
 
 
 class PairStream(Dataset):
-    """`stream[step]` is that step's batch. Each pass over the split has its own order."""
+    """The batches of a split, or the `part` of each that one process takes. Each pass has its own order."""
 
-    def __init__(self, split: Split, size: Size, batch_size: int, seed: int, affine_noise: float, mirror: bool) -> None:
-        self.split, self.size, self.batch_size = split, size, batch_size
+    def __init__(
+        self,
+        split: Split,
+        size: Size,
+        batch_size: int,
+        seed: int,
+        affine_noise: float,
+        mirror: bool,
+        part: range | None = None,
+    ) -> None:
+        self.split, self.size, self.batch_size, self.part = split, size, batch_size, part or range(batch_size)
         self.seed, self.affine_noise, self.mirror = seed, affine_noise, mirror
 
-    def __getitem__(self, step: int) -> Batch | UserError:
+    def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
+        """An example with an unreadable photo gives way to a random other, and the file is added to `bad`."""
+        positions = (step * self.batch_size + place for place in self.part)
+        return Batch(*default_collate([self._example(x, [] if bad is None else bad) for x in positions]))
+
+    def __getitem__(self, step: int) -> tuple[Batch, list[BadFile]] | UserError:
+        bad: list[BadFile] = []
         try:
-            positions = range(step * self.batch_size, (step + 1) * self.batch_size)
-            return Batch(*default_collate([self._example(position) for position in positions]))
+            return self.batch(step, bad), bad
         except UserError as error:
             return error  # raised in a loader worker, it would come back with a traceback in its message
 
-    def batches(self, first_step: int, workers: int, device: torch.device) -> Iterator[Batch]:
-        steps = itertools.count(first_step)
-        pin = device.type == "cuda"
-        for batch in DataLoader(self, batch_size=None, sampler=steps, num_workers=workers, pin_memory=pin):
-            if isinstance(batch, UserError):
-                raise batch
-            yield batch.to(device)
+    def batches(
+        self, first_step: int, workers: int, device: torch.device
+    ) -> Generator[tuple[Batch, list[BadFile]], None, None]:
+        """Close it to end the workers. Signals to stop do not reach them, so that the run can still save."""
+        options: dict[str, Any] = {"pin_memory": device.type == "cuda", "worker_init_fn": die_with_parent}
+        with shielding_children(*STOP_SIGNALS):
+            loader = iter(DataLoader(self, None, sampler=itertools.count(first_step), num_workers=workers, **options))
+        try:
+            for loaded in loader:
+                if isinstance(loaded, UserError):
+                    raise loaded
+                yield loaded[0].to(device), loaded[1]
+        finally:
+            if workers:
+                loader._shutdown_workers()  # type: ignore[attr-defined]
 
-    def _example(self, position: int) -> list[np.ndarray]:
+    def _example(self, position: int, bad: list[BadFile]) -> list[np.ndarray]:
         epoch, place = divmod(position, self.split.examples)
         rng = np.random.default_rng([self.seed, 1, position])
-        pair = self.split.example(int(_order(self.seed, epoch, self.split.examples)[place]), rng)
-        affine, mirrored = random_affine(rng, self.affine_noise), self.mirror and rng.random() < 0.5
-        example: list[np.ndarray] = []
-        for photo in (pair.source, pair.target):
-            pixels, pose = photo.on_canvas(self.size)
-            example += (pixels[:, ::-1].copy(), mirror_pose(pose, self.size[0])) if mirrored else (pixels, pose)
-        return [*example, affine]
+        index = int(_order(self.seed, epoch, self.split.examples)[place])
+        for _ in range(_ATTEMPTS):
+            pair = self.split.example(index, rng)
+            affine, mirrored = random_affine(rng, self.affine_noise), self.mirror and rng.random() < 0.5
+            example: list[np.ndarray] = []
+            try:
+                for photo in (pair.source, pair.target):
+                    pixels, pose = photo.on_canvas(self.size)
+                    example += (pixels[:, ::-1].copy(), mirror_pose(pose, self.size[0])) if mirrored else (pixels, pose)
+                return [*example, affine]
+            except UserError as error:
+                bad.append((str(photo.path), str(error)))
+                index = int(rng.integers(self.split.examples))
+        raise UserError(f"{_ATTEMPTS} examples in a row cannot be read. Is the data's disk still there? {bad[-1][1]}")
 
 
 @lru_cache(maxsize=2)

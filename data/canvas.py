@@ -60,8 +60,8 @@ class Placement:
 
     @property
     def shrink(self) -> int:
-        """By how many whole times the image could be smaller without being enlarged."""
-        return max(1, min(a // b for a, b in zip(_extent(self.box), _extent(self.canvas_box), strict=True)))
+        """By how many whole times the image could be smaller, and still be twice as large as needed."""
+        return max(1, min(a // (2 * b) for a, b in zip(_extent(self.box), _extent(self.canvas_box), strict=True)))
 
     def image(self, image: Image.Image) -> Image.Image:
         """An RGB image on the canvas. It may have been shrunk by a whole factor, as `read_image` does."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpa.errors import UserError, first_line
+from gpa.storage import check_version
 
 MAX_TEXT_BYTES = 500_000_000
 MAX_JSON_DEPTH = 32
@@ -58,6 +59,15 @@ def parse_json(text: str, path: Path) -> Any:
         raise UserError(
             f"{path}: this is not valid JSON ({first_line(error)}). Repair it or export it again."
         ) from error
+
+
+def read_versioned(path: Path, newest: int, kind: str) -> dict[str, Any]:
+    """A JSON file that gpa wrote, without its `format_version`."""
+    stored = parse_json(read_text(path), path)
+    if not isinstance(stored, dict) or not isinstance(version := stored.pop("format_version", None), int):
+        raise UserError(f"{path}: this is not {kind}. Give the one that gpa wrote.")
+    check_version(path, version, newest)
+    return stored
 
 
 def list_files(folder: Path, _above: tuple[int, ...] = ()) -> list[str]:

@@ -123,7 +123,8 @@ def misfit(frame: KeypointFrame, points: np.ndarray, size: Size) -> str | None:
 
 
 def _centre_and_bottom(points: np.ndarray) -> tuple[float, float]:
-    return float(np.median(np.nanmean(points[..., 0], 1))), float(np.percentile(np.nanmax(points[..., 1], 1), 90))
+    bottom = np.percentile(np.nanmax(points[..., 1], 1), 90, method="lower")
+    return float(np.median(np.nanmean(points[..., 0], 1))), float(bottom)
 
 
 def _share_inside(points: np.ndarray, size: Size) -> float:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterator
 from pathlib import Path
 
 from gpa.data.files import list_files
@@ -60,6 +61,10 @@ class FileIndex:
 
     def __contains__(self, key: str) -> bool:
         return key in self._files
+
+    def __iter__(self) -> Iterator[tuple[str, str]]:
+        """Each key, with its first file."""
+        return ((key, names[0]) for key, names in self._files.items())
 
     def find(self, key: str, name: str = "") -> tuple[str, ...]:
         """The relative paths that match. Among several, one with exactly this file `name` wins."""

@@ -48,6 +48,10 @@ class Photo(ABC):
         """The whole file, perhaps up to `shrink` times smaller."""
         return read_image(self.path, shrink)
 
+    def content(self) -> bytes:
+        """Bytes that change whenever the picture does."""
+        return self.image().tobytes()
+
     def on_canvas(self, canvas_size: Size) -> tuple[NDArray[np.uint8], Pose]:
         """The pixels (H, W, 3) and the pose, as a model of that size gets them."""
         placement = Placement.fit(self.size, canvas_size, self.framing)
@@ -55,6 +59,16 @@ class Photo(ABC):
 
     def __repr__(self) -> str:
         return f"Photo({str(self.path)!r})"
+
+
+class FilePhoto(Photo):
+    """One that is a whole image file."""
+
+    def content(self) -> bytes:
+        try:
+            return self.path.read_bytes()
+        except OSError:
+            return super().content()  # which says what is wrong
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,6 +1,7 @@
 """The `data` options, and the checked split that they lead to."""
 
 import logging
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from gpa.data.problems import warn_or_refuse
 from gpa.data.splits import Split
 from gpa.errors import UserError, first_line
 
+_GONE_BAD = ("missing image", "corrupt image", "unreadable pose")
 _log = logging.getLogger(__name__)
 
 
@@ -21,8 +23,11 @@ class DataSource(ReadOptions):
     root: str | None = None
     skip_bad: bool = False
 
-    def open(self, split: str, figure_size: Size, needs_pairs: bool) -> Split:
-        """Read a split and run the quick check on it. `figure_size` is that of the built-in figures."""
+    def open(self, split: str, figure_size: Size, needs_pairs: bool, bad_share: float = 0) -> Split:
+        """Read a split and run the quick check on it. `figure_size` is that of the built-in figures.
+
+        Up to `bad_share` of the images may be missing or corrupt, as they may be in the middle of a run.
+        """
         if not self.root:
             raise UserError(f"data.root is not set. Pass data.root=DIR. {HOW_TO_GET_DATA}")
         if self.root == FIGURES:
@@ -35,11 +40,15 @@ class DataSource(ReadOptions):
             problems += check_overlap({split: reading.split, other: read_split(root, other, self).split})
         except UserError as error:
             _log.warning("warning: the %s split cannot be read: %s", other, first_line(error))
+        problems += check_photos(root, reading.split, quick=True)
+        warn_or_refuse([problem for problem in problems if problem.kind == "wrong frame"], skip_bad=False)
+        gone = sum(problem.kind in _GONE_BAD for problem in problems)
+        if gone and gone <= math.ceil(bad_share * reading.split.files):
+            problems = [replace(x, severity="warning") if x.kind in _GONE_BAD else x for x in problems]
         try:
             warn_or_refuse(problems, self.skip_bad)
         except UserError as error:
             raise UserError(f"{error} data.skip_bad=true leaves out the pairs that they concern.") from None
-        warn_or_refuse(check_photos(root, reading.split, quick=True), skip_bad=False)
         if not (reading.split.pairs if needs_pairs else reading.split.photos):
             raise no_pairs(root, split, reading)
         _log.info("Data: %s; %s.", reading.layout, reading.frame)

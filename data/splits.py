@@ -29,6 +29,16 @@ class Split(ABC):
     def photos(self) -> Sequence[Photo]: ...
 
     @property
+    def images(self) -> Sequence[Photo]:
+        """The real set of a Fréchet distance: the photos, and any in the split's own folder that no pair uses."""
+        return self.photos
+
+    @property
+    def files(self) -> int:
+        """How many hold the photos."""
+        return len(self.photos)
+
+    @property
     @abstractmethod
     def pairs(self) -> Sequence[Pair]:
         """The same for every run."""
@@ -48,8 +58,12 @@ class Split(ABC):
 class ListedSplit(Split):
     """The pairs of a table."""
 
-    def __init__(self, pairs: list[Pair]) -> None:
-        self._pairs = pairs
+    def __init__(self, pairs: list[Pair], whole_folder: Callable[[], Sequence[Photo]] | None = None) -> None:
+        self._pairs, self._whole_folder = pairs, whole_folder
+
+    @property
+    def images(self) -> Sequence[Photo]:
+        return self._whole_folder() if self._whole_folder else self.photos
 
     @property
     def outfits(self) -> set[str]:
@@ -96,6 +110,10 @@ class GroupedSplit(Split):
     @cached_property
     def photos(self) -> Sequence[Photo]:
         return _Chain(self.groups, (len(group.photos) for group in self.groups), _photo_of)
+
+    @cached_property
+    def files(self) -> int:
+        return sum(1 if g.photos[0].path == g.photos[-1].path else len(g.photos) for g in self.groups)
 
     @cached_property
     def pairs(self) -> Sequence[Pair]:

@@ -20,6 +20,7 @@ _DELIMITERS = ",;\t|:"
 _PAIR_COLUMNS = (("from", "to"), ("source", "target"))
 _LIST = re.compile(r"\[([^][]{34,}+)\]")  # 18 numbers need 35 characters; a name's "[1]" is left alone
 _MARK = "\ue000"  # stands for a list while its line is split
+_UNUSUAL = re.compile("[\"';(N]")
 _NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
 
 
@@ -44,8 +45,8 @@ def read_pair_table(path: Path, problems: list[Problem]) -> list[PairRow]:
     header, delimiter, source, target = _pair_header(path, lines)
     rows, width = [], len(header)
     for number, cells in _records(lines, delimiter):
-        if not any(cells) or [_word(cell) for cell in cells[:width]] == header:  # tables joined end to end
-            continue
+        if not any(cells) or ("." not in "".join(cells) and [_word(cell) for cell in cells[:width]] == header):
+            continue  # a blank row, or the header of a table joined to the end of this one
         if len(cells) == width + 1 and not is_image_name(cells[min(source, target)]) and is_image_name(cells[-1]):
             del cells[0]  # R and pandas can write an index column without a header
         cells += [""] * (width - len(cells))
@@ -177,12 +178,12 @@ def _annotation_header(path: Path, lines: Iterator[tuple[int, str]]) -> tuple[li
 
 def _numbers(text: str) -> list[float]:
     cells = text.split(",")
-    if len(cells) != len(JOINTS) or not text.isascii() or any(mark in text for mark in "\"';(N"):
+    if len(cells) != len(JOINTS) or not text.isascii() or _UNUSUAL.search(text):
         text = _NUMPY_SCALAR.sub("", text).replace("−", "-").replace("None", "nan")
         cells = re.findall(r"[^\s,;|\"']+", text)
         if len(cells) != len(JOINTS):  # decimal commas
             cells = [cell.replace(",", ".") for cell in re.findall(r"[^\s;|\"']+", text)]
     values = list(map(float, cells))
-    if len(values) != len(JOINTS) or any(abs(x) > MAX_COORDINATE for x in values):
+    if len(values) != len(JOINTS) or any(map(float(MAX_COORDINATE).__lt__, map(abs, values))):
         raise ValueError
     return values

@@ -75,6 +75,18 @@ def fid_inception(file: Path | None, option: str) -> nn.Module:
         raise UserError(f"{option}={file} does not hold FID's Inception weights. They are at {url}") from error
 
 
+def torchvision_inception(file: Path | None, option: str) -> nn.Module:
+    """Inception v3 with torchvision's own input transform: images (B, 3, 299, 299) to pooled features (B, 2048)."""
+    from torchvision.models import Inception3, Inception_V3_Weights
+
+    url = Inception_V3_Weights.IMAGENET1K_V1.url
+    weights = _obtain("torchvision Inception", url, file, option, lambda: _download(url))
+    network = Inception3(aux_logits=False, transform_input=True, init_weights=False)
+    network.fc = nn.Identity()
+    _fill(network, weights, "torchvision Inception", file, option)
+    return network.eval().requires_grad_(False)
+
+
 def _download(url: str) -> Mapping[str, Tensor]:
     return torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
 

@@ -11,10 +11,10 @@ from gpa.pretrained import lpips_network, resnet_stages
 PerceptualKind = Literal["vgg", "resnet18", "pyramid"]
 
 
-def perceptual_distance(kind: PerceptualKind, weights: Path | None) -> nn.Module:
+def perceptual_distance(kind: PerceptualKind, weights: Path | None, option: str = "perceptual.weights") -> nn.Module:
     if kind == "vgg":
-        return LpipsDistance("vgg", weights, "perceptual.weights")
-    return ResNetDistance(weights, "perceptual.weights") if kind == "resnet18" else PyramidDistance()
+        return LpipsDistance("vgg", weights, option)
+    return ResNetDistance(weights, option) if kind == "resnet18" else PyramidDistance()
 
 
 class PyramidDistance(nn.Module):

@@ -3,6 +3,7 @@
 import math
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -11,7 +12,7 @@ from gpa.errors import UserError, first_line
 from gpa.models.architecture import Architecture, AttentionPlan
 from gpa.models.generator import Generator
 from gpa.options import validate
-from gpa.storage import Format
+from gpa.storage import Damaged, Format
 
 MODEL = Format("model", version=1)
 MODEL_NAME = "model.safetensors"
@@ -33,8 +34,20 @@ def save_model(path: Path, generator: Generator, step: int, validation_l1: float
 
 def best_score(path: Path) -> float:
     """The validation `l1` that a new model has to beat to replace this file."""
-    score = MODEL.describe(path).get("validation_l1") if path.exists() else None
+    score = _stored(path, "validation_l1")
     return math.inf if score is None else score
+
+
+def saved_step(path: Path) -> int:
+    """0 if the file is absent or damaged."""
+    return _stored(path, "step") or 0
+
+
+def _stored(path: Path, name: str) -> Any:
+    try:
+        return MODEL.describe(path).get(name)
+    except Damaged:
+        return None
 
 
 def find_model(run_or_file: Path) -> Path:

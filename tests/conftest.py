@@ -1,9 +1,11 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+from playwright.sync_api import sync_playwright
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
@@ -16,6 +18,19 @@ SAMPLES = Path(os.environ.get("GPA_SAMPLE_DATA", Path(__file__).parents[2] / "sh
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _own_cache(monkeypatch, tmp_path):
+    monkeypatch.setattr("gpa.evaluation.evaluate.default_cache", lambda: tmp_path / "cache")
+
+
+@pytest.fixture
+def browser():
+    if not (program := os.environ.get("GPA_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not on PATH; GPA_CHROMIUM names it")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program)
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,16 @@
 """A model small enough to train in a test, and ways to run the commands."""
 
 import json
+import multiprocessing
+import os
+import resource
 import subprocess
 import sys
+import time
 from pathlib import Path
 from unittest.mock import patch
+
+from safetensors.torch import load_file
 
 from gpa.cli.main import main
 from gpa.cli.train import compose_settings
@@ -21,6 +27,13 @@ TINY = (
 )
 
 
+FULL = (*TINY, "loss.adversarial=1", "loss.r1_every=2")  # all three losses
+
+# Forked from a server that has imported everything, a command starts in a moment.
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["tests.runs", "gpa.training.loop", "torch._dynamo"])
+
+
 def settings(*overrides):
     return compose_settings(overrides)
 
@@ -35,6 +48,43 @@ def gpa(*words):
         return stop.code or None
     finally:
         sys.argv = before
+
+
+def start(*words, output=os.devnull, limits=None):
+    """The command in a process group of its own, under the resource `limits`. Its messages go to `output`."""
+    process = _PROCESSES.Process(target=_run, args=(words, output, limits or {}))
+    process.start()
+    return process
+
+
+def _run(words, output, limits):
+    os.setsid()
+    os.dup2(os.open(output, os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
+    for limit, value in limits.items():
+        resource.setrlimit(limit, (value, value))
+    sys.argv = ["gpa", *map(str, words)]
+    main()
+
+
+def finish(process, seconds=120):
+    process.join(seconds)
+    process.kill()
+    return process.exitcode
+
+
+def wait_until(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.is_alive() and time.monotonic() < deadline
+        time.sleep(0.0005)
+
+
+def logged_steps(run):
+    return (run / "log.jsonl").read_bytes().count(b"\n") if (run / "log.jsonl").exists() else 0
+
+
+def last_checkpoint(run):
+    return load_file(max(run.glob("checkpoints/*.safetensors")))
 
 
 def python(*words, cwd=ROOT, **options):

@@ -2,8 +2,10 @@
 
 from unittest.mock import patch
 
+import timm
 import torch
 import torchvision
+from safetensors.torch import save_file
 from torch_fidelity import feature_extractor_inceptionv3 as inception
 
 
@@ -23,6 +25,18 @@ def save_inception(path):
     extractor = inception.FeatureExtractorInceptionV3
     with patch.object(inception, "load_state_dict_from_url"), patch.object(extractor, "load_state_dict"):
         torch.save(_keep_variance(extractor("inception-v3-compat", ["2048"])).state_dict(), path)
+    return path
+
+
+def save_torchvision_inception(path):
+    torch.manual_seed(0)
+    torch.save(_keep_variance(torchvision.models.Inception3(init_weights=False)).state_dict(), path)
+    return path
+
+
+def save_resnet50(path):
+    torch.manual_seed(0)
+    save_file(timm.create_model("resnet50").state_dict(), path)
     return path
 
 

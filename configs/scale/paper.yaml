@@ -4,3 +4,4 @@ tall: {height: 512, width: 256, channels: [128, 256, 512, 768, 768, 768]}
 full_size: 64
 rank: 512
 save_every: 2000
+ablation: {smaller_s: 32, larger_s: 128, rivals: "nystrom,nystrom_708,nystrom_768,performer,performer_708,performer_768"}

@@ -4,3 +4,4 @@ tall: {height: 64, width: 32, channels: [16, 32, 64, 64]}
 full_size: 16
 rank: 48
 save_every: 500
+ablation: {smaller_s: 8, larger_s: 32, rivals: "nystrom,performer"}

@@ -3,6 +3,7 @@
 A layout is a module whose `read(root, split, options)` returns a `Reading`, or None if the folder is not its kind.
 """
 
+import gc
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -31,9 +32,15 @@ def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
         raise UserError(f"There is no split {split!r}. Use train or test.")
     if not root.is_dir():
         raise UserError(f"{root}: there is no such folder. Point data.root at the dataset. {HOW_TO_GET_DATA}")
-    for layout in LAYOUTS:
-        if reading := layout.read(root, split, options):
-            return reading
+    collecting = gc.isenabled()
+    gc.disable()  # it would search the growing index again and again, for a third of the time
+    try:
+        for layout in LAYOUTS:
+            if reading := layout.read(root, split, options):
+                return reading
+    finally:
+        if collecting:
+            gc.enable()
     raise UserError(f"{root}: it holds no dataset in a known layout. {HOW_TO_GET_DATA}")
 
 

@@ -13,7 +13,7 @@ from gpa.data.keypoint_frames import KeypointFrame
 from gpa.data.layouts.listed import frame_of
 from gpa.data.layouts.nted import text_points
 from gpa.data.layouts.reading import Reading, ReadOptions
-from gpa.data.photos import Photo
+from gpa.data.photos import FilePhoto, Photo
 from gpa.data.pose import Pose, make_pose
 from gpa.data.pose_files import choose_person, read_people
 from gpa.data.pose_orders import Order
@@ -27,7 +27,7 @@ _POSE_NAME = re.compile(r"(.+?)(?:\.(?:jpe?g|png|webp))?(?:[_.-](?:keypoints|pos
 Parts = tuple[str, ...]
 
 
-class FolderPhoto(Photo):
+class FolderPhoto(FilePhoto):
     def __init__(self, root: Path, name: str, outfit: str, pose_file: str, frame: KeypointFrame, order: Order) -> None:
         super().__init__(root / name, outfit, frame.framing)
         self._pose_path, self._name, self._frame, self._order = root / pose_file, name, frame, order

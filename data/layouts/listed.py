@@ -11,8 +11,8 @@ from gpa.data.images import is_image_name
 from gpa.data.keypoint_frames import KeypointFrame, decide_frame, glance_at, misfit
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex, is_deepfashion, key_of, leaves_folder, outfit_of, plain_stem
-from gpa.data.photos import Pair, Photo
-from gpa.data.pose import Pose, pose_from_points
+from gpa.data.photos import FilePhoto, Pair, Photo
+from gpa.data.pose import JOINTS, Pose, pose_from_points
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit, spread
 from gpa.data.tables import PairRow, note_row
@@ -25,7 +25,7 @@ Points = Callable[[], np.ndarray]
 _IMAGES_SAMPLED, _POSES_SAMPLED = 24, 400
 
 
-class ListedPhoto(Photo):
+class ListedPhoto(FilePhoto):
     def __init__(self, folder: Path, name: str, outfit: str, points: Points, frame: KeypointFrame) -> None:
         super().__init__(folder / name, outfit, frame.framing)
         self._name, self._points, self._frame = name, points, frame
@@ -106,7 +106,14 @@ def join(
         name: ListedPhoto(images.folder, name, outfit_of(key), points, frame) for name, key, points in entries.values()
     }
     pairs = [Pair(photos[source], photos[target]) for source, target in usable]
-    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), ListedSplit(pairs), problems)
+    own_folder = any(name in images.folder.name for name in ("train", "test"))
+    split = ListedSplit(pairs, partial(_whole_folder, images, frame) if own_folder else None)
+    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), split, problems)
+
+
+def _whole_folder(images: FileIndex, frame: KeypointFrame) -> list[Photo]:
+    no_joints = partial(np.full, (len(JOINTS), 2), np.nan)
+    return [ListedPhoto(images.folder, name, outfit_of(key), no_joints, frame) for key, name in images]
 
 
 def frame_of(

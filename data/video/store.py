@@ -14,7 +14,7 @@ from PIL import Image
 from pydantic import Field, PositiveInt
 
 from gpa.data.canvas import Size
-from gpa.data.files import parse_json, read_text
+from gpa.data.files import read_versioned
 from gpa.data.photos import Photo
 from gpa.data.pose import Pose
 from gpa.errors import UserError, first_line
@@ -44,14 +44,9 @@ class Index:
 
 def read_index(root: Path) -> Index:
     path = root / INDEX_NAME
-    stored = parse_json(read_text(path), path)
-    version = stored.pop("format_version", None) if isinstance(stored, dict) else None
-    if isinstance(version, int) and version > INDEX_VERSION:
-        raise UserError(
-            f"{path}: its format version is {version}, and this gpa reads up to {INDEX_VERSION}. Upgrade gpa."
-        )
+    stored = read_versioned(path, INDEX_VERSION, "the index of imported videos")
     try:
-        return validate(Index, stored if version == INDEX_VERSION else {})
+        return validate(Index, stored)
     except UserError as error:
         raise UserError(
             f"{path}: it is damaged ({first_line(error)}). Delete it, and import the videos again."

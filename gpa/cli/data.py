@@ -10,6 +10,7 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, get_args
 
+from gpa.cli.arguments import number
 from gpa.cli.console import console
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
@@ -23,6 +24,7 @@ from gpa.data.splits import spread
 from gpa.data.video.importing import ImportOptions, import_videos
 from gpa.data.video.store import read_index
 from gpa.errors import UserError
+from gpa.plain_text import printable
 from gpa.storage import save_image
 
 
@@ -45,11 +47,13 @@ def main() -> None:
     video.add_argument("-o", "--out", type=Path, required=True, metavar="ROOT", help="the dataset's folder")
     video.add_argument("--keypoints", type=Path, metavar="DIR", help="where they are, if not beside the videos")
     video.add_argument("--size", type=_size, default="512x256", help="height x width of the crop")
-    video.add_argument("--min-confidence", type=_share, default=0.1, help="a joint below it is missing")
+    video.add_argument("--min-confidence", type=number(float, 0, 0.99), default=0.1, help="a joint below it is missing")
     video.add_argument("--split-by", choices=("auto", "video", "person"), default="auto", help="auto: person for ChaL")
     video.add_argument("--person", type=_pattern, default="^[^_-]+", help="finds the person in a video's name")
-    video.add_argument("--test-share", type=_share, default=0.1, help="of the videos or people")
-    video.add_argument("--workers", type=_workers, default=min(16, os.cpu_count() or 1), help="clips at a time")
+    video.add_argument("--test-share", type=number(float, 0, 0.99), default=0.1, help="of the videos or people")
+    video.add_argument(
+        "--workers", type=number(int, 1, 999), default=min(16, os.cpu_count() or 1), help="clips at a time"
+    )
     for command in (check, video):
         command.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
 
@@ -108,8 +112,7 @@ def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
     lines += [f"{count:,} × {kind}" for kind, count in Counter(problem.kind for problem in problems).items()]
     lines += [f"Contact sheet: {report['contact_sheet']}"] * bool(report["contact_sheet"])
     lines.append("The dataset is usable." if report["usable"] else "The dataset is not usable as it is.")
-    # A name from a table must not steer the terminal.
-    return "\n".join("".join(x if x.isprintable() else ascii(x)[1:-1] for x in line) for line in lines)
+    return "\n".join(map(printable, lines))
 
 
 def _import_video(arguments: argparse.Namespace) -> int:
@@ -130,18 +133,6 @@ def _size(text: str) -> Size:
     if not match or min(int(match[1]), int(match[2])) < 16:
         raise argparse.ArgumentTypeError(f"{text} is not a height and width from 16 to 9999, such as 512x256")
     return int(match[2]), int(match[1])
-
-
-def _share(text: str) -> float:
-    if not re.fullmatch(r"0|0?\.\d+", text):
-        raise argparse.ArgumentTypeError(f"{text} is not a number from 0 to below 1, such as 0.1")
-    return float(text)
-
-
-def _workers(text: str) -> int:
-    if not re.fullmatch(r"[1-9]\d{0,2}", text):
-        raise argparse.ArgumentTypeError(f"{text} is not a whole number from 1 to 999")
-    return int(text)
 
 
 def _pattern(text: str) -> re.Pattern:

@@ -1,13 +1,20 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from gpa.cli.hydra_app import run_app
+from gpa.cli.hydra_app import compose_options, run_app
 from gpa.data.sources import DataSource
-from gpa.evaluation.evaluate import EvaluateSettings, evaluate
+from gpa.errors import UserError
+from gpa.evaluation.evaluate import evaluate
+from gpa.evaluation.settings import EvaluateSettings
 from gpa.models.model_file import find_model
 from gpa.options import validate
+from gpa.processes.launching import run_on_team
+from gpa.processes.team import Team
 from gpa.training.run_folder import read_config
 
 
@@ -15,7 +22,25 @@ def main() -> None:
     run_app("evaluate", _job)
 
 
+def evaluate_run(run: Path, overrides: Sequence[str]) -> None:
+    """Score a run as the command would with these words, without printing."""
+    settings = _settings(compose_options("evaluate", overrides) | {"checkpoint": run})
+    run_on_team(partial(evaluate, settings), settings.devices, settings.device, "devices")
+
+
+def check_overrides(overrides: Sequence[str]) -> None:
+    """Refuse words that `evaluate_run` could not use on any run."""
+    if validate(EvaluateSettings, compose_options("evaluate", overrides) | {"checkpoint": "any"}).out:
+        raise UserError("out= would put every run's scores into one folder. Leave it out.")
+
+
 def _job(options: dict[str, Any]) -> None:
+    settings = _settings(options)
+    run_on_team(partial(_evaluate_and_print, settings), settings.devices, settings.device, "devices")
+
+
+def _settings(options: dict[str, Any]) -> EvaluateSettings:
+    """What is left to `auto` follows the run that the model came from."""
     settings = validate(EvaluateSettings, options)
     if settings.checkpoint and (run := read_config(find_model(settings.checkpoint).parent)):
         stored = validate(DataSource, run.get("data", {}))
@@ -24,5 +49,13 @@ def _job(options: dict[str, Any]) -> None:
             settings = replace(settings, data=replace(stored, **given))
         if settings.task == "auto" and run.get("trainer", {}).get("unpaired"):
             settings = replace(settings, task="affine")
-    scores, out = evaluate(settings)
-    print(f"{scores.as_table()}\nPictures: {out / 'samples.png'} and {out / 'generated'}")
+        if settings.loss == "auto" and (distance := run.get("perceptual")):
+            file = settings.weights.loss or (distance["weights"] and Path(distance["weights"]))
+            settings = replace(settings, loss=distance["kind"], weights=replace(settings.weights, loss=file))
+    return settings
+
+
+def _evaluate_and_print(settings: EvaluateSettings, team: Team) -> None:
+    scores, out = evaluate(settings, team)
+    if team.leads:
+        print(f"{scores.as_table()}\nScores: {out / 'metrics.json'}\nPictures: {out / 'samples.png'}", flush=True)

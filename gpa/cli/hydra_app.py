@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, cast
 
 import hydra
@@ -13,7 +13,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from gpa.cli.console import console
+from gpa.cli.console import console, logging_to_console
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
 
@@ -25,7 +25,8 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
 
     def task(config: DictConfig) -> None:
         try:
-            job(resolved(config))
+            with logging_to_console():  # a launcher may run this in a process of its own
+                job(resolved(config))
         except UserError as error:
             if not in_sweep():
                 sys.exit(f"error: {error}")
@@ -40,6 +41,15 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
             raise UserError(_explain(error, config_name)) from error
 
 
+def compose_options(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
+    """The options that these words of a command line stand for."""
+    try:
+        with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+            return resolved(hydra.compose(config_name, list(overrides)))
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UserError(_explain(error, config_name)) from error
+
+
 def resolved(config: DictConfig) -> dict[str, Any]:
     return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
@@ -50,6 +60,8 @@ def in_sweep() -> bool:
 
 def _explain(error: Exception, config_name: str) -> str:
     text = str(error)
+    if "hydra/launcher/submitit" in text:
+        return "This launcher needs submitit. In gpa's folder, run: pip install '.[cluster]'"
     if isinstance(error, MissingConfigException) and error.options:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={choice}: there is no such choice. Use one of {', '.join(error.options)}."

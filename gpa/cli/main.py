@@ -7,8 +7,10 @@ from gpa import __version__
 
 _COMMANDS = {
     "train": "train a model, or resume a run",
-    "evaluate": "score a trained model on a test split",
+    "evaluate": "score a model, or any method's saved outputs",
     "data": "check a dataset, or import videos",
+    "report": "make a page and tables of finished runs",
+    "study": "make or score a human study",
 }
 
 

@@ -5,28 +5,30 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra import compose, initialize_config_module
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from gpa.cli.hydra_app import CONFIGS, in_sweep, resolved, run_app
+from gpa.cli.hydra_app import compose_options, in_sweep, run_app
 from gpa.cpu import tune_process
 from gpa.options import validate
+from gpa.processes.launching import run_on_team, team_size
+from gpa.processes.team import Team
+from gpa.training.run_folder import LOG_NAME, note_failure
 from gpa.training.settings import TrainSettings, is_adjustable
 
 
 def main() -> None:
-    run_app("train", _job)
+    run_app("train", partial(_job, sys.argv[1:]))  # a launcher's process has another command line
 
 
 def compose_settings(overrides: Sequence[str]) -> TrainSettings:
     """The settings that these words of a command line stand for."""
-    with initialize_config_module(CONFIGS, version_base="1.3"):
-        return _settings(resolved(compose("train", list(overrides))))
+    return _settings(compose_options("train", overrides))
 
 
 def tune_for(settings: TrainSettings) -> None:
@@ -41,23 +43,37 @@ def _settings(options: dict[str, Any]) -> TrainSettings:
     return validate(TrainSettings, {name: value for name, value in options.items() if name != "scale"})
 
 
-def _job(options: dict[str, Any]) -> None:
+def _job(words: list[str], options: dict[str, Any]) -> None:
+    folder = _job_folder(words) if in_sweep() else Path(str(options["run_dir"]))
+    try:
+        settings = _settings(options)
+        devices = settings.trainer.devices
+        settings.check_team(team_size(devices, "trainer.devices"))
+        run_on_team(
+            partial(_train, replace(settings, run_dir=folder)), devices, settings.trainer.device, "trainer.devices"
+        )
+    except Exception as error:
+        if in_sweep() or (folder / LOG_NAME).is_file():
+            note_failure(folder, error)
+        raise
+
+
+def _train(settings: TrainSettings, team: Team) -> None:
     from gpa.training.loop import train  # after the options have passed: its imports take seconds
 
-    settings = _settings(options)
     tune_for(settings)
-    train(replace(settings, run_dir=_job_folder()) if in_sweep() else settings)
+    train(settings, team)
 
 
-def _job_folder() -> Path:
+def _job_folder(words: list[str]) -> Path:
     """The sweep's folder, then the job's overrides. Adjustable ones that are not swept stay out, so it can resume."""
     parser, hydra = OverridesParser.create(), HydraConfig.get()
-    typed = parser.parse_overrides([word for word in sys.argv[1:] if "=" in word and not word.startswith("-")])
+    typed = parser.parse_overrides([word for word in words if "=" in word and not word.startswith("-")])
     swept = {override.key_or_group for override in typed if override.is_sweep_override()}
     overrides = [
         text
         for text in hydra.overrides.task
-        if (key := parser.parse_override(text).key_or_group) in swept or not is_adjustable(key)
+        if (key := parser.parse_override(text).key_or_group) in swept or not (is_adjustable(key) or key == "sweep")
     ]
     name = ",".join(sorted(overrides)) or "default"
     safe = re.sub(r"[^\w.,=+\[\]-]", "_", name, flags=re.ASCII)[:200]

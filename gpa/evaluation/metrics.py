@@ -1,27 +1,30 @@
-"""The metrics. Each sees the images go by once, and keeps only running sums for each row of the table."""
+"""The metrics: those with a value for each pair, and those that compare sets of images."""
 
-from abc import ABC, abstractmethod
-from collections import defaultdict
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
 from typing import Literal, get_args
 
 import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import Tensor
 
-from gpa.data.canvas import to_signed
+from gpa.data.pose import Pose
 from gpa.errors import UserError
-from gpa.evaluation.frechet import Moments, frechet_distance
+from gpa.evaluation.features import Features, legacy_inception, resnet50, standard_inception
+from gpa.evaluation.garment import mean_lab, torso_mask
 from gpa.evaluation.protocols import Protocol, View
 from gpa.evaluation.ssim import ssim
 from gpa.losses.perceptual import LpipsDistance
-from gpa.pretrained import MissingWeights, fid_inception, resnet_stages
+from gpa.pretrained import MissingWeights
 
-MetricName = Literal["ssim", "l1", "fid", "lpips", "resnet_frechet"]
+MetricName = Literal["ssim", "l1", "fid", "lpips", "garment_delta_e", "resnet_distance", "resnet_frechet", "test_loss"]
 METRIC_NAMES: tuple[MetricName, ...] = get_args(MetricName)
+
+PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
+"""From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
 
 
 @dataclass(frozen=True)
@@ -29,116 +32,67 @@ class Weights:
     """Local files for the metrics' networks; None downloads them."""
 
     inception: Path | None = None
+    legacy_inception: Path | None = None
     alexnet: Path | None = None
     resnet50: Path | None = None
+    loss: Path | None = None
 
 
-class Metric(ABC):
-    @abstractmethod
-    def add(self, row: str, output: View, truth: View) -> None: ...
-
-    def add_real(self, real: View) -> None:  # noqa: B027
-        """Called once for each distinct real image."""
-
-    @abstractmethod
-    def result(self, row: str) -> float: ...
+@dataclass
+class Metrics:
+    on_pairs: dict[str, PairMetric] = field(default_factory=dict)
+    on_sets: dict[str, Features] = field(default_factory=dict)
+    unavailable: dict[str, str] = field(default_factory=dict)
 
 
-class _MeanOverPairs(Metric):
-    def __init__(self) -> None:
-        self._values: dict[str, list[float]] = defaultdict(list)
-
-    @abstractmethod
-    def measure(self, output: View, truth: View) -> float: ...
-
-    def add(self, row: str, output: View, truth: View) -> None:
-        self._values[row].append(self.measure(output, truth))
-
-    def result(self, row: str) -> float:
-        return float(np.mean(self._values[row]))
-
-
-class _Ssim(_MeanOverPairs):
-    def __init__(self, protocol: Protocol) -> None:
-        super().__init__()
-        self.protocol = protocol
-
-    def measure(self, output: View, truth: View) -> float:
-        return ssim(output.canvas, truth.canvas, self.protocol.sigma, self.protocol.data_range(output))
-
-
-class _L1(_MeanOverPairs):
-    def measure(self, output: View, truth: View) -> float:
-        return float(np.abs(output.picture.astype(np.int16) - truth.picture).mean() / 255)
-
-
-class _Lpips(_MeanOverPairs):
-    def __init__(self, weights: Path | None, device: torch.device) -> None:
-        super().__init__()
-        self.distance, self.device = LpipsDistance("alex", weights, "weights.alexnet").to(device), device
-
-    def measure(self, output: View, truth: View) -> float:
-        if min(truth.canvas.shape[:2]) < 31:
-            raise UserError("LPIPS needs images of at least 31 × 31 px. Leave it out, as in metrics=[ssim,l1].")
-        images = (to_signed(torch.tensor(view.canvas, device=self.device)[None]) for view in (output, truth))
-        return float(self.distance(*images))
-
-
-class Frechet(Metric):
-    """Compares the outputs with the real images as sets, so it needs no truth for any one of them."""
-
-    _REAL = "real"
-
-    def __init__(self, features: Callable[[Tensor], Tensor], device: torch.device) -> None:
-        """`features` takes uint8 (1, H, W, 3) to (1, 2048)."""
-        self.features, self.device = features, device
-        self._moments: dict[str, Moments] = defaultdict(lambda: Moments(2048))
-
-    def add(self, row: str, output: View, truth: View) -> None:
-        self._moments[row].add(self.features(torch.tensor(output.canvas, device=self.device)[None]))
-
-    def add_real(self, real: View) -> None:
-        self.add(self._REAL, real, real)
-
-    def result(self, row: str) -> float:
-        return frechet_distance(self._moments[row], self._moments[self._REAL])
-
-
-def _fid(weights: Path | None, device: torch.device) -> Metric:
-    network = fid_inception(weights, "weights.inception").to(device)
-    return Frechet(lambda pixels: network(pixels.permute(0, 3, 1, 2))[0], device)
-
-
-def _resnet_frechet(weights: Path | None, device: torch.device) -> Metric:
-    network = resnet_stages(50, weights, "weights.resnet50").to(device)
-
-    def features(pixels: Tensor) -> Tensor:
-        images = F.interpolate(to_signed(pixels), (224, 224), mode="bilinear", antialias=True)
-        return network(images)[-1].mean((2, 3))
-
-    return Frechet(features, device)
-
-
-def make_metrics(
-    names: Sequence[MetricName] | None, protocol: Protocol, weights: Weights, device: torch.device
-) -> tuple[dict[str, Metric], dict[str, str]]:
-    """The metrics, and why others are unavailable. None means all that can be had; one asked for by name must be."""
-    makers = {
-        "ssim": lambda: _Ssim(protocol),
-        "l1": _L1,
-        "fid": lambda: _fid(weights.inception, device),
-        "resnet_frechet": lambda: _resnet_frechet(weights.resnet50, device),
-        "lpips": lambda: _Lpips(weights.alexnet, device),
+def make_metrics(names: Sequence[MetricName], protocol: Protocol, weights: Weights, device: torch.device) -> Metrics:
+    """All but `test_loss`, which needs the model. One whose weights cannot be had is listed with the reason."""
+    resnet = cache(partial(resnet50, weights.resnet50, device))
+    standard = partial(standard_inception, weights.inception, device)
+    makers: dict[str, Callable[[], PairMetric | Features]] = {
+        "ssim": lambda: partial(_ssim, protocol),
+        "l1": lambda: _l1,
+        "fid": partial(legacy_inception, weights.legacy_inception, device) if protocol.legacy_fid else standard,
+        "lpips": lambda: partial(_lpips, LpipsDistance("alex", weights.alexnet, "weights.alexnet").to(device), device),
+        "garment_delta_e": lambda: _garment_delta_e,
+        "resnet_distance": lambda: partial(_resnet_distance, resnet()),
+        "resnet_frechet": resnet,
     }
-    metrics: dict[str, Metric] = {}
-    unavailable: dict[str, str] = {}
-    for name in names or METRIC_NAMES:
-        if name == "resnet_frechet" and "fid" in metrics and not names:
-            continue  # it stands in for FID, under its own name
+    metrics = Metrics()
+    for name in filter(names.__contains__, makers):
         try:
-            metrics[name] = makers[name]()
+            if isinstance(metric := makers[name](), Features):
+                metrics.on_sets[name] = metric
+            else:
+                metrics.on_pairs[name] = metric
         except MissingWeights as error:
-            if names:
-                raise
-            unavailable[name] = str(error)
-    return metrics, unavailable
+            metrics.unavailable[name] = str(error)
+    return metrics
+
+
+def _ssim(protocol: Protocol, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    return [ssim(x.canvas, truth.canvas, protocol.window, protocol.data_range(x)) for x in outputs]
+
+
+def _l1(outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    return [float(np.abs(x.picture.astype(np.int16) - truth.picture).mean() / 255) for x in outputs]
+
+
+def _lpips(distance: LpipsDistance, device: torch.device, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    if min(truth.canvas.shape[:2]) < 31:
+        raise UserError("LPIPS needs images of at least 31 × 31 px. Leave it out, as in metrics=[ssim,l1].")
+    images = torch.stack([view.for_network() for view in (*outputs, truth)]).to(device) / 127.5 - 1
+    return distance(images[:-1], images[-1:]).tolist()
+
+
+def _garment_delta_e(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
+    torso = torso_mask(pose, (truth.picture.shape[1], truth.picture.shape[0]))
+    if not torso.any():
+        return [math.nan] * len(outputs)
+    colour = mean_lab(truth.picture[torso])
+    return [float(np.linalg.norm(mean_lab(x.picture[torso]) - colour)) for x in outputs]
+
+
+def _resnet_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    *drawn, real = ([F.normalize(x, dim=0, eps=1e-10) for x in stages] for stages in network.stages([*outputs, truth]))
+    return [float(sum((a - b).square().sum(0).mean() for a, b in zip(x, real, strict=True))) for x in drawn]

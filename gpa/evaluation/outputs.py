@@ -1,9 +1,10 @@
-"""A model's output for each pair."""
+"""A model's output for each pair, and its loss on them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from PIL import Image
+from torch import Tensor
 from torch.utils.data import default_collate
 
 from gpa.data.canvas import Placement, to_pixels, to_signed
@@ -32,6 +33,23 @@ def generate(generator: Generator, pairs: Sequence[Pair], batch_size: int) -> It
             )
         for pixels, placement in zip(to_pixels(outputs), placements, strict=True):
             yield placement.back().image(Image.fromarray(pixels))
+
+
+@torch.no_grad()
+def training_losses(
+    generator: Generator, pairs: Sequence[Pair], distance: Callable[[Tensor, Tensor], Tensor], batch_size: int
+) -> dict[str, list[float]]:
+    """The distance to each truth as training takes it, on the model's canvas: for the model and the two baselines."""
+    size, device = generator.architecture.size, next(generator.parameters()).device
+    losses: dict[str, list[float]] = {"model": [], "copy_source": [], "blank": []}
+    for start in range(0, len(pairs), batch_size):
+        examples = [(*x.source.on_canvas(size), *x.target.on_canvas(size)) for x in pairs[start : start + batch_size]]
+        source, source_pose, target, target_pose = (x.to(device) for x in default_collate(examples))
+        source, target = to_signed(source), to_signed(target)
+        outputs = generator(source, source_pose, target_pose), source, torch.ones_like(source)
+        for values, output in zip(losses.values(), outputs, strict=True):
+            values += distance(output, target).tolist()
+    return losses
 
 
 def output_name(pair: Pair) -> str:

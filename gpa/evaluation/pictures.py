@@ -1,34 +1,46 @@
-"""A grid of results to look at."""
+"""Results to look at: tiles for a pair, and a grid of them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
+import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from gpa.data.canvas import WHITE, Placement
 from gpa.data.photos import Pair
 from gpa.data.skeleton import draw_skeleton
 
-_ROWS = ("source", "target pose", "output", "truth")
+Tiles = dict[str, Image.Image]
+EXAMPLES_NAME = "examples"
+SHOWN = 8
 _MARGIN, _GAP = 96, 4
 
 
-def sample_grid(pairs: Sequence[Pair], outputs: Iterable[Image.Image], height: int) -> Image.Image:
-    """One column for each pair. Small tiles are enlarged to 128 px."""
-    height = max(height, 128)
-    first = pairs[0].target
-    size = round(height * (first.framing.aspect or first.size[0] / first.size[1])), height
-    grid = Image.new("RGB", (_MARGIN + len(pairs) * (size[0] + _GAP), len(_ROWS) * (height + _GAP)), WHITE)
-    for column, (pair, output) in enumerate(zip(pairs, outputs, strict=True)):
+def pair_tiles(pairs: Sequence[Pair], outputs: Sequence[Image.Image], height: int) -> list[Tiles]:
+    """For each pair: source, target pose, output, truth and error. Small tiles are enlarged to 128 px."""
+    height, first = max(height, 128), pairs[0].target
+    size = max(1, round(height * (first.framing.aspect or first.size[0] / first.size[1]))), height
+    columns = []
+    for pair, output in zip(pairs, outputs, strict=True):
         placement = Placement.fit(output.size, size, pair.target.framing)
-        tiles = (
-            Image.fromarray(pair.source.on_canvas(size)[0]),
-            draw_skeleton(Image.new("RGB", size, WHITE), placement.pose(pair.target.pose)),
-            placement.image(output),
-            placement.image(pair.target.image()),
-        )
-        for row, tile in enumerate(tiles):
-            grid.paste(tile, (_MARGIN + column * (size[0] + _GAP), row * (height + _GAP)))
-    pen = ImageDraw.Draw(grid)
-    for row, label in enumerate(_ROWS):
-        pen.text((8, row * (height + _GAP) + height // 2 - 8), label, (60, 60, 60), ImageFont.load_default(15))
+        output, truth = placement.image(output), placement.image(pair.target.image())
+        pose = draw_skeleton(Image.new("RGB", size, WHITE), placement.pose(pair.target.pose))
+        source = Image.fromarray(pair.source.on_canvas(size)[0])
+        columns.append({"source": source, "pose": pose, "output": output, "truth": truth})
+        columns[-1]["error"] = error_map(output, truth)
+    return columns
+
+
+def error_map(output: Image.Image, truth: Image.Image) -> Image.Image:
+    """The paper's Δ: the absolute error of each channel as its intensity, so black is right."""
+    return Image.fromarray(np.abs(np.asarray(output, np.int16) - np.asarray(truth)).astype(np.uint8))
+
+
+def sample_grid(columns: Sequence[Tiles], rows: Sequence[str]) -> Image.Image:
+    width, height = (side + _GAP for side in columns[0]["truth"].size)
+    grid = Image.new("RGB", (_MARGIN + len(columns) * width, len(rows) * height), WHITE)
+    for row, name in enumerate(rows):
+        label = "target pose" if name == "pose" else name
+        ImageDraw.Draw(grid).text((8, row * height + height // 2 - 10), label, (60, 60, 60), ImageFont.load_default(15))
+        for column, tiles in enumerate(columns):
+            grid.paste(tiles[name], (_MARGIN + column * width, row * height))
     return grid

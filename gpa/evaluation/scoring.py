@@ -1,74 +1,66 @@
-"""Scores outputs beside two baselines that need no model."""
+"""Streams outputs past the metrics, beside two baselines that need no model."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 import torch
 from PIL import Image
+from tqdm import tqdm
 
-from gpa.data.canvas import WHITE, Placement
-from gpa.data.photos import Pair
-from gpa.evaluation.metrics import METRIC_NAMES, Metric
-from gpa.evaluation.protocols import Protocol
+from gpa.data.canvas import WHITE, Framing, Placement, Size
+from gpa.data.photos import Pair, Photo
+from gpa.errors import UserError
+from gpa.evaluation.frechet import Moments
+from gpa.evaluation.metrics import Metrics
+from gpa.evaluation.protocols import Protocol, View, picture_placement
+from gpa.evaluation.scores import Scores
+from gpa.processes.team import ALONE, Team
 
-METRICS_NAME = "metrics.json"
-METRICS_VERSION = 1
-_ROWS = ("model", "copy_source", "blank")
-
-
-@dataclass(frozen=True)
-class Scores:
-    pairs: int
-    protocol: Protocol
-    rows: Mapping[str, Mapping[str, float]]
-    task: str = "pairs"
-    unavailable: Mapping[str, str] = field(default_factory=dict)
-
-    def as_json(self, **about: Any) -> dict[str, Any]:
-        """The content of metrics.json. A metric that was not computed is null."""
-        return {
-            "format_version": METRICS_VERSION,
-            **about,
-            "task": self.task,
-            "pairs": self.pairs,
-            "protocol": self.protocol.describe(),
-            **dict.fromkeys(METRIC_NAMES),
-            **self.rows["model"],
-            "unavailable": self.unavailable,
-            "baselines": {row: values for row, values in self.rows.items() if row != "model"},
-        }
-
-    def as_table(self) -> str:
-        widths = {name: max(10, len(name) + 2) for name in self.rows["model"]}
-        lines = [f"{self.pairs} pairs, task {self.task}, protocol {self.protocol.name}"]
-        lines.append(" " * 12 + "".join(f"{name:>{widths[name]}}" for name in self.rows["model"]))
-        lines += [
-            f"{row:<12}" + "".join(f"{x:>{widths[name]}.4f}" for name, x in values.items())
-            for row, values in self.rows.items()
-        ]
-        return "\n".join(lines + [f"No {name}: {reason}" for name, reason in self.unavailable.items()])
+Outputs = Callable[[range], Iterable[dict[str, Image.Image] | UserError]]
+"""For these places in the pairs: each row's image in the frame and size of the target's file, or why there is none."""
 
 
 @torch.no_grad()
 def score(
-    pairs: Sequence[Pair], outputs: Iterable[Image.Image], protocol: Protocol, metrics: Mapping[str, Metric]
-) -> Scores:
-    """`outputs` has one image for each pair, in the frame and size of the target's file."""
-    seen: set[str] = set()
-    for pair, output in zip(pairs, outputs, strict=True):
-        source, target = pair.source.image(), pair.target.image()
-        framing = pair.target.framing
-        truth, real_source = protocol.view(target, framing), protocol.view(source, pair.source.framing)
-        copy = source if source.size == target.size else Placement.fit(source.size, target.size).image(source)
-        views = [protocol.view(image, framing) for image in (output, copy, Image.new("RGB", target.size, WHITE))]
-        reals = {pair.source.stem: real_source, pair.target.stem: truth}
-        for metric in metrics.values():
-            for row, view in zip(_ROWS, views, strict=True):
-                metric.add(row, view, truth)
-            for stem, view in reals.items():
-                if stem not in seen:
-                    metric.add_real(view)
-        seen.update(reals)
-    rows = {row: {name: metric.result(row) for name, metric in metrics.items()} for row in _ROWS}
-    return Scores(len(pairs), protocol, rows)
+    pairs: Sequence[Pair], outputs: Outputs, protocol: Protocol, metrics: Metrics, team: Team = ALONE
+) -> tuple[Scores, dict[str, dict[str, Moments]]]:
+    """The scores on pairs, and by metric and row the statistics for those on sets. Every process gets all of both."""
+
+    @lru_cache(maxsize=8)  # neighbouring pairs share photos, and a view keeps its features
+    def view_of(photo: Photo | None, size: Size, framing: Framing) -> View:
+        image = photo.image() if photo else Image.new("RGB", size, WHITE)
+        return protocol.view(image if image.size == size else Placement.fit(image.size, size).image(image), framing)
+
+    part, mine = Scores({}), team.share(len(pairs))
+    moments: dict[tuple[str, str], Moments] = defaultdict(Moments)
+    progress = tqdm(outputs(mine), "Scoring", len(mine), leave=False, disable=None if team.leads else True)
+    for place, images in zip(mine, progress, strict=True):
+        source, target = pairs[place].source, pairs[place].target
+        if isinstance(images, UserError):
+            part.missing.append({"source": source.stem, "target": target.stem, "reason": str(images)})
+            continue
+        frame = target.size, target.framing
+        views = {row: protocol.view(image, target.framing) for row, image in images.items()}
+        views |= {"copy_source": view_of(source, *frame), "blank": view_of(None, *frame)}
+        truth, pose = view_of(target, *frame), picture_placement(*frame).pose(target.pose)
+        part.pairs.append((source.stem, target.stem))
+        for name, measure in metrics.on_pairs.items():
+            for row, value in zip(views, measure(list(views.values()), truth, pose), strict=True):
+                part.on_pairs.setdefault(row, {}).setdefault(name, []).append(value)
+        for name, network in metrics.on_sets.items():
+            for row, features in zip(views, network.pooled(list(views.values())), strict=True):
+                moments[name, row].add(features[None])
+
+    scores, factors = Scores(protocol.describe(), unavailable=dict(metrics.unavailable)), defaultdict(list)
+    for other, theirs in team.gather((part, {key: x.factor for key, x in moments.items()})):
+        scores.pairs += other.pairs
+        scores.missing += other.missing
+        for row, values in other.on_pairs.items():
+            for name, numbers in values.items():
+                scores.on_pairs.setdefault(row, {}).setdefault(name, []).extend(numbers)
+        for key, factor in theirs.items():
+            factors[key].append(factor)
+    return scores, {
+        name: {row: Moments(x) for (of, row), x in factors.items() if of == name} for name in metrics.on_sets
+    }

@@ -1,29 +1,68 @@
-"""Structural similarity (Wang et al., 2004), as scikit-image computes it with a Gaussian window."""
+"""Structural similarity (Wang et al., 2004), as scikit-image computes it."""
 
-from functools import lru_cache
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpa.errors import UserError
 
+_STRIP = 32  # places of the window that one product filters
 
-def ssim(output: NDArray[np.uint8], truth: NDArray[np.uint8], sigma: float, data_range: float) -> float:
-    """The mean over the channels and over every window that lies inside the images (H, W, 3); population covariance."""
-    x, y = (np.moveaxis(image, 2, 0).astype(np.float64) for image in (output, truth))
-    rows, columns = (_windows(length, sigma) for length in truth.shape[:2])
-    mean_x, mean_y, squares, product = (rows @ plane @ columns.T for plane in (x, y, x * x + y * y, x * y))
+
+@dataclass(frozen=True)
+class Window:
+    """A Gaussian with the population covariance or, without `sigma`, a box with the sample covariance."""
+
+    side: int
+    sigma: float | None = None
+
+    @staticmethod
+    def gaussian(sigma: float) -> "Window":
+        return Window(2 * int(3.5 * sigma + 0.5) + 1, sigma)
+
+    @cached_property
+    def band(self) -> np.ndarray:
+        """A matrix with one row for each place of the window along a strip."""
+        radius = self.side // 2
+        offsets = np.arange(_STRIP + 2 * radius) - radius - np.arange(_STRIP)[:, None]
+        weights = np.exp(-0.5 * (offsets / (self.sigma or np.inf)) ** 2) * (abs(offsets) <= radius)
+        return weights / weights.sum(1, keepdims=True)
+
+    def __str__(self) -> str:
+        if self.sigma:
+            return f"Gaussian window, sigma {self.sigma}, population covariance"
+        return f"box window of {self.side}, sample covariance"
+
+
+def ssim(output: NDArray[np.uint8], truth: NDArray[np.uint8], window: Window, data_range: float) -> float:
+    """The mean over the channels and over every window that lies inside the images (H, W, 3)."""
+    if (side := min(truth.shape[:2])) < window.side:
+        raise UserError(f"An image of {side} px is smaller than SSIM's window of {window.side}. Use another protocol.")
     c1, c2 = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2
-    cross, energy = mean_x * mean_y, mean_x**2 + mean_y**2
-    return float(np.mean((2 * cross + c1) * (2 * (product - cross) + c2) / ((energy + c1) * (squares - energy + c2))))
+    if not window.sigma:  # the same as enlarging the covariances by n / (n − 1)
+        c2 *= 1 - 1 / window.side**2
+    planes, means = np.empty((4, *truth.shape[:2])), []
+    for channel in range(truth.shape[2]):
+        x, y, squares, product = planes
+        x[:], y[:] = output[..., channel], truth[..., channel]
+        squares[:], product[:] = x * x + y * y, x * y
+        mean_x, mean_y, squares, product = _filter(_filter(planes, window), window)
+        cross, energy = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
+        means.append(
+            np.mean((2 * cross + c1) * (2 * (product - cross) + c2) / ((energy + c1) * (squares - energy + c2)))
+        )
+    return float(np.mean(means))
 
 
-@lru_cache(maxsize=8)
-def _windows(length: int, sigma: float) -> np.ndarray:
-    """A matrix with one row for each place of the window along an axis."""
-    radius = int(3.5 * sigma + 0.5)
-    if length <= 2 * radius:
-        raise UserError(f"An image of {length} px is smaller than SSIM's window. Use at least {2 * radius + 1} px.")
-    offsets = np.arange(length) - np.arange(radius, length - radius)[:, None]
-    weights = np.exp(-0.5 * (offsets / sigma) ** 2) * (abs(offsets) <= radius)
-    return weights / weights.sum(1, keepdims=True)
+def _filter(planes: np.ndarray, window: Window) -> np.ndarray:
+    """Along the last axis of (n, a, b). The result is transposed, (n, b − side + 1, a), ready for the other axis."""
+    places = planes.shape[2] - window.side + 1
+    result = np.empty((len(planes), places, planes.shape[1]))
+    for start in range(0, places, _STRIP):
+        count = min(_STRIP, places - start)
+        reach = count + window.side - 1
+        strip = planes[:, :, start : start + reach].swapaxes(1, 2)
+        np.matmul(window.band[:count, :reach], strip, out=result[:, start : start + count])
+    return result

@@ -23,3 +23,20 @@ def borrowed_poses(split: Split) -> list[Pair]:
     """Each photo with the pose of another. The outputs have no truth, but as a set they should look like the photos."""
     photos = spread(split.photos, _POSED_PHOTOS)
     return [Pair(photo, photos[place - (len(photos) + 1) // 2]) for place, photo in enumerate(photos)]
+
+
+def wrong_sources(pairs: Sequence[Pair]) -> list[Pair]:
+    """The same targets, each with the source of a pair about half the list away that shows another outfit.
+
+    Empty if there is no other outfit.
+    """
+    sources = [pair.source for pair in pairs]
+    if len({source.outfit for source in sources}) < 2:
+        return []
+    wrong = []
+    for index, pair in enumerate(pairs):
+        place = index + len(pairs) // 2
+        while sources[place % len(pairs)].outfit == pair.source.outfit:
+            place += 1
+        wrong.append(Pair(sources[place % len(pairs)], pair.target))
+    return wrong

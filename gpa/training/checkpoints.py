@@ -1,23 +1,36 @@
 """Checkpoints: all that resuming needs. The place in the data and every random draw follow from the step."""
 
 import logging
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 from torch import Tensor, nn
 
 from gpa.errors import UserError
-from gpa.storage import Format
+from gpa.options import validate
+from gpa.storage import Damaged, Format, writing
 from gpa.training.step import Trainer
 
 CHECKPOINT = Format("checkpoint", version=1)
 _log = logging.getLogger(__name__)
 
 
+@dataclass(frozen=True)
+class DataMark:
+    """Tells a dataset that has moved from another one."""
+
+    root: str
+    examples: int
+    digest: str
+
+
 @dataclass
 class Progress:
+    data: DataMark
     step: int = 0
     seconds: float = 0.0  # spent on steps, without validation and saving
+    skipped_images: int = 0
+    unlogged: dict[str, tuple[float, float]] = field(default_factory=dict)  # each loss's sum and count
 
 
 def list_checkpoints(folder: Path) -> list[Path]:
@@ -27,33 +40,53 @@ def list_checkpoints(folder: Path) -> list[Path]:
 
 def save_checkpoint(folder: Path, trainer: Trainer, progress: Progress, keep: int) -> None:
     path = folder / f"step-{progress.step:09}.safetensors"
-    CHECKPOINT.save(path, _state(trainer), {"progress": asdict(progress), "scaler": trainer.scaler.state_dict()})
-    for old in [other for other in list_checkpoints(folder) if other <= path][:-keep]:
-        old.unlink()
+    CHECKPOINT.save(path, state_of(trainer), {"progress": asdict(progress)})
+    _prune(path, keep)
 
 
-def resume(folder: Path, trainer: Trainer) -> Progress:
-    """Restore the newest checkpoint, if there is one."""
-    paths = list_checkpoints(folder)
-    if not paths:
-        return Progress()
-    tensors, description = CHECKPOINT.load(paths[-1])
-    try:
-        for name, tensor in _state(trainer).items():
-            tensor.copy_(tensors[name].view(tensor.shape))
-        progress = Progress(**description["progress"])
-    except (RuntimeError, KeyError, TypeError) as error:
-        raise UserError(f"{paths[-1]}: it belongs to another run. Remove it, or choose another run_dir.") from error
-    if description["scaler"]:
-        trainer.scaler.load_state_dict(description["scaler"])
-    _log.info("Resuming from step %d.", progress.step)
-    return progress
+def _prune(newest: Path, keep: int) -> None:
+    for old in [other for other in list_checkpoints(newest.parent) if other <= newest][:-keep]:
+        old.unlink(missing_ok=True)
 
 
-def _state(trainer: Trainer) -> dict[str, Tensor]:
+def resume(folder: Path, trainer: Trainer) -> Progress | None:
+    """Restore the newest whole checkpoint. Damaged ones after it are renamed, so that they do not count as kept."""
+    damaged: list[tuple[Path, Damaged]] = []
+    for path in reversed(list_checkpoints(folder)):
+        try:
+            progress = _restore(path, trainer)
+        except Damaged as error:
+            damaged.append((path, error))
+            continue
+        for bad, reason in damaged:
+            _log.warning("warning: %s Falling back to %s; the damaged file is kept as .damaged.", reason, path.name)
+            with writing(bad):
+                bad.replace(bad.with_suffix(".damaged"))
+        _prune(path, trainer.settings.trainer.keep_checkpoints)
+        _log.info("Resuming from step %d.", progress.step)
+        return progress
+    if damaged:
+        raise UserError(
+            f"{damaged[0][1]} No earlier checkpoint is whole either. A new run_dir can start from the averaged "
+            f"weights, with init_from={folder.parent / 'model.safetensors'}."
+        )
+    return None
+
+
+def state_of(trainer: Trainer) -> dict[str, Tensor]:
     """The trainer's own tensors, not copies."""
-    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.average}).state_dict()
+    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.average, "guard": trainer.guard}).state_dict()
     for name, optimiser in trainer.optimisers.items():
         for key, parameter in trainer.networks[name].named_parameters():
             tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state[parameter].items()}
     return tensors
+
+
+def _restore(path: Path, trainer: Trainer) -> Progress:
+    tensors, description = CHECKPOINT.load(path)
+    try:
+        for name, tensor in state_of(trainer).items():
+            tensor.copy_(tensors[name].view(tensor.shape))
+        return validate(Progress, description["progress"])
+    except (RuntimeError, KeyError, UserError) as error:
+        raise UserError(f"{path}: it belongs to another run. Remove it, or choose another run_dir.") from error

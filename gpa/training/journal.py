@@ -3,70 +3,79 @@
 import json
 import logging
 import math
-from collections import defaultdict
+import os
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
-from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
-from gpa.errors import UserError
-from gpa.storage import save_image, write_text
+from gpa.storage import write_text, writing
+from gpa.training.board import Board
 from gpa.training.checkpoints import Progress
+from gpa.training.review import Review
+from gpa.training.run_folder import LOG_NAME
 from gpa.training.settings import TrainerSettings
 
 _log = logging.getLogger(__name__)
 
 
+def read_log(folder: Path) -> list[dict[str, Any]]:
+    """Without a line that a crash cut off."""
+    lines = []
+    for line in (folder / LOG_NAME).read_bytes().splitlines() if (folder / LOG_NAME).is_file() else ():
+        with suppress(ValueError, KeyError, TypeError):
+            if (entry := json.loads(line))["step"] > 0:
+                lines.append(entry)
+    return lines
+
+
 class Journal:
     """Losses gather on the device and are read once for each logged line, as means since the line before."""
 
-    def __init__(self, folder: Path, options: TrainerSettings, progress: Progress) -> None:
-        self.folder, self.options, self.progress = folder, options, progress
-        self._losses: dict[str, list[Tensor]] = defaultdict(list)
-        self._path = folder / "log.jsonl"
-        self._drop_lines_after(progress.step)
-        self._board = SummaryWriter(str(folder / "tensorboard"), purge_step=progress.step + 1)
+    def __init__(self, folder: Path, options: TrainerSettings, progress: Progress, device: torch.device) -> None:
+        self.options, self.progress, self._path = options, progress, folder / LOG_NAME
+        self._sums = {name: torch.tensor(pair, device=device) for name, pair in progress.unlogged.items()}
+        lines = [line for line in read_log(folder) if line["step"] <= progress.step]  # later steps are taken again
+        self._skipped = lines[-1].get("skipped_steps", 0) if lines else 0
+        write_text(self._path, "".join(f"{json.dumps(line)}\n" for line in lines))
+        self._board = Board(folder / "tensorboard", progress.step + 1)
         self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=None, leave=False)
 
     def add(self, losses: dict[str, Tensor]) -> None:
         for name, value in losses.items():
-            self._losses[name].append(value)
+            self._sums[name] = torch.stack([value.nan_to_num(0, 0, 0), value.isfinite()]) + self._sums.get(name, 0)
         self._bar.set_description_str(self._status(), refresh=False)
         self._bar.update(self._share_done() - self._bar.n)
 
-    def write_line(self) -> None:
-        step = self.progress.step
-        means = {name: float(torch.stack(values).mean()) for name, values in self._losses.items()}
-        self._losses.clear()
-        # The loss scaler skips a step whose R1 gradient overflows float16, so that one is no fault.
-        if broken := [name for name, value in means.items() if not math.isfinite(value) and name != "r1"]:
-            raise UserError(
-                f"The {broken[0]} loss is not finite by step {step}. Earlier checkpoints in {self.folder} are intact. "
-                "Try trainer.precision=fp32, or a lower trainer.learning_rate in a new run."
-            )
-        means = {name: value for name, value in means.items() if math.isfinite(value)}
-        line = {"step": step, "images": step * self.options.batch_size, "seconds": round(self.progress.seconds, 3)}
-        with self._path.open("a", encoding="utf-8") as file:
-            print(json.dumps(line | means), file=file)
-        for name, value in means.items():
-            self._board.add_scalar(f"loss/{name}", value, step)
+    def unlogged(self) -> dict[str, tuple[float, float]]:
+        return {name: (float(x[0]), float(x[1])) for name, x in self._sums.items() if x.isfinite().all()}
 
-    def write_review(self, grid: Image.Image, scores: dict[str, float]) -> None:
-        step = self.progress.step
-        save_image(self.folder / "samples" / f"{step:09}.png", grid)
-        self._board.add_image("samples", np.asarray(grid), step, dataformats="HWC")
-        for name, value in scores.items():
-            self._board.add_scalar(f"validation/{name}", value, step)
+    def write_line(self, skipped_steps: int, review: Review) -> None:
+        step, figures = self.progress.step, review.figures()
+        means = {name: total / count for name, (total, count) in self.unlogged().items() if count}
+        self._sums.clear()
+        skipped = {"skipped_steps": skipped_steps, "skipped_images": self.progress.skipped_images}
+        figures |= {name: count for name, count in skipped.items() if count}
+        line = {"step": step, "images": step * self.options.batch_size, "seconds": self.progress.seconds}
+        with writing(self._path), self._path.open("a", encoding="utf-8") as file:
+            print(json.dumps(line | means | figures), file=file, flush=True)
+            os.fsync(file.fileno())
+        tags = {name.replace("_", "/", 1): value for name, value in figures.items()}
+        self._board.add_numbers(step, {f"loss/{name}": value for name, value in means.items()} | tags)
         with tqdm.external_write_mode():
-            _log.info("%s", ", ".join([self._status(), *(f"validation {name} {x:.4f}" for name, x in scores.items())]))
+            if skipped_steps > self._skipped:
+                _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
+                self._skipped = skipped_steps
+            if review.grid:
+                self._board.add_image(step, "samples", review.grid)
+                scores = (f"{name.replace('_', ' ', 1)} {x:.4f}" for name, x in figures.items() if "validation" in name)
+                _log.info("%s", ", ".join([self._status(), *scores]))
 
     def close(self) -> None:
         self._bar.close()
-        self._board.close()
 
     def _share_done(self) -> float:
         steps, hours = self.options.max_steps or math.inf, self.options.max_hours or math.inf
@@ -76,9 +85,3 @@ class Journal:
         spent = self.progress.seconds
         left = spent * (1 / self._share_done() - 1)
         return f"step {self.progress.step}, {tqdm.format_interval(spent)} spent, {tqdm.format_interval(left)} left"
-
-    def _drop_lines_after(self, step: int) -> None:
-        """Steps since the last checkpoint are taken again. A line that a crash cut off has no line end."""
-        if self._path.exists():
-            lines = self._path.read_text(encoding="utf-8").splitlines(keepends=True)
-            write_text(self._path, "".join(x for x in lines if x.endswith("}\n") and json.loads(x)["step"] <= step))

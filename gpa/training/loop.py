@@ -1,105 +1,147 @@
-"""The training loop."""
+"""The training loop. Every process of a team runs it, and the leader also keeps the run's folder."""
 
-import json
 import logging
 import os
 import time
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
-from pathlib import Path
+from contextlib import ExitStack, closing
 
 from gpa.data.batches import PairStream
-from gpa.data.photos import Pair
-from gpa.data.splits import Unpaired, hold_out, spread
-from gpa.devices import choose_device
-from gpa.evaluation.metrics import Weights, make_metrics
-from gpa.evaluation.outputs import generate
-from gpa.evaluation.pictures import sample_grid
-from gpa.evaluation.protocols import PROTOCOLS
-from gpa.evaluation.scoring import METRICS_NAME, score
-from gpa.evaluation.tasks import Task, task_pairs
-from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
-from gpa.storage import write_text
-from gpa.training.checkpoints import Progress, resume, save_checkpoint
+from gpa.errors import UserError
+from gpa.models.model_file import MODEL_NAME, saved_step
+from gpa.processes.signals import Stopped, noting_signals
+from gpa.processes.team import ALONE, Team
+from gpa.training.checkpoints import Progress, list_checkpoints, resume, save_checkpoint, state_of
+from gpa.training.faults import BadFiles, explained, refuse_divergence
+from gpa.training.fine_tuning import start_from
 from gpa.training.journal import Journal
-from gpa.training.run_folder import CHECKPOINTS_NAME, claimed
-from gpa.training.settings import TrainerSettings, TrainSettings
+from gpa.training.review import Review, publish, review
+from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, write_config
+from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
+from gpa.training.training_data import TrainingData, open_training_data
 
 _log = logging.getLogger(__name__)
 
 
-def train(settings: TrainSettings) -> None:
+def train(settings: TrainSettings, team: Team = ALONE) -> None:
     """Train until the budget is spent, from the last checkpoint in `run_dir` if there is one."""
-    options, size, held = settings.trainer, settings.model.size, settings.validation
-    device = choose_device(options.device)
-    data = settings.data.open("train", size, needs_pairs=not options.unpaired)
-    training, held_out = hold_out(data, held.share, held.max_outfits)
-    if not options.unpaired and not training.examples:
-        training, held_out = data, data.only(())  # its only pairs happened to be held out
-    task: Task = "affine" if options.unpaired else "pairs"
-    validation = spread(task_pairs(held_out, task), held.max_pairs)
-    shown = spread(validation or task_pairs(training, task), 8)
-    examples = Unpaired(training) if options.unpaired else training
-    stream = PairStream(examples, size, options.batch_size, settings.seed, settings.loss.affine_noise, options.mirror)
-    workers = (
-        (0 if device.type == "cpu" else min(8, os.cpu_count() or 1)) if options.workers == "auto" else options.workers
-    )
-    trainer = Trainer(settings, device)
+    folder, options = settings.run_dir, settings.trainer
+    with explained(), ExitStack() as stack:
+        device = team.device(options.device)
+        resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
+        data, trainer = open_training_data(settings, resuming), Trainer(settings, device, team)
+        signals, progress, journal = stack.enter_context(noting_signals()), Progress(data.mark), None
+        if team.leads:
+            if settings.init_from and not resuming:
+                start_from(settings.init_from, trainer)
+            stack.enter_context(claimed(settings))
+            progress = resume(folder / CHECKPOINTS_NAME, trainer) or progress
+            data.check_against(progress.data)
+            progress.data = data.mark
+            write_config(settings)
+            _announce(trainer, data)
+            journal = stack.enter_context(closing(Journal(folder, options, progress, device)))
+        if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
+            raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
+        leaders, unpublished = team.gather((progress, team.leads and saved_step(folder / MODEL_NAME) < progress.step))[
+            0
+        ]
+        team.follow_leader(state_of(trainer).values())
+        run = _Run(trainer, data, progress if team.leads else leaders, journal)
+        if unpublished:
+            run.publish(review(trainer, data))
+        run.until_spent(signals)
+        team.gather(None)  # all have finished only once the leader has saved
+        _log.info("Finished at step %d. The model is %s", run.progress.step, folder / MODEL_NAME)
 
-    with claimed(settings) as folder:
-        parameters = sum(x.numel() for x in trainer.generator.parameters())
-        _log.info(
-            "Training %.1f M parameters on %d examples (and %d to validate), on %s in %s, into %s",
-            *(
-                parameters / 1e6,
-                examples.examples,
-                len(validation),
-                device,
-                str(trainer.dtype).removeprefix("torch."),
-                folder,
-            ),
-        )
-        progress = resume(folder / CHECKPOINTS_NAME, trainer)
-        batches = stream.batches(progress.step, workers, device)
-        with closing(Journal(folder, options, progress)) as journal:
-            while not _spent(options, progress):
+
+class _Run:
+    def __init__(self, trainer: Trainer, data: TrainingData, progress: Progress, journal: Journal | None) -> None:
+        self.trainer, self.data, self.progress, self.journal = trainer, data, progress, journal
+        self.options, self.folder = trainer.settings.trainer, trainer.settings.run_dir
+
+    def until_spent(self, signals: Sequence[int]) -> None:
+        trainer, options, progress = self.trainer, self.options, self.progress
+        bad_files = BadFiles(self.data.whole, options.max_bad_share)
+        with closing(self._stream().batches(progress.step, self._workers(), trainer.device)) as batches:
+            while not self._spent():
                 start = time.perf_counter()
-                losses = trainer.step(next(batches), progress.step)
+                batch, bad = next(batches)
+                losses = trainer.step(batch, progress.step)
                 progress.step += 1
-                progress.seconds += time.perf_counter() - start
-                journal.add(losses)
+                if trainer.device.type == "cpu" or progress.step % options.log_every == 0:
+                    refuse_divergence(trainer, losses, progress.step)  # on a GPU this waits for the queued steps
 
-                saving = progress.step % options.save_every == 0 or _spent(options, progress)
-                if saving or progress.step % options.log_every == 0:
-                    journal.write_line()
-                if saving:
-                    save_checkpoint(folder / CHECKPOINTS_NAME, trainer, progress, options.keep_checkpoints)
-                    _review(folder, trainer, progress, journal, validation, shown)
-        _log.info("Finished at step %d. The model is %s", progress.step, folder / MODEL_NAME)
+                # The processes agree on the time, the bad files and the signals, and so on what to do next.
+                news = trainer.team.gather((time.perf_counter() - start, bad, list(signals)))
+                progress.seconds += news[0][0]
+                for _, bad, _ in news:
+                    progress.skipped_images += len(bad)
+                    bad_files.add(bad)
+                stop = [number for _, _, numbers in news for number in numbers]
+                if self.journal:
+                    self.journal.add(losses)
+
+                if self._spent() or progress.step % options.save_every == 0:
+                    self._review_and_save()
+                else:
+                    if progress.step % options.log_every == 0:
+                        self._write_line(Review())
+                    if stop or bad_files.refusal:
+                        self._save()
+                        self.publish(Review())
+                if stop or bad_files.refusal:
+                    trainer.team.gather(None)  # a launcher may kill the leader once another process has left
+                    if bad_files.refusal:
+                        raise bad_files.refusal
+                    _log.info("Stopped by a signal, and saved at step %d. The same command resumes.", progress.step)
+                    raise Stopped.by(stop[0])
+        if stop := [number for numbers in trainer.team.gather(list(signals)) for number in numbers]:
+            raise Stopped.by(stop[0])  # it came during the last save, and is meant for the rest of a sweep too
+
+    def publish(self, result: Review) -> None:
+        if self.journal:
+            publish(self.folder, self.trainer.average, self.progress.step, result)
+
+    def _review_and_save(self) -> None:
+        result = Review()
+        try:
+            result = review(self.trainer, self.data)
+        finally:  # a review that fails does not cost the steps before it
+            self._write_line(result)
+            self._save()
+        self.publish(result)
+
+    def _write_line(self, result: Review) -> None:
+        if self.journal:
+            self.journal.write_line(int(self.trainer.guard.skipped), result)
+
+    def _save(self) -> None:
+        if self.journal:
+            self.progress.unlogged = self.journal.unlogged()
+            save_checkpoint(self.folder / CHECKPOINTS_NAME, self.trainer, self.progress, self.options.keep_checkpoints)
+
+    def _spent(self) -> bool:
+        return self.options.spent_by(self.progress.step, self.progress.seconds)
+
+    def _stream(self) -> PairStream:
+        settings, size = self.trainer.settings, self.options.batch_size
+        draws = settings.seed, settings.loss.affine_noise, self.options.mirror
+        return PairStream(self.data.examples, settings.model.size, size, *draws, self.trainer.team.share(size))
+
+    def _workers(self) -> int:
+        if self.options.workers != "auto":
+            return self.options.workers
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        return 0 if self.trainer.device.type == "cpu" else max(1, min(8, cores // self.options.devices))
 
 
-def _spent(options: TrainerSettings, progress: Progress) -> bool:
-    out_of_steps = options.max_steps is not None and progress.step >= options.max_steps
-    return out_of_steps or (options.max_hours is not None and progress.seconds >= options.max_hours * 3600)
-
-
-def _review(
-    folder: Path, trainer: Trainer, progress: Progress, journal: Journal, validation: Sequence[Pair], shown: list[Pair]
-) -> None:
-    """Save the averaged model, draw its samples, and keep it as the best if it has the lowest validation `l1`."""
-    model, batch_size, protocol = trainer.average, trainer.settings.trainer.batch_size, PROTOCOLS["patn"]
-    grid = sample_grid(shown, generate(model, shown, batch_size), model.architecture.height)
-    save_model(folder / MODEL_NAME, model, progress.step)
-    results: dict[str, float] = {}
-    if validation:
-        metrics, _ = make_metrics(["ssim", "l1"], protocol, Weights(), trainer.device)
-        scores = score(validation, generate(model, validation, batch_size), protocol, metrics)
-        task = "affine" if trainer.settings.trainer.unpaired else "pairs"
-        report = replace(scores, task=task).as_json(model=MODEL_NAME, step=progress.step, split="validation")
-        write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
-        results = dict(scores.rows["model"])
-        if results["l1"] < best_score(folder / BEST_NAME):
-            save_model(folder / BEST_NAME, model, progress.step, validation_l1=results["l1"])
-    journal.write_review(grid, results)
+def _announce(trainer: Trainer, data: TrainingData) -> None:
+    millions, size = sum(x.numel() for x in trainer.generator.parameters()) / 1e6, trainer.team.size
+    _log.info(
+        "Training %.1f M parameters on %d examples (and %d to validate), on %s in %s, into %s",
+        *(millions, data.examples.examples, len(data.validation)),
+        f"{size} × {trainer.device.type}" if size > 1 else trainer.device,
+        *(str(trainer.dtype).removeprefix("torch."), trainer.settings.run_dir),
+    )

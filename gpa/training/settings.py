@@ -1,5 +1,6 @@
 """A run's options, checked. configs/train.yaml holds their defaults and describes each."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -55,7 +56,10 @@ class TrainerSettings:
     unpaired: bool
     mirror: bool
     redraw_every: PositiveInt
+    max_bad_steps: PositiveInt
+    max_bad_share: Annotated[float, Field(ge=0, le=1)]
     device: str
+    devices: Annotated[int, Field(ge=1, le=1024)]
     precision: Precision
     backend: Backend
     workers: Annotated[int, Field(ge=0, le=256)] | Literal["auto"]
@@ -66,6 +70,9 @@ class TrainerSettings:
     def __post_init__(self) -> None:
         if self.max_steps is None and self.max_hours is None:
             raise UserError("trainer.max_steps and trainer.max_hours are both null, so the run would not end. Set one.")
+
+    def spent_by(self, step: int, seconds: float) -> bool:
+        return step >= (self.max_steps or math.inf) or seconds >= (self.max_hours or math.inf) * 3600
 
 
 @dataclass(frozen=True)
@@ -78,6 +85,7 @@ class ValidationSettings:
 @dataclass(frozen=True)
 class TrainSettings:
     run_dir: Path
+    init_from: Path | None
     seed: Annotated[int, Field(ge=0, lt=2**32)]
     data: DataSource
     model: Architecture
@@ -96,9 +104,19 @@ class TrainSettings:
                 "loss.minibatch_std needs the whole batch at once, and trainer.micro_batch splits it. Drop one of them."
             )
 
+    def check_team(self, processes: int) -> None:
+        if processes > self.trainer.batch_size:
+            raise UserError(
+                f"trainer.batch_size={self.trainer.batch_size} is the total, so {processes} processes cannot each have "
+                "an image. Use fewer (trainer.devices), or a larger batch."
+            )
+        if processes > 1 and self.loss.adversarial and self.loss.minibatch_std:
+            raise UserError("loss.minibatch_std needs the whole batch in one process. Drop it, or use one device.")
+
 
 _ADJUSTABLE = (
-    "run_dir", "data.root", "perceptual.weights",
+    "run_dir", "data.root", "data.skip_bad", "perceptual.weights", "cluster",
+    "trainer.devices", "trainer.max_bad_steps", "trainer.max_bad_share",
     "trainer.max_steps", "trainer.max_hours", "trainer.device", "trainer.precision", "trainer.backend",
     "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",
     "trainer.workers", "trainer.log_every", "trainer.save_every", "trainer.keep_checkpoints",

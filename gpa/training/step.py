@@ -16,6 +16,8 @@ from gpa.losses.adversarial import loss_as_fake, loss_as_real, r1_penalty
 from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.self_supervised import self_supervised_loss
 from gpa.models import Discriminator, Generator
+from gpa.processes.team import ALONE, Team
+from gpa.training.guard import Guard, gradients_of
 from gpa.training.settings import TrainerSettings, TrainSettings
 
 Scaled = Callable[[Tensor], Tensor]
@@ -25,11 +27,11 @@ Scaled = Callable[[Tensor], Tensor]
 class Trainer:
     """A loss term with weight 0 costs nothing: its networks are not built, and its images are not drawn."""
 
-    def __init__(self, settings: TrainSettings, device: torch.device) -> None:
-        self.settings, self.device = settings, device
+    def __init__(self, settings: TrainSettings, device: torch.device, team: Team = ALONE) -> None:
+        self.settings, self.device, self.team = settings, device, team
         loss, options = settings.loss, settings.trainer
         self.dtype = choose_dtype(options.precision, device)
-        self.scaler = torch.amp.GradScaler(device.type, enabled=self.dtype == torch.float16)
+        self.guard = Guard(scaling=self.dtype == torch.float16).to(device)
 
         self.distance = None
         if loss.perceptual or loss.self_supervised:
@@ -50,24 +52,27 @@ class Trainer:
         """Update both networks from `batch`, and return each loss's mean. Nothing here waits for the device."""
         self._redraw_random_features(step)
         losses = self.accumulate_gradients(batch, step)
-        for optimiser in self.optimisers.values():
-            self.scaler.step(optimiser)
-            optimiser.zero_grad()
-        self.scaler.update()
+        self.guard.step(self.optimisers.values(), losses)
         self._update_average(step)
         return losses
 
     def accumulate_gradients(self, batch: Batch, step: int) -> dict[str, Tensor]:
-        """Add the gradients of the batch's mean losses, a micro-batch at a time."""
-        size = len(batch.source)
+        """The gradients of the whole batch's mean losses, from this process's part of it, a micro-batch at a time.
+
+        They are summed over the processes here, once: DistributedDataParallel would miss the lazy R1 pass.
+        """
+        size = self.settings.trainer.batch_size
         totals: dict[str, Tensor] = {}
+        for optimiser in self.optimisers.values():
+            optimiser.zero_grad()
 
         def scaled(losses: Tensor) -> Tensor:
-            return self.scaler.scale(losses.sum() / size)
+            return losses.sum() / size * self.guard.factor()
 
         for part in batch.split(self.settings.trainer.micro_batch or size):
             for name, losses in chain(self._generator_terms(part, scaled), self._real_terms(part, scaled, step)):
                 totals[name] = losses.detach().sum() / size + totals.get(name, 0)
+        self.team.add_up([*gradients_of(self.optimisers.values()), *totals.values()])
         return totals
 
     def _generator_terms(self, batch: Batch, scaled: Scaled) -> Iterator[tuple[str, Tensor]]:
@@ -114,7 +119,7 @@ class Trainer:
             total = loss_as_real(logits)
             yield "discriminator", total
             if regularise:
-                r1 = r1_penalty(logits, real, self.scaler.scale(real.new_ones(())))
+                r1 = r1_penalty(logits, real, self.guard.factor())
                 total = total + weights.r1_gamma * weights.r1_every * r1
                 yield "r1", r1
             scaled(total).backward(inputs=list(discriminator.parameters()))

@@ -10,7 +10,8 @@ import torch
 from matplotlib.figure import Figure
 from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
 from torch._subclasses import FakeTensorMode
-from torch.utils.flop_counter import FlopCounterMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.flop_counter import flop_registry, shape_wrapper
 
 from gpa.cli.console import console
 from gpa.cli.train import compose_settings, tune_for
@@ -121,10 +122,24 @@ def useful_flops(settings: TrainSettings) -> float:
     trainer, batch, counts = Trainer(settings, torch.device("cpu")), _batch(settings), []
     with FakeTensorMode(allow_non_fake_inputs=True) as fake:
         for step in (1, 0):
-            with FlopCounterMode(display=False, custom_mapping=formulas) as counter:
+            with _Counter(flop_registry | {op: shape_wrapper(f) for op, f in formulas.items()}) as counter:
                 trainer.accumulate_gradients(Batch(*map(fake.from_tensor, batch)), step)
-            counts.append(counter.get_total_flops())
+            counts.append(counter.flops)
     return _spread(counts[0], counts[1], settings)
+
+
+class _Counter(TorchDispatchMode):
+    """Torch's FlopCounterMode also tracks modules, with hooks that R1's gradient cannot pass."""
+
+    def __init__(self, formulas: dict[Any, Any]) -> None:
+        super().__init__()
+        self.formulas, self.flops = formulas, 0
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = operator(*args, **kwargs or {})
+        if formula := self.formulas.get(getattr(operator, "overloadpacket", None)):
+            self.flops += formula(*args, **kwargs or {}, out_val=result)
+        return result
 
 
 def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
@@ -133,9 +148,7 @@ def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
 
 def _batch(settings: TrainSettings) -> Batch:
     size = settings.model.size
-    batch = PairStream(figure_split("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False)[0]
-    assert isinstance(batch, Batch)
-    return batch
+    return PairStream(figure_split("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False).batch(0)
 
 
 if __name__ == "__main__":

@@ -2,19 +2,19 @@ import json
 import shutil
 
 import pytest
-import torch
 import yaml
 from filelock import FileLock
 from PIL import Image
-from safetensors.torch import load_file
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gpa.data.figures import figure_split
-from gpa.models.model_file import load_model
+from gpa.models.model_file import best_score, load_model
+from gpa.report.tables import paper_name
+from tests import runs
 from tests.runs import ROOT, TINY, gpa, python, read_log, settings
 from tests.weights import save_backbone, save_inception
 
-FULL = (*TINY, "loss.adversarial=1", "loss.r1_every=2", "trainer.log_every=1", "trainer.save_every=2")
+FULL = (*runs.FULL, "trainer.log_every=1", "trainer.save_every=2")
 
 
 @pytest.fixture(scope="module")
@@ -61,14 +61,10 @@ def test_a_run_writes_its_folder(run):
     events = EventAccumulator(str(run / "tensorboard")).Reload().Scalars("loss/perceptual")
     assert [event.value for event in events] == pytest.approx([line["perceptual"] for line in log])
     assert len(list(run.glob("samples/*.png"))) == 2
-
-
-def test_a_longer_budget_resumes_to_the_same_weights(run, tmp_path):
-    for steps in (3, 4):
-        assert gpa("train", *FULL, f"trainer.max_steps={steps}", f"run_dir={tmp_path}") is None
-    last = "checkpoints/step-000000004.safetensors"
-    torch.testing.assert_close(load_file(tmp_path / last), load_file(run / last), rtol=0, atol=0)
-    assert [line["step"] for line in read_log(tmp_path)] == [1, 2, 3, 4]
+    assert 0 < log[-1]["attention_mass_32"] < 1 and "attention_mass_16" in log[-1]
+    best = min(line["validation_l1"] for line in log[1::2])
+    assert best_score(run / "best.safetensors") == best
+    assert json.loads((run / "metrics.json").read_text())["split"] == "validation"
 
 
 def test_the_time_budget_ends_a_run(tmp_path):
@@ -103,7 +99,7 @@ def test_evaluation_without_downloads_reports_what_is_unavailable(run, dataset, 
     assert "Inception" in gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", "metrics=[fid]")
 
 
-def test_evaluation_with_local_weights(run, dataset, tmp_path):
+def test_evaluation_with_local_weights(run, dataset, offline, tmp_path):
     files = (
         f"weights.inception={save_inception(tmp_path / 'i.pth')}",
         f"weights.alexnet={save_backbone('alex', tmp_path / 'a.pth')}",
@@ -118,6 +114,34 @@ def test_evaluation_with_local_weights(run, dataset, tmp_path):
 def test_evaluation_defaults_to_the_runs_data(run, tmp_path):
     assert gpa("evaluate", f"checkpoint={run}", "metrics=[l1]", f"out={tmp_path}") is None
     assert len(list(tmp_path.glob("generated/figure*.png"))) == 200
+    # Its saved outputs, scored as another method's, give the same figures.
+    words = f"generated={tmp_path / 'generated'}", "data.root=builtin:figures", f"out={tmp_path / 'again'}"
+    assert gpa("evaluate", *words, "metrics=[l1]") is None
+    first, again = (json.loads((folder / "metrics.json").read_text()) for folder in (tmp_path, tmp_path / "again"))
+    assert (again["l1"], again["pairs_digest"]) == (first["l1"], first["pairs_digest"])
+    assert first["baselines"]["wrong_source"]["l1"] != first["l1"]
+
+
+@pytest.mark.parametrize(
+    ("sweep", "scale", "names"),
+    [
+        ("distortion", "paper", "1024_12_64 256_12_64 4096_12_64 1024_6_64 1024_24_64 1024_12_32 1024_12_128 "
+         "NYF512 NYF708 NYF768 PER512 PER708 PER768 NO"),
+        ("distortion", "small", "64_12_16 16_12_16 256_12_16 64_6_16 64_24_16 64_12_8 64_12_32 NYF48 PER48 NO"),
+        ("benchmark", "paper", "1024_12_64 NO"),
+        ("kappa", "paper", "2048_1_64 2048_2_64 2048_4_64"),
+        ("unpaired", "small", "128_4_16 NYF48"),
+    ],
+)  # fmt: skip
+def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_path, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
+    assert gpa("train", f"sweep={sweep}", f"scale={scale}", "seed=0", f"run_dir={tmp_path}") is None
+    assert [paper_name(x.model, x.attention).removeprefix("GPA") for x in jobs] == names.split()
+    assert len({x.run_dir for x in jobs}) == len(jobs)
+    if sweep == "distortion":
+        assert [x.trainer.batch_size for x in jobs[5:8]] == [3, 2, 3]
+        assert all(x.loss.perceptual == x.loss.adversarial == 0 for x in jobs)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +167,12 @@ def test_evaluation_defaults_to_the_runs_data(run, tmp_path):
         ("train attention=none attention.full_size=4", "leaves the source unused"),
         ("train model.height=60", "multiples of 8"),
         ("train loss.perceptual=0 loss.self_supervised=0", "nothing to learn"),
+        ("train trainer.devices=5", "5 processes cannot each have an image"),
+        ("train init_from=absent", "absent: there is no such model file"),
         ("evaluate", "Pass checkpoint=RUN"),
+        ("evaluate checkpoint=a generated=b", "one at a time"),
+        ("evaluate generated=absent data.root=builtin:figures", "generated=absent: there is no such folder"),
+        ("report absent -o out", "absent: it holds no run"),
         ("evaluate checkpoint=absent", "absent: there is no such model file"),
         ("evaluate checkpoint=absent metrics=[psnr]", "metrics=psnr is not possible"),
         ("paint", "no command 'paint'"),

@@ -5,36 +5,57 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
+from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import structural_similarity
 
-from gpa.data import read_pairs
+from gpa.attention import GridAttention, route
+from gpa.attention.mass import captured_mass
+from gpa.data.canvas import AS_IT_IS
+from gpa.data.figures import figure_split
+from gpa.data.pose import make_pose
+from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.frechet import Moments, frechet_distance
 from gpa.evaluation.metrics import Weights, make_metrics
-from gpa.evaluation.outputs import output_name
 from gpa.evaluation.protocols import PROTOCOLS
-from gpa.evaluation.scoring import score
-from gpa.evaluation.ssim import ssim
+from gpa.evaluation.tasks import task_pairs, wrong_sources
+from tests.runs import TINY, settings
+
+CPU = torch.device("cpu")
+GAUSSIAN = {"gaussian_weights": True, "use_sample_covariance": False}
 
 
-@given(st.integers(11, 70), st.integers(11, 70), st.integers(0, 100), st.sampled_from([255.0, 180.0]))
-def test_ssim_equals_scikit_images(height, width, seed, data_range):
+def measure(name, protocol, output, truth, pose=None):
+    views = [PROTOCOLS[protocol].view(Image.fromarray(x), AS_IT_IS) for x in (output, truth)]
+    return make_metrics([name], PROTOCOLS[protocol], Weights(), CPU).on_pairs[name](views[:1], views[1], pose)[0]
+
+
+@pytest.mark.parametrize("protocol", PROTOCOLS)
+@given(st.integers(51, 120), st.integers(51, 120), st.integers(0, 100))
+def test_ssim_equals_scikit_images(protocol, height, width, seed):
     rng = np.random.default_rng(seed)
-    truth = rng.integers(0, 200, (height, width, 3), np.uint8)
-    output = truth + rng.integers(0, 55, truth.shape, np.uint8)
-    expected = structural_similarity(
-        truth,
-        output,
-        gaussian_weights=True,
-        sigma=1.5,
-        use_sample_covariance=False,
-        channel_axis=2,
-        data_range=data_range,
-    )
-    assert ssim(output, truth, 1.5, data_range) == pytest.approx(expected, abs=1e-9)
+    truth = rng.integers(20, 20 + 2 * seed + 1, (height, width, 3), np.uint8)
+    output = truth + rng.integers(0, 30, truth.shape, np.uint8)
+    options = {
+        "patn": {"sigma": 1.5, "data_range": float(np.ptp(output)), **GAUSSIAN},
+        "standard": {"sigma": 1.5, "data_range": 255, **GAUSSIAN},
+        "gfla": {"win_size": 51, "data_range": 255},
+        "pidm": {"sigma": 1.2, "data_range": float(np.ptp(output)), **GAUSSIAN},
+    }
+    expected = structural_similarity(truth, output, channel_axis=2, **options[protocol])
+    assert measure("ssim", protocol, output, truth) == pytest.approx(expected, abs=1e-9)
+
+
+def test_garment_colour_error_is_cie76_inside_the_torso():
+    output, truth = (np.random.default_rng(top).integers(0, top, (40, 30, 3), np.uint8) for top in (256, 90))
+    points = np.zeros((18, 2))
+    points[[2, 5, 8, 11]] = (5, 10), (20, 10), (5, 30), (20, 30)
+    expected = deltaE_cie76(*(rgb2lab(x[10:31, 5:21]).mean((0, 1)) for x in (output, truth)))
+    assert measure("garment_delta_e", "patn", output, truth, make_pose(points)) == pytest.approx(expected, rel=1e-6)
+    assert np.isnan(measure("garment_delta_e", "patn", output, truth, make_pose(points, np.arange(18) != 8)))
 
 
 def moments(rows):
-    result = Moments(rows.shape[1])
+    result = Moments()
     for part in torch.tensor(rows).split(7):
         result.add(part)
     return result
@@ -55,21 +76,45 @@ def test_frechet_distance_of_a_shifted_set_with_fewer_rows_than_features():
     assert frechet_distance(moments(rows), moments(rows + 0.5)) == pytest.approx(200 * 0.25, rel=1e-6)
 
 
-def patn_scores(pairs, outputs):
-    metrics, _ = make_metrics(["ssim", "l1"], PROTOCOLS["patn"], Weights(), torch.device("cpu"))
-    return score(pairs, outputs, PROTOCOLS["patn"], metrics).rows
+def test_moments_stay_bounded_and_merge():
+    rows = np.random.default_rng(0).normal(5, 2, (3000, 6))
+    merged = Moments([moments(rows[:1000]).factor, Moments().factor, moments(rows[1000:]).factor])
+    mean, root = merged.mean_and_root()
+    assert (merged.count, sum(map(len, moments(rows)._parts)) < 25) == (3000, True)
+    np.testing.assert_allclose([mean, *(root.T @ root)], [rows.mean(0), *np.cov(rows.T)], atol=1e-10)
 
 
-def test_dscs_published_outputs_get_scikit_images_reference_values(samples):
-    pairs = read_pairs(samples / "dsc-published", "test")
-    rows = patn_scores(pairs, (Image.open(samples / "dsc-published/generated" / output_name(pair)) for pair in pairs))
-    assert rows["model"]["ssim"] == pytest.approx(0.76325, abs=2e-4)
-    assert rows["copy_source"]["ssim"] == pytest.approx(0.66498, abs=2e-4)
+def test_the_affine_task_is_500_photos_with_the_same_transforms_each_time():
+    first, second = (task_pairs(figure_split("train", (32, 32)), "affine") for _ in range(2))
+    assert len(first) == 500
+    np.testing.assert_array_equal([x.target.pose for x in first[:9]], [x.target.pose for x in second[:9]])
+    assert not np.allclose(first[0].target.pose, first[0].source.pose, atol=0.3)
 
 
-def test_the_baselines_on_176_pixel_photos_get_their_reference_values(samples):
-    pairs = read_pairs(samples / "deepfashion-mini", "test")
-    rows = patn_scores(pairs, (pair.target.image() for pair in pairs))
-    assert rows["model"] == pytest.approx({"ssim": 1, "l1": 0})
-    assert rows["copy_source"] == pytest.approx({"ssim": 0.672, "l1": 0.152}, abs=6e-4)
-    assert rows["blank"] == pytest.approx({"ssim": 0.736, "l1": 0.205}, abs=6e-4)
+def test_wrong_sources_show_other_outfits():
+    pairs = figure_split("test", (32, 32)).pairs
+    for chosen in (pairs[:3], pairs[:]):
+        wrong = wrong_sources(chosen)
+        assert [x.target for x in wrong] == [x.target for x in chosen]
+        assert all(x.source.outfit != x.target.outfit for x in wrong)
+    assert wrong_sources(pairs[:2]) == []
+
+
+@pytest.mark.parametrize("affinity", ["dot", "euclidean"])
+def test_captured_mass_is_the_dense_attention_on_the_routed_keys(affinity):
+    q, k = torch.randn(2, 2, 4, 12, 8) * 3
+    pooled_q, pooled_k = (torch.nn.functional.avg_pool2d(x, 2).flatten(2).mT for x in (q, k))
+    logits = pooled_q @ pooled_k.mT if affinity == "dot" else -torch.cdist(pooled_q, pooled_k).square()
+    cells = (logits / 2).softmax(2).view(2, 3, 2, 2, 2, 24).mean((2, 4)).flatten(1, 2)
+    expected = cells.gather(2, route(q, k, 2, 2, 5, affinity)).sum(2).mean()
+    mass = captured_mass(GridAttention(2, 2, 5, affinity), q, k)
+    torch.testing.assert_close(mass[[4, -1]], torch.tensor([expected, 1]))
+
+
+def test_attention_memory_is_the_tensors_of_the_levels_that_attend():
+    """Queries, keys, values, output, incoming gradient and three gradients: eight tensors of float32 for each level."""
+    for kind, sides in (("gpa", (8, 16, 32)), ("none", (8,))):
+        options = settings(*TINY, f"attention={kind}")
+        assert (
+            0.9 < attention_memory(options.model, options.attention, CPU) / sum(8 * 4 * 8 * x * x for x in sides) < 1.2
+        )

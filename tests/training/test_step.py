@@ -14,7 +14,7 @@ from gpa.data.figures import figure_split
 from gpa.training.step import Trainer
 from tests.runs import TINY, settings
 
-BATCH = PairStream(figure_split("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False)[0]
+BATCH = PairStream(figure_split("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False).batch(0)
 
 
 def trainer(*overrides):
@@ -126,7 +126,7 @@ class HostTensors(TorchDispatchMode):
 def test_a_step_on_another_device_neither_touches_the_host_nor_reads_a_value(kind):
     """Reading a value from the meta device raises, so this also shows that nothing waits for a GPU."""
     run, meta = trainer(f"attention={kind}"), torch.device("meta")
-    for network in run.networks.values():
+    for network in (*run.networks.values(), run.guard):
         network.to(meta)
     batch = BATCH.to(meta)
     with HostTensors() as watch:

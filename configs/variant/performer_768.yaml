@@ -1,0 +1,2 @@
+# @package _global_
+attention: {kind: performer, rank: 768}

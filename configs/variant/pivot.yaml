@@ -1,0 +1,2 @@
+# @package _global_
+# The attention of the experiment as it is.

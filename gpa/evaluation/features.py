@@ -1,0 +1,78 @@
+"""The networks behind the metrics. Each image passes through one once, however many rows and metrics use it."""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+from weakref import WeakKeyDictionary
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.evaluation.protocols import View
+from gpa.pretrained import fid_inception, resnet_stages, torchvision_inception
+
+_RESNET_HEIGHT = 256
+
+
+class Features:
+    """`prepare` makes a view's (3, H, W). `network` takes a batch of those to its stages, each (B, C, ...)."""
+
+    def __init__(self, name: str, network: nn.Module, prepare: Callable[[View], Tensor], device: torch.device) -> None:
+        self.name, self.network, self.prepare, self.device = name, network.to(device), prepare, device
+        self._known: WeakKeyDictionary[View, list[Tensor]] = WeakKeyDictionary()
+
+    @torch.no_grad()
+    def stages(self, views: Sequence[View]) -> list[list[Tensor]]:
+        """For each view, each stage's (C, ...)."""
+        by_size = defaultdict(list)
+        for view in dict.fromkeys(views):
+            if view not in self._known:
+                by_size[view.canvas.shape].append(view)
+        for group in by_size.values():
+            batch = torch.stack([self.prepare(view) for view in group]).to(self.device)
+            with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # TF32 moves FID's third digit
+                stages = self.network(batch.contiguous(memory_format=torch.channels_last))
+            for place, view in enumerate(group):
+                self._known[view] = [
+                    stage[place].clone() for stage in ([stages] if torch.is_tensor(stages) else stages)
+                ]
+        return [self._known[view] for view in views]
+
+    def pooled(self, views: Sequence[View]) -> Tensor:
+        """(views, C): the mean of the last stage."""
+        return torch.stack([stages[-1].reshape(len(stages[-1]), -1).mean(1) for stages in self.stages(views)])
+
+    @cached_property
+    def digest(self) -> bytes:
+        digest = hashlib.sha256(self.name.encode())
+        for tensor in self.network.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+        return digest.digest()
+
+
+def standard_inception(file: Path | None, device: torch.device) -> Features:
+    network = fid_inception(file, "weights.inception")
+    return Features("inception", network, lambda view: view.for_network().to(torch.uint8), device)
+
+
+def legacy_inception(file: Path | None, device: torch.device) -> Features:
+    """GFLA's script gives pixels from 0 to 1 to the step that torchvision means for normalised ones."""
+
+    def prepare(view: View) -> Tensor:
+        return F.interpolate(view.for_network()[None] / 255, (299, 299), mode="bilinear")[0]
+
+    return Features("legacy-inception", torchvision_inception(file, "weights.legacy_inception"), prepare, device)
+
+
+def resnet50(file: Path | None, device: torch.device) -> Features:
+    def prepare(view: View) -> Tensor:
+        image = torch.tensor(view.picture).permute(2, 0, 1) / 127.5 - 1
+        if image.shape[1] <= _RESNET_HEIGHT:
+            return image
+        width = max(1, round(image.shape[2] * _RESNET_HEIGHT / image.shape[1]))
+        return F.interpolate(image[None], (_RESNET_HEIGHT, width), mode="bilinear", antialias=True)[0]
+
+    return Features("resnet50", resnet_stages(50, file, "weights.resnet50"), prepare, device)

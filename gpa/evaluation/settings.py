@@ -1,0 +1,42 @@
+"""An evaluation's options, checked. configs/evaluate.yaml holds their defaults and describes each."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import Field, PositiveInt
+
+from gpa.data.sources import DataSource
+from gpa.errors import UserError
+from gpa.evaluation.metrics import MetricName, Weights
+from gpa.evaluation.protocols import ProtocolName
+from gpa.evaluation.tasks import Task
+from gpa.losses.perceptual import PerceptualKind
+
+
+@dataclass(frozen=True)
+class EvaluateSettings:
+    checkpoint: Path | None
+    generated: Path | None
+    naming: str
+    panels: PositiveInt | Literal["auto"]
+    data: DataSource
+    out: Path | None
+    task: Task | Literal["auto"]
+    protocol: ProtocolName
+    metrics: Annotated[tuple[MetricName, ...], Field(min_length=1)] | None
+    loss: PerceptualKind | Literal["auto"]
+    weights: Weights
+    cache: Path | None
+    batch_size: PositiveInt
+    device: str
+    devices: Annotated[int, Field(ge=1, le=1024)]
+
+    def __post_init__(self) -> None:
+        if self.checkpoint and self.generated:
+            raise UserError("checkpoint and generated are both set. Score a model or saved outputs, one at a time.")
+        if not (self.checkpoint or self.generated):
+            raise UserError(
+                "There is nothing to score. Pass checkpoint=RUN, a run's folder or a .safetensors file, or "
+                "generated=DIR, a folder of saved outputs."
+            )

@@ -1,0 +1,47 @@
+"""Keeps users' names as text in spreadsheets, LaTeX and terminals. HTML is escaped by its templates."""
+
+import csv
+import io
+from collections.abc import Iterable, Sequence
+
+_LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a row's end, [ and * would be read as its options
+    "*": "{*}",
+}
+
+
+def printable(text: str) -> str:
+    """With control characters, and bytes of a file name that are no text, spelled out."""
+    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in text)
+
+
+def as_latex(text: str) -> str:
+    return "".join(_LATEX.get(x, x) for x in printable(text))
+
+
+def as_csv(rows: Iterable[Sequence[str | float | None]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe in front. Numbers are left alone."""
+
+    def cell(value: str | float | None) -> str | float | None:
+        if not isinstance(value, str):
+            return value
+        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in rows)
+    return text.getvalue()
+
+
+def as_columns(rows: Sequence[Sequence[str]]) -> str:
+    """For a terminal: the first column to the left, the others to the right."""
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells
+    )

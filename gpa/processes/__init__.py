@@ -1,0 +1,1 @@
+"""Several processes on one job, and the signals that stop them."""

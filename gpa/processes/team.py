@@ -1,0 +1,100 @@
+"""The processes that share a job, and what they exchange. A team of one exchanges nothing."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from gpa.devices import choose_device
+from gpa.errors import UserError, first_line
+
+T = TypeVar("T")
+_BUCKET = 1 << 25  # numbers in one message
+
+
+class TeamBroken(UserError):
+    """A consequence of another process's failure, which has the cause."""
+
+
+@dataclass(frozen=True)
+class Team:
+    """The leader alone reads and writes the run's folder, so machines need not share one."""
+
+    rank: int = 0
+    size: int = 1
+    local_rank: int = 0
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def device(self, name: str) -> torch.device:
+        device = choose_device(name)
+        if device.type != "cuda" or self.size == 1:
+            return device
+        if ":" in name:
+            raise UserError(f"device={name} cannot serve {self.size} processes. Choose GPUs with CUDA_VISIBLE_DEVICES.")
+        # SLURM can show each task only its own GPU.
+        torch.cuda.set_device(index := self.local_rank % torch.cuda.device_count())
+        return torch.device("cuda", index)
+
+    def share(self, count: int) -> range:
+        """This process's part of `count` items. Parts follow each other in the order of the ranks."""
+        return range(self.rank * count // self.size, (self.rank + 1) * count // self.size)
+
+    def gather(self, value: T) -> list[T]:
+        """Every process's value, by rank. It travels between the hosts, and does not wait for a GPU."""
+        values: list[Any] = [value] * self.size
+        if self.size > 1:
+            with _contact():
+                dist.all_gather_object(values, value)
+        return values
+
+    def add_up(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor with its sum over the processes. They must have one dtype and device."""
+        self._exchange(tensors, dist.all_reduce)
+
+    def follow_leader(self, tensors: Iterable[Tensor]) -> None:
+        """Replace each tensor with the leader's."""
+        self._exchange(tensors, lambda flat: dist.broadcast(flat, 0))
+
+    @torch.no_grad()
+    def _exchange(self, tensors: Iterable[Tensor], collective: Callable[[Tensor], Any]) -> None:
+        for bucket in _buckets(tensors) if self.size > 1 else ():
+            flat = torch.cat([x.reshape(-1) for x in bucket])
+            with _contact():
+                collective(flat)
+            for tensor, part in zip(bucket, flat.split([x.numel() for x in bucket]), strict=True):
+                tensor.copy_(part.view(tensor.shape))
+
+
+ALONE = Team()
+
+
+def _buckets(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
+    buckets: list[list[Tensor]] = []
+    filled = _BUCKET
+    for tensor in tensors:
+        if filled >= _BUCKET:
+            buckets.append([])
+            filled = 0
+        buckets[-1].append(tensor)
+        filled += tensor.numel()
+    return buckets
+
+
+@contextmanager
+def _contact() -> Iterator[None]:
+    try:
+        yield
+    except torch.OutOfMemoryError:
+        raise
+    except RuntimeError as error:
+        raise TeamBroken(
+            f"Another process has stopped or cannot be reached ({first_line(error)}). Its own output has the cause. "
+            "The same command resumes a run from its last checkpoint."
+        ) from error

@@ -1,0 +1,1 @@
+"""Turns finished runs into one page, with tables and plots."""

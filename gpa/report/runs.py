@@ -1,0 +1,111 @@
+"""Finds the runs and evaluations below some folders, and reads what each came to."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpa.data.files import MAX_FOLDER_DEPTH, read_text, read_versioned
+from gpa.errors import UserError
+from gpa.evaluation.metrics import METRIC_NAMES
+from gpa.evaluation.scores import METRICS_NAME, METRICS_VERSION
+from gpa.models.model_file import MODEL_NAME, saved_step
+from gpa.options import validate
+from gpa.training.journal import read_log
+from gpa.training.run_folder import CONFIG_NAME, ERROR_NAME, read_config
+from gpa.training.settings import TrainSettings
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The parts of metrics.json that a report needs."""
+
+    task: str
+    pairs: int
+    protocol: dict[str, Any]
+    pairs_digest: str
+    examples: int
+    baselines: dict[str, dict[str, float]]
+    warnings: list[str]
+    missing: list[dict[str, str]]
+    values: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Without `settings`, it is the evaluation of a model file or of another method's outputs."""
+
+    folder: Path
+    evaluation: Evaluation
+    settings: TrainSettings | None = None
+    steps: int | None = None
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
+class Failure:
+    folder: Path
+    reason: str
+
+
+def collect(paths: Sequence[Path], evaluate: Callable[[Path], None], again: bool) -> tuple[list[Result], list[Failure]]:
+    """`evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all."""
+    results, failures = [], []
+    folders = {folder.resolve(): folder for path in paths for folder in _find(path)}
+    for folder in folders.values():
+        try:
+            results.append(_read(folder, evaluate, again))
+        except UserError as error:
+            failures.append(Failure(folder, str(error)))
+    return results, failures
+
+
+def _find(path: Path) -> list[Path]:
+    if not (found := list(_below(path, MAX_FOLDER_DEPTH // 4)) if path.is_dir() else []):
+        raise UserError(f"{path}: it holds no run. Give a run's folder, a sweep's, or one that gpa evaluate wrote.")
+    return found
+
+
+def _below(folder: Path, depth: int) -> Iterator[Path]:
+    if any((folder / name).is_file() for name in (CONFIG_NAME, METRICS_NAME, ERROR_NAME)):
+        yield folder
+    elif depth:
+        for inner in sorted(folder.iterdir()):
+            if inner.is_dir() and not inner.name.startswith("."):
+                yield from _below(inner, depth - 1)
+
+
+def _read(folder: Path, evaluate: Callable[[Path], None], again: bool) -> Result:
+    error = read_text(folder / ERROR_NAME).strip() if (folder / ERROR_NAME).is_file() else ""
+    if (config := read_config(folder)) is None:
+        if error:
+            raise UserError(error)
+        return Result(folder, _evaluation(folder))
+    settings, last = validate(TrainSettings, config), ([{"step": 0, "seconds": 0.0}, *read_log(folder)])[-1]
+    step = saved_step(folder / MODEL_NAME)
+    if step != last["step"] or not settings.trainer.spent_by(step, last["seconds"]):
+        raise UserError(error or f"It has not finished: its model is from step {step}. The same command resumes it.")
+    stored = _stored(folder) if (folder / METRICS_NAME).is_file() else {}
+    if again or (stored.get("split"), stored.get("model"), stored.get("step")) != ("test", MODEL_NAME, step):
+        _log.info("Evaluating %s", folder)
+        evaluate(folder)
+    return Result(folder, _evaluation(folder), settings, step, last["seconds"])
+
+
+def _stored(folder: Path) -> dict[str, Any]:
+    return read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
+
+
+def _evaluation(folder: Path) -> Evaluation:
+    stored = _stored(folder)
+    fields = {name: stored[name] for name in Evaluation.__annotations__ if name in stored}
+    values = {name: stored[name] for name in METRIC_NAMES if stored.get(name) is not None}
+    try:
+        return validate(Evaluation, fields | {"values": values})
+    except UserError as error:
+        raise UserError(
+            f"{folder / METRICS_NAME}: it holds no test scores ({error}) Run gpa evaluate again."
+        ) from error

@@ -1,0 +1,49 @@
+"""Keeps non-finite losses and gradients from the weights, and scales the loss for float16. It never waits for a GPU."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+_FIRST_SCALE, _GROWTH_INTERVAL = 2.0**16, 2000  # as torch's GradScaler
+
+
+class Guard(nn.Module):
+    """Unlike GradScaler it works at every precision, looks at the losses too, and skips both networks together."""
+
+    scale: Tensor
+    good_steps: Tensor  # since the scale last changed
+    bad_steps: Tensor  # in a row
+    skipped: Tensor  # in all
+
+    def __init__(self, scaling: bool) -> None:
+        super().__init__()
+        self.scaling = scaling
+        self.register_buffer("scale", torch.tensor(_FIRST_SCALE))
+        for name in ("good_steps", "bad_steps", "skipped"):
+            self.register_buffer(name, torch.zeros(()))
+
+    def factor(self) -> Tensor | float:
+        """What to multiply a loss by before differentiating it."""
+        return self.scale if self.scaling else 1.0
+
+    @torch.no_grad()
+    def step(self, optimisers: Collection[torch.optim.Optimizer], losses: Mapping[str, Tensor]) -> None:
+        """Step the fused optimisers, unless something is not finite. A norm that overflows would ruin Adam too."""
+        norms = torch._foreach_norm(gradients_of(optimisers))
+        bad = ~torch.stack([*norms, *losses.values()]).isfinite().all()
+        for optimiser in optimisers:
+            # The attributes through which GradScaler tells a fused optimiser to unscale, or to do nothing.
+            vars(optimiser).update(grad_scale=self.scale if self.scaling else None, found_inf=bad.float())
+            optimiser.step()
+        self.skipped += bad
+        self.bad_steps.add_(1).mul_(bad)
+        if self.scaling:
+            grow = self.good_steps.add_(1) >= _GROWTH_INTERVAL
+            self.scale.mul_(torch.where(bad, 0.5, 1.0 + grow)).clamp_(2.0**-10, 2.0**24)
+            self.good_steps.mul_(~(bad | grow))
+
+
+def gradients_of(optimisers: Iterable[torch.optim.Optimizer]) -> list[Tensor]:
+    groups = (group["params"] for optimiser in optimisers for group in optimiser.param_groups)
+    return [x.grad for parameters in groups for x in parameters if x.grad is not None]

@@ -1,0 +1,98 @@
+"""Looks at the averaged model at intervals: validation scores, attention mass and samples. Keeps the best model."""
+
+import json
+import logging
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+from torch import Tensor
+
+from gpa.attention import GridAttention
+from gpa.attention.mass import captured_mass
+from gpa.data.photos import Pair
+from gpa.evaluation.metrics import Weights, make_metrics
+from gpa.evaluation.outputs import generate
+from gpa.evaluation.pictures import pair_tiles, sample_grid
+from gpa.evaluation.protocols import PROTOCOLS
+from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
+from gpa.evaluation.scoring import score
+from gpa.models import Generator
+from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
+from gpa.storage import save_image, write_text
+from gpa.training.step import Trainer
+from gpa.training.training_data import TrainingData, is_readable
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Review:
+    scores: Scores | None = None
+    grid: Image.Image | None = None
+    mass: dict[int, float] | None = None  # by the level's height
+
+    def figures(self) -> dict[str, float]:
+        """Under their names in the log."""
+        scores = self.scores.rows[MODEL_ROW] if self.scores else {}
+        figures = {f"validation_{name}": value for name, value in scores.items()}
+        return figures | {f"attention_mass_{height}": value for height, value in (self.mass or {}).items()}
+
+
+def review(trainer: Trainer, data: TrainingData) -> Review:
+    """All processes share the validation. Only the leader draws the samples."""
+    model, team, protocol = trainer.average, trainer.team, PROTOCOLS["patn"]
+    options = trainer.settings.trainer
+    at_once = options.micro_batch or len(team.share(options.batch_size))
+    places = team.gather([n for n in team.share(len(data.validation)) if is_readable(data.validation[n])])
+    pairs = [data.validation[n] for part in places for n in part]
+    if len(pairs) < len(data.validation):
+        _log.warning(
+            "warning: %d validation pairs cannot be read, and are left out.", len(data.validation) - len(pairs)
+        )
+
+    def outputs(part: range) -> Any:
+        return ({MODEL_ROW: image} for image in generate(model, [pairs[n] for n in part], at_once))
+
+    scores = None
+    if pairs:
+        metrics = make_metrics(["ssim", "l1", "garment_delta_e"], protocol, Weights(), trainer.device)
+        scores = score(pairs, outputs, protocol, metrics, team)[0]
+        scores.task = data.task
+    if not (team.leads and (shown := list(filter(is_readable, data.shown)))):
+        return Review(scores)
+    images, mass = _with_attention_mass(model, shown, at_once)
+    tiles = pair_tiles(shown, images, model.architecture.height)
+    return Review(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
+
+
+def publish(folder: Path, model: Generator, step: int, result: Review) -> None:
+    """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
+    if result.grid:
+        save_image(folder / "samples" / f"{step:09}.png", result.grid)
+    if result.scores:
+        report = result.scores.as_json(model=MODEL_NAME, step=step, split="validation")
+        write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
+        if report["l1"] < best_score(folder / BEST_NAME):
+            save_model(folder / BEST_NAME, model, step, validation_l1=report["l1"])
+    save_model(folder / MODEL_NAME, model, step)
+
+
+def _with_attention_mass(
+    model: Generator, pairs: Sequence[Pair], batch_size: int
+) -> tuple[list[Image.Image], dict[int, float]]:
+    mass: dict[int, float] = defaultdict(float)
+
+    def measure(layer: GridAttention, inputs: tuple[Tensor, ...]) -> None:
+        q, k, _ = inputs
+        mass[q.shape[2]] += float(captured_mass(layer, q, k)[: layer.kappa][-1]) * len(q) / len(pairs)
+
+    with ExitStack() as hooks:
+        for layer in model.modules():
+            if isinstance(layer, GridAttention):
+                hooks.enter_context(layer.register_forward_pre_hook(measure))
+        return list(generate(model, pairs, batch_size)), dict(mass)

@@ -1,0 +1,32 @@
+"""Run as a script under any launcher: saves each process's gradients and its state after steps that include R1."""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from gpa.data.batches import PairStream
+from gpa.data.figures import figure_split
+from gpa.processes.launching import run_on_team
+from gpa.training.checkpoints import state_of
+from gpa.training.guard import gradients_of
+from gpa.training.step import Trainer
+from tests.runs import FULL, settings
+
+
+def work(folder, team):
+    results = {}
+    for size in (3, 4):
+        trainer = Trainer(settings(*FULL, f"trainer.batch_size={size}"), torch.device("cpu"), team)
+        stream = PairStream(figure_split("test", (32, 32)), (32, 32), size, 0, 0.15, True, team.share(size))
+        losses = trainer.step(stream.batch(0), 0)
+        first = [losses, [x.clone() for x in gradients_of(trainer.optimisers.values())]]
+        for step in (1, 2, 3):
+            trainer.step(stream.batch(step), step)
+        results[size] = first, state_of(trainer)
+    torch.save(results, Path(folder, f"{team.rank}-of-{team.size}.pt"))
+
+
+if __name__ == "__main__":
+    run_on_team(partial(work, sys.argv[1]), int(sys.argv[2]), "cpu", "devices")

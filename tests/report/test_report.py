@@ -1,0 +1,74 @@
+import csv
+import json
+import shutil
+import statistics
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpa.plain_text import as_csv, as_latex
+from tests import datasets
+from tests.runs import TINY, gpa
+
+HOSTILE = '=1+1 <img src=x onerror="document.title=1"> $a_b & 5% \\input{x}'
+
+
+@pytest.fixture(scope="module")
+def sweep(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("report")
+    datasets.write_patn(folder / "data", datasets.figures(first=10), "train")
+    datasets.write_patn(folder / "data", datasets.figures(outfits=2))
+    words = "experiment=distortion", "perceptual=pyramid", f"data.root={folder / 'data'}", "trainer.max_steps=2"
+    assert gpa("train", "-m", *TINY, *words, "attention.kappa=2,4", "seed=0,1", f"run_dir={folder / 'runs'}") is None
+    assert gpa("train", "-m", *TINY, *words, "attention.heads=3", f"run_dir={folder / 'runs'}")
+    assert gpa("report", folder / "runs", "-o", folder / "out", "--evaluate", "metrics=[l1,test_loss]") is None
+    return folder
+
+
+def test_seeds_are_averaged_under_the_papers_names_and_failures_are_listed(sweep):
+    rows = {row["model"]: row for row in csv.DictReader((sweep / "out/table-1.csv").open())}
+    losses = [json.loads(path.read_text())["test_loss"] for path in sweep.glob("runs/*kappa=4*/metrics.json")]
+    assert list(rows) == ["GPA16_2_8", "GPA16_4_8", "copy_source", "blank"]
+    assert [float(rows["GPA16_4_8"][x]) for x in ("runs", "test_loss", "test_loss_sd")] == pytest.approx(
+        [2, statistics.mean(losses), statistics.stdev(losses)]
+    )
+    assert r"GPA16\_4\_8 & 2 & 2 $\pm$ 0" in (sweep / "out/table-1.tex").read_text()
+    assert "attention.heads=3 does not divide" in (sweep / "out/index.html").read_text()
+    assert {path.name for path in sweep.glob("out/*.png")} == {"memory-1.png", "kappa-1.png"}
+
+
+def test_protocols_are_not_mixed_and_an_unfinished_run_is_left_out(sweep, tmp_path, capsys):
+    shutil.copytree(sweep / "runs", tmp_path / "runs")
+    first, second, *_ = sorted(tmp_path.glob("runs/*kappa*"))
+    assert gpa("evaluate", f"checkpoint='{first}'", "protocol=standard", "metrics=[l1,test_loss]") is None
+    config = second / "config.yaml"
+    config.write_text(config.read_text().replace("max_steps: 2", "max_steps: 9"))
+    assert gpa("report", tmp_path / "runs", "-o", tmp_path / "out") is None
+    assert "has not finished" in capsys.readouterr().out
+    tables = [path.read_text() for path in sorted(tmp_path.glob("out/*.tex"))]
+    assert [("protocol standard" in x, r"GPA16\_2" in x, r"GPA16\_4" in x) for x in tables] == [
+        (True, True, False),
+        (False, False, True),
+    ]
+
+
+def test_the_page_stands_alone_and_names_stay_text(sweep, tmp_path, browser):
+    shutil.copytree(next(sweep.glob("runs/*kappa*")), tmp_path / HOSTILE, ignore=shutil.ignore_patterns("config.yaml"))
+    assert gpa("report", sweep / "runs", tmp_path / HOSTILE, "-o", tmp_path / "out") is None
+    page = browser.new_page()
+    page.set_content((tmp_path / "out/index.html").read_text())
+    assert page.locator(".scores td", has_text="onerror").inner_text() == HOSTILE
+    assert page.evaluate("document.images.length > 20 && [...document.images].every(x => x.naturalWidth > 50)")
+    assert f"'{HOSTILE}" in [row[0] for row in csv.reader((tmp_path / "out/table-1.csv").open())]
+    assert r"\$a\_b \& 5\% \textbackslash{}input\{x\}" in (tmp_path / "out/table-1.tex").read_text()
+
+
+@given(st.text("=+-@ \t\r\n\"',;a\\{}$%"))
+def test_no_text_becomes_a_formula_another_cell_or_a_command(text):
+    ((cell, number),) = csv.reader(as_csv([[text, -1.5]]).splitlines())
+    assert not cell.lstrip().startswith(("=", "+", "-", "@")) and number == "-1.5"
+    latex = as_latex(text).replace(r"\textbackslash{}", "")
+    for mark in "{}$%":
+        latex = latex.replace(f"\\{mark}", "")
+    assert not set(latex) & set("\\{}$%\n")

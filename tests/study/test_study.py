@@ -1,0 +1,109 @@
+import csv
+import json
+
+import pytest
+from PIL import Image, ImageFilter
+from playwright.sync_api import expect
+
+from gpa.data.figures import figure_split
+from gpa.study.rates import Rate
+from tests.runs import gpa
+
+
+@pytest.fixture
+def folders(tmp_path):
+    for name in ("real", "ours", "theirs"):
+        (tmp_path / name).mkdir()
+    for photo in figure_split("test", (48, 64)).photos[:80]:
+        photo.image().save(tmp_path / f"real/{photo.stem}.jpg", comment="a camera")
+        photo.image().filter(ImageFilter.BLUR).save(tmp_path / f"ours/{photo.stem}.png")
+        photo.image().resize((96, 128)).save(tmp_path / f"theirs/{photo.stem}.webp")
+    return tmp_path
+
+
+def make(folder, *words):
+    words = "--real", folder / "real", "--method", f"@ours={folder / 'ours'}", "-o", folder / "study", *words
+    return gpa("study", "make", *words) or json.loads((folder / "study.key.json").read_text())["tasks"]
+
+
+def test_the_folder_has_the_papers_counts_and_gives_nothing_away(folders):
+    tasks = make(folders, "--method", folders / "theirs")
+    kinds = [(x["set"], x["truth"], x["golden"]) for x in tasks.values()]
+    counts = [kinds.count((2, truth, golden)) for golden in (False, True) for truth in ("real", "generated")]
+    assert counts == [55, 55, 23, 22]
+    paths = sorted(folders.glob("study/images/*"))
+    assert [row["task"] for row in csv.DictReader((folders / "study/tasks.csv").open())] == list(tasks)
+    looks = {
+        (x.size, str(x.quantization), str(x.info), path.stat().st_mtime) for path in paths for x in [Image.open(path)]
+    }
+    assert (len(paths), len(looks)) == (310, 1)
+    texts = "".join((folders / "study" / name).read_text() for name in ("index.html", "tasks.csv"))
+    assert not any(word in texts for word in ("figure0", "@ours", "theirs", "golden"))
+    assert "answers may depend on it" in make(folders)
+
+
+def test_too_few_images_and_a_key_inside_the_folder_are_refused(folders):
+    assert "has 80 images, and the study needs 123" in make(folders, "--images", "100")
+    assert "participants get" in make(folders, "--key", folders / "study/key.json")
+    assert not (folders / "study").exists()
+
+
+def test_wilsons_interval():
+    assert Rate(81, 263).interval == pytest.approx((0.2553, 0.3662), abs=5e-5)  # Newcombe (1998), table II
+
+
+def test_a_study_taken_in_the_browser_gives_the_rates_that_its_answers_imply(folders, browser, capsys):
+    tasks, other = make(folders, "--images", "4", "--golden", "5"), {"real": "generated", "generated": "real"}
+    ordinary = {truth: [n for n, x in tasks.items() if (x["truth"], x["golden"]) == (truth, False)] for truth in other}
+    golden = [name for name, task in tasks.items() if task["golden"]]
+    mistakes = {
+        '=Ann "<b>", é': {*ordinary["real"][:1], *ordinary["generated"][:3], *golden[:2]},  # passes with just 60 %
+        "Careless": {*ordinary["real"], *golden[:3]},
+    }
+    for number, (participant, wrong) in enumerate(mistakes.items()):
+        page = browser.new_page()
+        page.clock.install(time=0)
+        page.clock.pause_at(1)
+        page.goto((folders / "study/index.html").as_uri())
+        page.fill("#participant", participant)
+        page.click("#start")
+        for count in range(len(tasks)):
+            expect(page.locator("#count")).to_have_text(f"Image {count + 1} of 13")
+            expect(page.locator("#image")).to_be_visible()
+            name = page.get_attribute("#image", "src")[7:-4]
+            page.clock.run_for(3900)
+            if count == 3:
+                page.reload()
+            expect(page.locator("#image")).to_be_visible()
+            assert page.get_attribute("#image", "src")[7:-4] == name
+            page.clock.run_for(200)
+            expect(page.locator("#image")).to_be_hidden()
+            page.clock.run_for(500)
+            page.dblclick(f"#{other[tasks[name]['truth']] if name in wrong else tasks[name]['truth']}")
+        page.reload()
+        with page.expect_download() as download:
+            page.click("#save")
+        for copy in "ab":
+            download.value.save_as(folders / f"answers/{number}{copy}.csv")
+    rows = list(csv.DictReader((folders / "answers/0a.csv").open(encoding="utf-8-sig")))
+    assert sorted(row["task"] for row in rows) == sorted(tasks)
+    assert rows[0]["participant"] == '\'=Ann "<b>", é'
+
+    assert gpa("study", "score", folders / "study.key.json", folders / "answers", "-o", folders / "rates.csv") is None
+    assert "Left out Careless: 2 of 5" in capsys.readouterr().out
+    (row,) = csv.DictReader((folders / "rates.csv").open())
+    assert [row[x] for x in ("method", "r2g", "g2r", "r2g_answers")] == ["'@ours", "0.25", "0.75", "4"]
+
+
+def test_answers_saved_by_a_spreadsheet_count_and_doubtful_ones_are_refused(folders, capsys):
+    tasks = make(folders, "--images", "2", "--golden", "0")
+    lines = ["Results", "Answer;TASK;Participant", ";;", *(f"Real;{name};Zoë" for name in tasks)]
+
+    def score(*more):
+        (folders / "a.csv").write_bytes("\r\n".join([*lines, *more]).encode("cp1252"))
+        return gpa("study", "score", folders / "study.key.json", folders / "a.csv")
+
+    assert score() is None
+    assert capsys.readouterr().out.splitlines()[-1].split()[1::5] == ["0.000", "1.000"]
+    assert "line 8: 'Zoë' has answered" in score(f"generated;{next(iter(tasks))};Zoë")
+    assert "not in this study" in score("real;t0;Zoë")
