@@ -11,6 +11,7 @@ naming: auto  # their file names, such as SOURCE_2_TARGET_vis; INDEX counts the 
 panels: auto  # how many pictures each file has in a row; the output is the last
 out: null  # by default the model's folder, or a folder under runs/
 task: auto  # pairs or affine; auto is affine for a run or a dataset without pairs
+sources: 1  # for a model: further photos of the outfit join each pair's source
 protocol: patn  # standard, gfla or pidm
 metrics: null  # such as [ssim,fid]; by default all whose weights can be had
 loss: auto  # the distance of test_loss: vgg, resnet18 or pyramid; auto is the run's own, or else vgg

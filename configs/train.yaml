@@ -5,6 +5,7 @@ defaults:
   - scale: paper
   - architecture: square
   - attention: gpa
+  - guide: none
   - perceptual: vgg
   - experiment: demo
   - variant: null
@@ -53,6 +54,7 @@ trainer:
   average_half_life: 10000  # images, for the averaged weights
   average_ramp: 0.05  # the half-life is at most this share of the images seen
   unpaired: false  # use single photos, with target poses drawn at random
+  sources: 1  # photos of the outfit to copy from
   mirror: false  # flip half of the pairs
   redraw_every: 1000  # steps between new random features for Performer
   max_bad_steps: 25  # skipped in a row for a non-finite loss or gradient; then the run stops

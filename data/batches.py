@@ -28,13 +28,24 @@ _ATTEMPTS = 30
 
 
 class Batch(NamedTuple):
-    """Images are uint8 (B, H, W, 3), poses (B, 18, 3) on the canvas, and `affine` (B, 2, 3)."""
+    """Images are uint8 (B, H, W, 3), poses (B, 18, 3) on the canvas, and `affine` (B, 2, 3).
 
-    source: Tensor
-    source_pose: Tensor
+    The sources have one more dimension after B, for the S photos of each example.
+    """
+
+    sources: Tensor
+    source_poses: Tensor
     target: Tensor
     target_pose: Tensor
     affine: Tensor
+
+    @property
+    def source(self) -> Tensor:
+        return self.sources[:, 0]
+
+    @property
+    def source_pose(self) -> Tensor:
+        return self.source_poses[:, 0]
 
     def to(self, device: torch.device) -> "Batch":
         return Batch(*(x.to(device, non_blocking=True) for x in self))
@@ -55,9 +66,10 @@ class PairStream(Dataset):
         affine_noise: float,
         mirror: bool,
         part: range | None = None,
+        sources: int = 1,
     ) -> None:
         self.split, self.size, self.batch_size, self.part = split, size, batch_size, part or range(batch_size)
-        self.seed, self.affine_noise, self.mirror = seed, affine_noise, mirror
+        self.seed, self.affine_noise, self.mirror, self.sources = seed, affine_noise, mirror, sources
 
     def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
         """An example with an unreadable photo gives way to a random other, and the file is added to `bad`."""
@@ -94,12 +106,13 @@ class PairStream(Dataset):
         for _ in range(_ATTEMPTS):
             pair = self.split.example(index, rng)
             affine, mirrored = random_affine(rng, self.affine_noise), self.mirror and rng.random() < 0.5
-            example: list[np.ndarray] = []
+            pair, pixels, poses = self.split.with_sources(pair, self.sources, rng), [], []
             try:
-                for photo in (pair.source, pair.target):
-                    pixels, pose = photo.on_canvas(self.size)
-                    example += (pixels[:, ::-1].copy(), mirror_pose(pose, self.size[0])) if mirrored else (pixels, pose)
-                return [*example, affine]
+                for photo in (*pair.sources, pair.target):
+                    image, pose = photo.on_canvas(self.size)
+                    pixels.append(image[:, ::-1].copy() if mirrored else image)
+                    poses.append(mirror_pose(pose, self.size[0]) if mirrored else pose)
+                return [np.stack(pixels[:-1]), np.stack(poses[:-1]), pixels[-1], poses[-1], affine]
             except UserError as error:
                 bad.append((str(photo.path), str(error)))
                 index = int(rng.integers(self.split.examples))

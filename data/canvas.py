@@ -80,7 +80,7 @@ class Placement:
 
 def to_signed(pixels: Tensor) -> Tensor:
     """uint8 (B, H, W, 3) to what the networks take: float32 (B, 3, H, W) in [−1, 1], channels-last."""
-    return pixels.permute(0, 3, 1, 2).float() / 127.5 - 1
+    return pixels.movedim(-1, -3).float() / 127.5 - 1
 
 
 def to_pixels(images: Tensor) -> NDArray[np.uint8]:

@@ -47,6 +47,15 @@ def check_overlap(splits: Mapping[str, Split]) -> list[Problem]:
     ]
 
 
+def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:
+    try:
+        for photo in photos:
+            _ = photo.image(8), poses and photo.pose
+    except UserError as error:
+        return str(error)
+    return None
+
+
 def _check_photo(photo: Photo) -> list[Problem]:
     try:
         photo.image(8)

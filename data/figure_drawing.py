@@ -96,8 +96,8 @@ def random_joints(rng: np.random.Generator, size: Size) -> np.ndarray:
     return (joints - low) * scale + slack * rng.uniform(0.2, 0.8, 2) - 0.5
 
 
-def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size) -> Image.Image:
-    """The figure on white, drawn at twice the size and averaged down."""
+def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size, face: bool = True) -> Image.Image:
+    """The figure on white, drawn at twice the size and averaged down. Without a `face` it is seen from behind."""
     points = (joints + 0.5) * 2 - 0.5
     neck, pelvis = points[1], (points[8] + points[11]) / 2
     unit = float(np.linalg.norm(pelvis - neck))
@@ -126,9 +126,9 @@ def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size) -> Image.Image:
     limb(neck + (pelvis - neck) * 0.04, neck + (pelvis - neck) * 0.9, 0.12, outfit.top.chest, half_width=0.31)
     crown = points[0] + (points[0] - neck) * 0.2
     limb(crown, crown, 0.26, outfit.hair)
-    limb(points[0], points[0], 0.22, outfit.skin)
+    limb(points[0], points[0], 0.22, outfit.skin if face else outfit.hair)
     for shoulder, eye in ((2, 14), (5, 15)):
-        limb(points[eye], points[eye], 0.04, (25, 20, 20))
+        limb(points[eye], points[eye], 0.04 * face, (25, 20, 20))
         limb(points[shoulder + 1], points[shoulder + 2], 0.11, outfit.top.cloth if outfit.top.long else outfit.skin)
         limb(points[shoulder], points[shoulder + 1], 0.135, outfit.top.cloth)
         limb(points[shoulder + 2], points[shoulder + 2], 0.115, outfit.skin)

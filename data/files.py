@@ -29,6 +29,10 @@ def read_text(path: Path) -> str:
         raw = path.read_bytes()
     except OSError as error:
         raise UserError(f"{path}: cannot be read ({first_line(error)}). Check its permissions.") from error
+    return decode_text(raw, path)
+
+
+def decode_text(raw: bytes, path: Path) -> str:
     encoding = json.detect_encoding(raw)  # knows byte-order marks, and UTF-16 without one
     try:
         text = raw.decode(encoding)

@@ -5,11 +5,12 @@ File names do not tell: GFLA's tables have DSC's names and another frame. A wron
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Size
 from gpa.data.images import read_image, read_size
@@ -54,10 +55,14 @@ class Glance:
 
 def glance_at(path: Path) -> Glance:
     size = read_size(path)
-    grey = np.asarray(read_image(path, min(size) // 256).convert("L").resize((256, 256)), np.int16)
+    return replace(glance(read_image(path, min(size) // 256)), size=size)
+
+
+def glance(image: Image.Image) -> Glance:
+    grey = np.asarray(image.convert("L").resize((256, 256)), np.int16)
     busy_rows = np.ptp(np.stack([grey[:, :36], grey[:, -36:]]), axis=2) > 24
     steps = abs(np.median(grey[:, [38, 217, 30, 225]] - grey[:, [41, 214, 33, 222]], axis=0))
-    return Glance(size, bool(busy_rows.mean() > 0.01), bool(steps[:2].min() > 1 + steps[2:].max()))
+    return Glance(image.size, bool(busy_rows.mean() > 0.01), bool(steps[:2].min() > 1 + steps[2:].max()))
 
 
 def decide_frame(

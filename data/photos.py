@@ -1,7 +1,8 @@
 """A photo with its pose, and a pair of them: what every layout's reader produces."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -71,7 +72,37 @@ class FilePhoto(Photo):
             return super().content()  # which says what is wrong
 
 
+class Reduced(Photo):
+    """Another photo, at a lower height."""
+
+    def __init__(self, photo: Photo, height: int) -> None:
+        super().__init__(photo.path, photo.outfit, photo.framing)
+        self._photo, self.size = photo, (max(1, round(photo.size[0] * height / photo.size[1])), height)
+        self._placement = Placement(photo.size, (0, 0, *photo.size), self.size, (0, 0, *self.size))
+
+    @property
+    def pose(self) -> Pose:
+        return self._placement.pose(self._photo.pose)
+
+    def image(self, shrink: int = 1) -> Image.Image:
+        return self._placement.image(self._photo.image(self._placement.shrink))
+
+
 @dataclass(frozen=True, slots=True)
 class Pair:
+    """`group` is every photo of the outfit, where a split knows them. `others` are sources beyond the first."""
+
     source: Photo
     target: Photo
+    group: Sequence[Photo] = field(default=(), repr=False, compare=False)
+    others: tuple[Photo, ...] = field(default=(), repr=False)
+
+    @property
+    def sources(self) -> tuple[Photo, ...]:
+        return self.source, *self.others
+
+    def sources_on_canvas(self, canvas_size: Size) -> tuple[NDArray[np.uint8], Pose]:
+        """(S, H, W, 3) and (S, 18, 3). Files are decoded in full, as `morph` does, and not at training's speed."""
+        placed = [(Placement.fit(photo.size, canvas_size, photo.framing), photo) for photo in self.sources]
+        pixels = np.stack([np.asarray(placement.image(photo.image())) for placement, photo in placed])
+        return pixels, np.stack([placement.pose(photo.pose) for placement, photo in placed])

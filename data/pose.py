@@ -20,7 +20,7 @@ LIMBS = (
     (1, 2), (1, 5), (2, 3), (3, 4), (5, 6), (6, 7), (1, 8), (8, 9), (9, 10), (1, 11), (11, 12), (12, 13),
     (1, 0), (0, 14), (14, 16), (0, 15), (15, 17),
 )  # fmt: skip
-_MIRRORED = [0, 1, 5, 6, 7, 2, 3, 4, 11, 12, 13, 8, 9, 10, 15, 14, 17, 16]
+OTHER_SIDE = [0, 1, 5, 6, 7, 2, 3, 4, 11, 12, 13, 8, 9, 10, 15, 14, 17, 16]
 
 
 def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
@@ -54,4 +54,4 @@ def prominence(pose: Pose) -> float:
 
 def mirror_pose(pose: Pose, width: int) -> Pose:
     """The pose in the mirror image: left and right joints change places too."""
-    return make_pose(pose[:, :2] * (-1, 1) + (width - 1, 0), pose[:, 2])[_MIRRORED]
+    return make_pose(pose[:, :2] * (-1, 1) + (width - 1, 0), pose[:, 2])[OTHER_SIDE]

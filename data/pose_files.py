@@ -59,9 +59,12 @@ def choose_person(people: list[Pose]) -> tuple[Pose, list[str]]:
 
 def read_people(path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
     """The people of each image in the file, under its `image_id` or else its place."""
+    return parse_people(read_text(path), path, size, order)
+
+
+def parse_people(text: str, path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
     if order not in get_args(Order):
         raise UserError(f"order={order} is not possible. Use auto or body25b.")
-    text = read_text(path)
     images: dict[str, list[Pose]] = {}
     try:
         is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
@@ -75,6 +78,23 @@ def read_people(path: Path, size: Size | None = None, order: Order = "auto") -> 
     except _Unreadable as error:
         raise UserError(f"{path}: {error}") from None
     return images
+
+
+def pose_from_array(joints: Any, size: Size, name: str) -> Pose:
+    """From rows of x, y and perhaps confidence, in any of the known orders."""
+    try:
+        return convert(_in_pixels(_checked(_array(joints)), None, size), "auto")
+    except _Unreadable as error:
+        raise UserError(
+            f"{name}: {str(error).removesuffix(_FORMATS)}Give an array (18, 3), or a keypoint file."
+        ) from None
+
+
+def as_openpose(people: list[Pose]) -> dict[str, Any]:
+    return {
+        "version": 1.3,
+        "people": [{"pose_keypoints_2d": x.astype(float).round(3).ravel().tolist()} for x in people],
+    }
 
 
 class _Unreadable(Exception):

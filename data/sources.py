@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
-from gpa.data.figures import FIGURES, figure_split
+from gpa.data.figures import FIGURES, TURNING_FIGURES, figure_split
 from gpa.data.layouts import HOW_TO_GET_DATA, SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import ReadOptions
 from gpa.data.problems import warn_or_refuse
@@ -30,8 +30,8 @@ class DataSource(ReadOptions):
         """
         if not self.root:
             raise UserError(f"data.root is not set. Pass data.root=DIR. {HOW_TO_GET_DATA}")
-        if self.root == FIGURES:
-            return figure_split(split, figure_size)
+        if self.root in (FIGURES, TURNING_FIGURES):
+            return figure_split(split, figure_size, turning=self.root == TURNING_FIGURES)
         root = Path(self.root).expanduser()
         reading = read_split(root, split, self)
         problems = list(reading.problems)
@@ -56,6 +56,6 @@ class DataSource(ReadOptions):
 
     def anchored(self) -> "DataSource":
         """The same source, from any working directory."""
-        if not self.root or self.root == FIGURES:
+        if not self.root or self.root in (FIGURES, TURNING_FIGURES):
             return self
         return replace(self, root=str(Path(self.root).expanduser().resolve()))

@@ -4,8 +4,9 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any, TypeVar
@@ -54,6 +55,18 @@ class Split(ABC):
     @abstractmethod
     def only(self, outfits: Collection[str]) -> "Split": ...
 
+    def with_sources(self, pair: Pair, count: int, rng: np.random.Generator) -> Pair:
+        """With random other photos of its outfit, never the target. If there are too few, the source repeats."""
+        if count == 1:
+            return pair
+        group, used = self._group_of(pair), (pair.source.stem, pair.target.stem)
+        drawn = (group[n] for n in rng.choice(len(group), min(len(group), count + 1), replace=False))
+        others = [photo for photo in drawn if photo.stem not in used] + [pair.source] * count
+        return replace(pair, others=tuple(others[: count - 1]))
+
+    def _group_of(self, pair: Pair) -> Sequence[Photo]:
+        return pair.group
+
 
 class ListedSplit(Split):
     """The pairs of a table."""
@@ -86,6 +99,16 @@ class ListedSplit(Split):
 
     def only(self, outfits: Collection[str]) -> Split:
         return ListedSplit([x for x in self._pairs if x.source.outfit in outfits and x.target.outfit in outfits])
+
+    def _group_of(self, pair: Pair) -> Sequence[Photo]:
+        return self._by_outfit[pair.source.outfit]
+
+    @cached_property
+    def _by_outfit(self) -> dict[str, list[Photo]]:
+        groups = defaultdict(list)
+        for photo in self.photos:
+            groups[photo.outfit].append(photo)
+        return groups
 
 
 @dataclass(frozen=True, slots=True)
@@ -206,8 +229,8 @@ def _pair_of(group: Group, index: int) -> Pair:
     while math.gcd(stride, total) > 1:
         stride += 1
     source, offset = divmod((stable_hash(group.outfit) + index * stride) % total, others)
-    return Pair(group.photos[source], group.photos[offset + (offset >= source)])
+    return Pair(group.photos[source], group.photos[offset + (offset >= source)], group.photos)
 
 
 def _with_another(photos: Sequence[Photo], index: int, rng: np.random.Generator) -> Pair:
-    return Pair(photos[index], photos[(index + int(rng.integers(1, max(2, len(photos))))) % len(photos)])
+    return Pair(photos[index], photos[(index + int(rng.integers(1, max(2, len(photos))))) % len(photos)], photos)

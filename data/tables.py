@@ -87,6 +87,8 @@ def read_annotation_table(path: Path, problems: list[Problem]) -> Annotations:
     numbers, names, points = [], [], []
     for number, line in lines:
         parts = _LIST.split(line)
+        if len(parts) > 1 and parts[-1].startswith(","):  # columns that a spreadsheet added after the last list
+            parts[-1] = parts[-1].replace(",", delimiters[:1])
         cells = _split_at_all(_MARK.join(parts[::2]), delimiters)
         marks = [place for place, cell in enumerate(cells) if cell == _MARK]
         if line.lstrip().startswith("#") or not (marks or "[" in line or any(map(is_image_name, cells))):

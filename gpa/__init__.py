@@ -1,6 +1,24 @@
 """Pose transfer with Grid Partitioned Attention (Jetchev et al., arXiv 2107.03742)."""
 
+from os import PathLike
+from typing import TYPE_CHECKING
+
 from gpa.attention import GridAttention, grid_attention
 
+if TYPE_CHECKING:
+    from gpa.inference.model import Model
+
 __version__ = "0.1.0"
-__all__ = ["GridAttention", "grid_attention"]
+__all__ = ["GridAttention", "grid_attention", "load"]
+
+
+def load(
+    model: str | PathLike[str], *, device: str = "auto", detector_weights: str | PathLike[str] | None = None
+) -> "Model":
+    """A trained model with a `morph` method, from a run's folder or a .safetensors file.
+
+    `detector_weights` is a local file of Keypoint R-CNN's, for photos that come without keypoints.
+    """
+    from gpa.inference.model import Model  # so that the layer alone needs only torch
+
+    return Model(model, device, detector_weights)

@@ -87,6 +87,24 @@ def torchvision_inception(file: Path | None, option: str) -> nn.Module:
     return network.eval().requires_grad_(False)
 
 
+def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
+    """torchvision's, with its COCO weights."""
+    from torchvision.models import detection
+
+    url = detection.KeypointRCNN_ResNet50_FPN_Weights.COCO_V1.url
+    weights = _obtain("Keypoint R-CNN", url, file, option, lambda: _download(url))
+    network = detection.keypointrcnn_resnet50_fpn(weights=None, weights_backbone=None, box_detections_per_img=20)
+    # Released files have the layer names of an older torchvision, which only load_state_dict translates.
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        raise UserError(f"{option}={file} does not hold the Keypoint R-CNN weights. They are at {url}") from error
+    for layer in network.modules():
+        if isinstance(layer, nn.BatchNorm2d):
+            layer.eps = 1e-30  # torchvision runs these weights with 0, which BatchNorm2d refuses
+    return network.eval().requires_grad_(False)
+
+
 def _download(url: str) -> Mapping[str, Tensor]:
     return torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
 

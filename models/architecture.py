@@ -17,6 +17,15 @@ Side = Annotated[int, Field(ge=16, le=8192)]
 
 
 @dataclass(frozen=True)
+class Guide:
+    """The parts of pose-guided copying. configs/guide/limbs.yaml describes each."""
+
+    coordinates: bool
+    warp: bool
+    pixels: bool
+
+
+@dataclass(frozen=True)
 class Architecture:
     """The `model` options. `channels` has one entry for each level, from the full size down."""
 
@@ -26,8 +35,13 @@ class Architecture:
     fusion: Fusion
     heatmap_sigma: PositiveFloat  # in pixels at a height of 256
     heatmap_gain: PositiveFloat
+    guide: Guide | None = None
 
     def __post_init__(self) -> None:
+        if self.guide and min(self.channels) < 8:
+            raise UserError(
+                "The guide needs at least 8 channels at each level. Raise model.channels, or use guide=none."
+            )
         factor = 2 ** (len(self.channels) - 1)
         if self.height % factor or self.width % factor:
             raise UserError(
@@ -62,8 +76,17 @@ class AttentionPlan:
     kappa: PositiveInt
     rank: Annotated[int, Field(ge=1, le=65536)]
 
-    def layer(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
-        """The attention of the level with this height, or None where nothing is copied."""
+    def layer(self, height: int, channels: int, backend: Backend, guided: bool = False) -> nn.Module | None:
+        """The attention of the level with this height, or None where nothing is copied.
+
+        A guided copy block makes its own logits, so it gets a plain dot product.
+        """
+        if guided and (self.kind in ("nystrom", "performer") or self.heads > 1 or self.affinity != "euclidean"):
+            raise UserError(
+                "The guide needs exact, Euclidean attention with one head. Use attention=gpa, full or none with the "
+                "default attention.heads and attention.affinity, or guide=none."
+            )
+        logits: tuple[Affinity, float | None] = ("dot", 1.0) if guided else (self.affinity, None)
         if height > self.full_size and self.kind == "none":
             return None
         if channels % self.heads:
@@ -72,7 +95,7 @@ class AttentionPlan:
                 "Choose a number that divides each of model.channels."
             )
         if height <= self.full_size or self.kind == "full":
-            return FullAttention(self.affinity, heads=self.heads, native=backend != "torch")
+            return FullAttention(*logits, heads=self.heads, native=backend != "torch")
         if self.kind == "nystrom":
             return NystromAttention(self.rank, heads=self.heads)
         if self.kind == "performer":
@@ -83,4 +106,4 @@ class AttentionPlan:
                 f"the {height} px level. Use the height of one of the model's levels, such as {height // 2}."
             )
         downsample = max(1, height // self.routing_size)
-        return GridAttention(downsample, self.cell, self.kappa, self.affinity, backend=backend, heads=self.heads)
+        return GridAttention(downsample, self.cell, self.kappa, *logits, backend=backend, heads=self.heads)

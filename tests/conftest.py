@@ -7,6 +7,9 @@ import torch
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
+from tests import datasets
+from tests.runs import gpa
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
@@ -51,3 +54,14 @@ def offline(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
     monkeypatch.setattr(torch.hub, "download_url_to_file", refuse)
     monkeypatch.setattr("gpa.pretrained._from_hub", refuse)
+
+
+@pytest.fixture(scope="session")
+def guided_run(tmp_path_factory):
+    """Hardly trained, but the guide makes it draw the figure already. Its data is in PATN's layout, in `../data`."""
+    folder = tmp_path_factory.mktemp("guided")
+    datasets.write_patn(folder / "data", datasets.figures(outfits=8, first=10), "train")
+    datasets.write_patn(folder / "data", datasets.figures(outfits=2))
+    words = "guide=limbs", "model.channels=[8,8,8]", f"data.root={folder / 'data'}", "trainer.max_steps=3"
+    assert gpa("train", *words, f"run_dir={folder / 'run'}") is None
+    return folder / "run"

@@ -17,6 +17,7 @@ from gpa.cli.train import compose_settings
 
 ROOT = Path(__file__).parents[1]
 TINY = (
+    "guide=none",
     "model.height=32",
     "model.width=32",
     "model.channels=[8,8,8]",

@@ -18,7 +18,14 @@ from gpa.models.model_file import load_model
 from tests.runs import ROOT, gpa, read_log
 
 VERSIONS = sorted((ROOT / "tests/stored").glob("v*"))
-WORDS = ("model.height=16", "model.width=16", "model.channels=[4,4]", "attention.full_size=8", "loss.adversarial=1")
+WORDS = (
+    "guide=none",
+    "model.height=16",
+    "model.width=16",
+    "model.channels=[4,4]",
+    "attention.full_size=8",
+    "loss.adversarial=1",
+)
 
 
 @pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
@@ -26,10 +33,11 @@ def stored(request, tmp_path):
     return shutil.copytree(request.param, tmp_path / "stored")
 
 
-def test_a_model_draws_what_it_drew(stored):
+@pytest.mark.parametrize(("model", "picture"), [("run/model", "output"), ("guided", "guided")])
+def test_a_model_draws_what_it_drew(model, picture, stored):
     pair = figure_split("test", (16, 16)).pairs[0]
-    (output,) = generate(load_model(stored / "run/model.safetensors")[0], [pair], 1)
-    assert np.abs(np.asarray(output, int) - Image.open(stored / "output.png")).max() <= 1
+    (output,) = generate(load_model(stored / f"{model}.safetensors")[0], [pair], 1)
+    assert np.abs(np.asarray(output, int) - Image.open(stored / f"{picture}.png")).max() <= 1
 
 
 def test_a_run_is_reported_and_resumes(stored, capsys):

@@ -2,6 +2,7 @@
 # A few minutes on a CPU, with no download.
 defaults:
   - override /scale: small
+  - override /guide: limbs
   - override /perceptual: pyramid
 
 data:

@@ -1,9 +1,11 @@
 # @package _global_
 # The paper's comparison of GPA with Nyström on single photos.
+defaults:
+  - override /experiment: unpaired
+
 hydra:
   mode: MULTIRUN
   sweeper:
     params:
-      experiment: unpaired
       seed: 0
       attention: gpa,nystrom

@@ -23,6 +23,8 @@ from gpa.errors import UserError
 
 TEST_SHARE = 0.1
 _PHOTO_FOLDERS = ("image", "images", "img", "imgs", "photo", "photos")
+_SPLIT_FOLDERS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+_SPLIT_FOLDERS |= dict.fromkeys(("val", "valid", "validation"), "val")
 _POSE_NAME = re.compile(r"(.+?)(?:\.(?:jpe?g|png|webp))?(?:[_.-](?:keypoints|pose|openpose))?\.(json|txt)")
 Parts = tuple[str, ...]
 
@@ -86,6 +88,12 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     if not any(named for named, _ in groups):
         tested = choose_outfits([outfit for _, outfit in groups], count_for_test(len(groups), TEST_SHARE))
         layout += f", {len(tested)} of {len(groups)} outfits set aside for the test"
+    splits = {named for named, _ in groups}
+    if "val" in splits and "test" in splits:
+        message = "its validation folder is not used: validation outfits are held out of the training split."
+        problems.append(Problem("warning", "images left out", root, None, message))
+    elif "val" in splits and split == "test":
+        split, layout = "val", f"{layout}, with the validation folder as the test split"
     chosen = [
         Group(outfit, photos)
         for (named, outfit), photos in groups.items()
@@ -159,8 +167,8 @@ def _split_and_outfit(image: str, pose: str, several: bool) -> tuple[str, str]:
     `several` says that the keypoints' folder serves several folders of photos.
     """
     folder, pose_folder = _parts(image)[0], _parts(pose)[0]
-    split = next((part for part in folder if part in ("train", "test")), "")
-    outfit = [part for part in folder if part not in (split, *_PHOTO_FOLDERS)]
+    split = next((_SPLIT_FOLDERS[part] for part in folder if part in _SPLIT_FOLDERS), "")
+    outfit = [part for part in folder if part not in (*_SPLIT_FOLDERS, *_PHOTO_FOLDERS)]
     if not set(folder) & set(_PHOTO_FOLDERS) and len(folder) == len(pose_folder) and not several:
         # The part that differs from the keypoints' folder holds all the photos.
         outfit = [part for part in outfit if part in pose_folder]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import TypeVar
 
@@ -102,13 +103,29 @@ def join(
     entries = {entry[0]: entry for entry in known.values() if entry}
     sample = [(images.folder / name, points) for name, _, points in spread(list(entries.values()), _POSES_SAMPLED)]
     frame = frame_of(table, sample, is_deepfashion(entries[usable[0][0]][1]), options, problems)
+    outfits = _outfits([(entries[source][1], entries[target][1]) for source, target in usable], table.stem)
     photos = {
-        name: ListedPhoto(images.folder, name, outfit_of(key), points, frame) for name, key, points in entries.values()
+        name: ListedPhoto(images.folder, name, outfits.get(key, key), points, frame)
+        for name, key, points in entries.values()
     }
     pairs = [Pair(photos[source], photos[target]) for source, target in usable]
     own_folder = any(name in images.folder.name for name in ("train", "test"))
     split = ListedSplit(pairs, partial(_whole_folder, images, frame) if own_folder else None)
     return Reading(f"{layout}, images in {images.folder.name}/", str(frame), split, problems)
+
+
+def _outfits(pairs: list[tuple[str, str]], table: str) -> dict[str, str]:
+    """By key. Where the names do not tell, an outfit is whatever the pairs join together."""
+    named = {key: outfit_of(key) for key in dict.fromkeys(chain(*pairs))}
+    if is_deepfashion(pairs[0][0]) or (len(set(named.values())) > 1 and all(named[a] == named[b] for a, b in pairs)):
+        return named
+    from scipy.sparse import coo_array, csgraph
+
+    places = {key: place for place, key in enumerate(named)}
+    ends = np.array([(places[a], places[b]) for a, b in pairs]).T
+    labels = csgraph.connected_components(coo_array((np.ones(len(pairs)), ends), (len(places),) * 2), False)[1]
+    firsts: dict[int, str] = {}
+    return {key: f"{table}/{firsts.setdefault(labels[places[key]], key)}" for key in sorted(named)}
 
 
 def _whole_folder(images: FileIndex, frame: KeypointFrame) -> list[Photo]:

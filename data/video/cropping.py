@@ -28,12 +28,12 @@ def steady_boxes(poses: np.ndarray, frame_size: Size, aspect: float) -> list[Box
         spare = frame_size - size
         return np.round(np.clip(path + (before + after - size) / 2, np.minimum(spare, 0), np.maximum(spare, 0))), size
 
-    still, panning = boxes_along(np.zeros_like(low)), boxes_along(_smoothed((low + high) / 2))
+    still, panning = boxes_along(np.zeros_like(low)), boxes_along(smoothed_path((low + high) / 2))
     corners, size = panning if panning[1][1] < 0.6 * still[1][1] else still
     return [(int(x), int(y), int(x + size[0]), int(y + size[1])) for x, y in corners]
 
 
-def _smoothed(path: np.ndarray) -> np.ndarray:
+def smoothed_path(path: np.ndarray) -> np.ndarray:
     window = np.hanning(2 * _PAN_FRAMES + 1)
     padded = np.pad(path, ((_PAN_FRAMES, _PAN_FRAMES), (0, 0)), "reflect", reflect_type="odd")
     return np.column_stack([np.convolve(axis, window / window.sum(), "valid") for axis in padded.T])

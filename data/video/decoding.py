@@ -26,6 +26,14 @@ def load_opencv() -> ModuleType:
     return cv2
 
 
+def frame_rate(path: Path) -> float | None:
+    cv2 = load_opencv()
+    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+    rate = capture.get(cv2.CAP_PROP_FPS)
+    capture.release()
+    return rate if 0 < rate <= 240 else None
+
+
 def read_frames(path: Path) -> Iterator[np.ndarray]:
     """Upright RGB (H, W, 3), one at a time."""
     cv2 = load_opencv()

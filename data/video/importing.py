@@ -4,10 +4,11 @@ import hashlib
 import io
 import logging
 import re
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Literal
@@ -24,7 +25,7 @@ from gpa.data.splits import choose_outfits, count_for_test
 from gpa.data.video import store
 from gpa.data.video.cropping import steady_boxes
 from gpa.data.video.decoding import VIDEO_SUFFIXES, load_opencv, read_frames
-from gpa.data.video.keypoints import find_keypoints, follow, read_sequence
+from gpa.data.video.keypoints import FindPeople, NoKeypoints, detect_sequence, find_keypoints, follow, read_sequence
 from gpa.errors import UserError, first_line
 from gpa.storage import CannotWrite, locked
 
@@ -45,6 +46,7 @@ class ImportOptions:
     person: re.Pattern
     test_share: float
     workers: int
+    find_people: FindPeople  # for a video without keypoints
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,8 @@ def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> 
     """Add videos, or folders of them, to the dataset in `root`. Returns the clips, and why the others failed."""
     load_opencv()
     videos = _find_videos(paths)
-    people = _people(videos, options)
+    people, stems = _people(videos, options), Counter(video.stem for video in videos)
+    _log.info("Splitting by %s.", "person" if people else "video")
     with locked(root, f"-o {root}"):
         known = (root / store.INDEX_NAME).is_file()
         index = store.read_index(root) if known else store.Index(options.size, False, [])
@@ -73,11 +76,11 @@ def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> 
 
         def attempt(video: Path) -> Imported | str:
             try:
-                return _import_clip(video, root, options)
+                return _import_clip(video, root, _own_keypoints(video, options, stems))
             except CannotWrite:
                 raise  # a full disk is no fault of this clip
             except UserError as error:
-                return str(error)
+                return str(error) if video.stem in str(error) else f"{video}: {error}"
             except OSError as error:
                 return f"{video}: cannot be read ({first_line(error)}). Check the file and its permissions."
 
@@ -129,12 +132,31 @@ def _people(videos: list[Path], options: ImportOptions) -> dict[Path, str]:
     return people
 
 
+def _own_keypoints(video: Path, options: ImportOptions, stems: Counter[str]) -> ImportOptions:
+    """`--keypoints` may repeat the videos' subfolders, and must where two videos have one name."""
+    if not options.keypoints:
+        return options
+    for depth in range(len(folders := video.absolute().parent.parts) - 1, 0, -1):
+        if (folder := options.keypoints.joinpath(*folders[-depth:])).is_dir() and folder.name != video.stem:
+            return replace(options, keypoints=folder)
+    if stems[video.stem] > 1:
+        raise UserError(
+            f"{video}: another video has its name. Put its keypoints into {options.keypoints / folders[-1]}."
+        )
+    return options
+
+
 def _import_clip(video: Path, root: Path, options: ImportOptions) -> Imported:
-    keypoints = find_keypoints(video, options.keypoints)
+    try:
+        keypoints = find_keypoints(video, options.keypoints)
+    except NoKeypoints:
+        if options.keypoints:
+            raise
+        keypoints = []
     # The content is in the name, so equal names in different folders do not clash, and videos may be moved.
     name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', video.stem)[:80]}-{_fingerprint(video)}"
     path = store.clip_path(root, name)
-    recipe = [len(keypoints), _fingerprint(keypoints[0]), _fingerprint(keypoints[-1]), options.order]
+    recipe: list[str | float] = [len(keypoints), *map(_fingerprint, keypoints[:1] + keypoints[-1:]), options.order]
     recipe += [options.min_confidence, *options.size]
     with suppress(UserError, KeyError):
         if (about := store.CLIP.describe(path))["recipe"] == recipe:
@@ -143,11 +165,15 @@ def _import_clip(video: Path, root: Path, options: ImportOptions) -> Imported:
     frames = read_frames(video)
     first = next(frames)
     size = first.shape[1], first.shape[0]
-    people = read_sequence(keypoints, size, options.order)
+    people = read_sequence(keypoints, size, options.order) if keypoints else detect_sequence(video, options.find_people)
+    origin = keypoints[0] if keypoints else video
     poses = follow(people, options.min_confidence)
-    if min(people, default=0) == 1 and max(people) == sum(1 for _ in read_frames(video)):
-        poses = {number - 1: pose for number, pose in poses.items()}  # they count from 1
-    _check_poses(video, keypoints[0], poses, size)
+    if min(people, default=0) == 1:
+        if max(people) == sum(1 for _ in read_frames(video)):
+            poses = {number - 1: pose for number, pose in poses.items()}  # they count from 1
+        else:
+            _log.warning("warning: %s: its first frame number is 1. They are taken to count from 0.", origin)
+    _check_poses(video, origin, poses, size)
     boxes = dict(
         zip(poses, steady_boxes(np.stack(list(poses.values())), size, options.size[0] / options.size[1]), strict=True)
     )
@@ -162,7 +188,7 @@ def _import_clip(video: Path, root: Path, options: ImportOptions) -> Imported:
     if len(jpegs) < len(poses):
         raise UserError(
             f"{video}: it has {count} frames, and its keypoints go up to frame {max(poses)}. The video is cut off, or "
-            f"{keypoints[0].name} belongs to another."
+            f"{origin.name} belongs to another."
         )
     about = {"video": video.name, "recipe": recipe, "frames": len(jpegs), "left_out": count - len(jpegs)}
     store.save_clip(path, jpegs, np.stack(cropped), list(poses), about)
@@ -199,6 +225,10 @@ def _fingerprint(path: Path) -> str:
 def _assign(old: list[store.Clip], new: list[Imported], people: dict[Path, str], share: float) -> list[store.Clip]:
     """Clips and people keep the split that they have. New ones fill the test split up to its share."""
     outfits = {clip.name: people.get(clip.video, clip.name) for clip in new} | {clip.name: clip.outfit for clip in old}
+    if kept := sum(outfits[clip.name] != people.get(clip.video, clip.name) for clip in new):
+        _log.warning(
+            "warning: %d clips keep the split of their first import. To split anew, delete %s.", kept, store.INDEX_NAME
+        )
     frames = {clip.name: clip.frames for clip in old} | {clip.name: clip.frames for clip in new}
     tested = {clip.outfit for clip in old if clip.split == "test"}
     wanted = max(0, count_for_test(len(set(outfits.values())), share) - len(tested))

@@ -2,22 +2,38 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
+from PIL import Image
+from tqdm import tqdm
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
 from gpa.data.pose import Pose, extent, make_pose, prominence
 from gpa.data.pose_files import read_people
 from gpa.data.pose_orders import Order
+from gpa.data.video.decoding import read_frames
 from gpa.errors import UserError
 
 MIN_JOINTS = 4  # fewer are no figure
 _FRAME_FILE = re.compile(r"(.+)_\d{12}_keypoints\.json", re.IGNORECASE)
 _NUMBER = re.compile(r"(\d{1,12})\D*$")
 _FORGOTTEN_AFTER = 300  # frames
+
+
+FindPeople = Callable[[Image.Image], list[Pose]]
+
+
+class NoKeypoints(UserError):
+    pass
+
+
+def detect_sequence(video: Path, find_people: FindPeople) -> dict[int, list[Pose]]:
+    frames = tqdm(read_frames(video), f"Detecting in {video.name}", unit="frame", leave=False, disable=None)
+    return {number: find_people(Image.fromarray(frame)) for number, frame in enumerate(frames)}
 
 
 def find_keypoints(video: Path, folder: Path | None) -> list[Path]:
@@ -31,7 +47,7 @@ def find_keypoints(video: Path, folder: Path | None) -> list[Path]:
     else:
         files = [folder / name for name in _loose_frame_files(folder).get(video.stem, ())]
     if not files:
-        raise UserError(
+        raise NoKeypoints(
             f"{video}: it has no keypoints in {folder}. Add {video.stem}.json there, or pass --keypoints DIR."
         )
     return files

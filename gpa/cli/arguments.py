@@ -1,8 +1,9 @@
-"""Types for argparse that say what they expect."""
+"""What several commands tell argparse."""
 
 import argparse
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T", int, float)
@@ -18,3 +19,8 @@ def number(kind: Callable[[str], T], low: T, high: T) -> Callable[[str], T]:
         raise argparse.ArgumentTypeError(f"{text} is not a {'whole ' * (kind is int)}number from {low} to {high}")
 
     return parse
+
+
+def add_detector_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", default="auto", help="auto is CUDA when present")
+    parser.add_argument("--detector-weights", type=Path, metavar="FILE", help="Keypoint R-CNN's, instead of a download")

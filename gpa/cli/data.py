@@ -5,12 +5,15 @@ import json
 import os
 import re
 import sys
+import threading
 from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, get_args
 
-from gpa.cli.arguments import number
+from PIL import Image
+
+from gpa.cli.arguments import add_detector_options, number
 from gpa.cli.console import console
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
@@ -18,14 +21,17 @@ from gpa.data.contact_sheet import COLUMNS, contact_sheet
 from gpa.data.keypoint_frames import FrameName
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import Reading, ReadOptions
+from gpa.data.pose import Pose
 from gpa.data.pose_orders import Order
 from gpa.data.problems import Problem
 from gpa.data.splits import spread
 from gpa.data.video.importing import ImportOptions, import_videos
 from gpa.data.video.store import read_index
+from gpa.devices import choose_device
 from gpa.errors import UserError
+from gpa.inference.detector import Detector
 from gpa.plain_text import printable
-from gpa.storage import save_image
+from gpa.storage import CannotWrite, save_image
 
 
 def main() -> None:
@@ -45,7 +51,7 @@ def main() -> None:
     video.set_defaults(run=_import_video)
     video.add_argument("videos", type=Path, nargs="+", metavar="VIDEO", help="files, or folders of them")
     video.add_argument("-o", "--out", type=Path, required=True, metavar="ROOT", help="the dataset's folder")
-    video.add_argument("--keypoints", type=Path, metavar="DIR", help="where they are, if not beside the videos")
+    video.add_argument("--keypoints", type=Path, metavar="DIR", help="if not beside the videos or to be detected")
     video.add_argument("--size", type=_size, default="512x256", help="height x width of the crop")
     video.add_argument("--min-confidence", type=number(float, 0, 0.99), default=0.1, help="a joint below it is missing")
     video.add_argument("--split-by", choices=("auto", "video", "person"), default="auto", help="auto: person for ChaL")
@@ -54,6 +60,7 @@ def main() -> None:
     video.add_argument(
         "--workers", type=number(int, 1, 999), default=min(16, os.cpu_count() or 1), help="clips at a time"
     )
+    add_detector_options(video)
     for command in (check, video):
         command.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
 
@@ -79,7 +86,11 @@ def _check(arguments: argparse.Namespace) -> int:
         problems += check_overlap({name: reading.split for name, reading in readings.items()})
     shown = [photo for reading in readings.values() for photo in spread(reading.split.photos, 2 * COLUMNS)]
     if shown:
-        save_image(arguments.sheet, contact_sheet(shown))
+        try:
+            save_image(arguments.sheet, contact_sheet(shown))
+        except CannotWrite as error:
+            problems.append(Problem.of(error, "no contact sheet", arguments.sheet, "warning"))
+            shown = []
     elif readings:
         problems.append(Problem.of(no_pairs(root, *next(iter(readings.items()))), "unreadable dataset", root))
     problems = list(dict.fromkeys(problems))
@@ -116,6 +127,13 @@ def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
 
 
 def _import_video(arguments: argparse.Namespace) -> int:
+    detector, lock = Detector(arguments.detector_weights, choose_device(arguments.device)), threading.Lock()
+
+    def find_people(image: Image.Image) -> list[Pose]:
+        with lock:
+            return detector.people(image)
+
+    arguments.find_people = find_people
     options = ImportOptions(**{name: getattr(arguments, name) for name in ImportOptions.__annotations__})
     done, failures = import_videos(arguments.videos, arguments.out, options)
     splits = Counter(clip.split for clip in read_index(arguments.out).clips)

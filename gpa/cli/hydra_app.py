@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -16,6 +17,7 @@ from omegaconf.errors import OmegaConfBaseException
 from gpa.cli.console import console, logging_to_console
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
+from gpa.processes.launching import is_launched
 
 CONFIGS = "gpa.configs"
 
@@ -28,9 +30,14 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
             with logging_to_console():  # a launcher may run this in a process of its own
                 job(resolved(config))
         except UserError as error:
-            if not in_sweep():
+            # Under torchrun or srun, a process that went on to the next job would be out of step with the others.
+            if not in_sweep() or is_launched():
                 sys.exit(f"error: {error}")
             print(f"error: {error}", file=sys.stderr)  # the sweep goes on, and fails at its end
+            raise
+        except Exception:
+            if is_launched():
+                sys.exit(traceback.format_exc())
             raise
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them

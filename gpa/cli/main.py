@@ -11,6 +11,12 @@ _COMMANDS = {
     "data": "check a dataset, or import videos",
     "report": "make a page and tables of finished runs",
     "study": "make or score a human study",
+    "morph": "draw a person in another pose",
+    "animate": "drive a photo with a motion",
+    "explain": "show where the output copies from",
+    "serve": "try a model in the browser",
+    "detect": "find keypoints in photos",
+    "export": "write a model as ONNX",
 }
 
 

@@ -1,6 +1,7 @@
 """`gpa train` and `python train.py`."""
 
 import hashlib
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from gpa.cli.hydra_app import compose_options, in_sweep, run_app
 from gpa.cpu import tune_process
 from gpa.options import validate
+from gpa.processes.clusters import find_launch
 from gpa.processes.launching import run_on_team, team_size
 from gpa.processes.team import Team
 from gpa.training.run_folder import LOG_NAME, note_failure
@@ -53,7 +55,8 @@ def _job(words: list[str], options: dict[str, Any]) -> None:
             partial(_train, replace(settings, run_dir=folder)), devices, settings.trainer.device, "trainer.devices"
         )
     except Exception as error:
-        if in_sweep() or (folder / LOG_NAME).is_file():
+        launch = find_launch(os.environ)
+        if (launch is None or launch.team.leads) and (in_sweep() or (folder / LOG_NAME).is_file()):
             note_failure(folder, error)
         raise
 
@@ -73,7 +76,7 @@ def _job_folder(words: list[str]) -> Path:
     overrides = [
         text
         for text in hydra.overrides.task
-        if (key := parser.parse_override(text).key_or_group) in swept or not (is_adjustable(key) or key == "sweep")
+        if (key := parser.parse_override(text).key_or_group) in swept or not is_adjustable(key)
     ]
     name = ",".join(sorted(overrides)) or "default"
     safe = re.sub(r"[^\w.,=+\[\]-]", "_", name, flags=re.ASCII)[:200]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from gpa.data.check import why_unreadable
 from gpa.data.photos import Pair
 from gpa.data.splits import Split, spread
 from gpa.errors import UserError
@@ -21,7 +22,7 @@ from gpa.evaluation.reference import default_cache, real_halves
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
 from gpa.evaluation.scoring import score
 from gpa.evaluation.settings import EvaluateSettings
-from gpa.evaluation.tasks import Task, borrowed_poses, task_pairs
+from gpa.evaluation.tasks import Task, borrowed_poses, more_sources, task_pairs
 from gpa.losses.perceptual import PerceptualKind, perceptual_distance
 from gpa.pretrained import MissingWeights
 from gpa.processes.team import ALONE, Team
@@ -42,7 +43,8 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         method = SavedFolder(settings.generated or Path(), settings)
     test = settings.data.open("test", method.size, needs_pairs=settings.task == "pairs")
     task: Task = settings.task if settings.task != "auto" else "pairs" if test.pairs else "affine"
-    pairs = task_pairs(test, task)
+    pairs = more_sources(test, task_pairs(test, task), settings.sources)
+    pairs, unreadable = _readable(pairs) if settings.data.skip_bad else (pairs, [])
     outputs = method.outputs(pairs)
     names = settings.metrics or [name for name in METRIC_NAMES if name != "test_loss" or task == "affine"]
     metrics = make_metrics(names, protocol, settings.weights, device)
@@ -53,13 +55,18 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     # The affine task's outputs are distorted on purpose, so a model's sets are drawn in other photos' poses instead.
     posed = borrowed_poses(test) if task == "affine" and isinstance(method, TrainedModel) and metrics.on_sets else None
     scores, moments = score(pairs, outputs, protocol, replace(metrics, on_sets={}) if posed else metrics, team)
+    scores.missing += unreadable
     if not scores.pairs:
         raise UserError(f"None of the {len(pairs)} outputs can be scored. The first: {scores.missing[0]['reason']}")
     if posed and isinstance(method, TrainedModel):
+        posed = _readable(posed)[0] if settings.data.skip_bad else posed
         moments = score(posed, method.outputs(posed, keep=False), protocol, replace(metrics, on_pairs={}), team)[1]
     for name, network in metrics.on_sets.items():
         cache = settings.cache or default_cache()
-        sets = [real_halves(spread(x.images, MAX_REAL_IMAGES), network, protocol, cache, team) for x in real[name]]
+        images = [spread(split.images, MAX_REAL_IMAGES) for split in real[name]]
+        if settings.data.skip_bad:
+            images = [[photo for photo in photos if not why_unreadable(photo, poses=False)] for photos in images]
+        sets = [real_halves(photos, network, protocol, cache, team) for photos in images]
         _compare_sets(scores, name, moments[name], sets)
     if loss and isinstance(method, TrainedModel):
         mine = [pairs[n] for n in team.share(len(pairs))]
@@ -72,12 +79,23 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     _require(settings, scores.unavailable)
 
     scores.task = task
+    if settings.sources > 1:
+        scores.protocol["sources"] = settings.sources
     scores.protocol["size"] = protocol.view(pairs[0].target.image(), pairs[0].target.framing).canvas.shape[:2]
     scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
     if team.leads:
         _write(method, pairs, scores)
     team.gather(None)  # all have succeeded only once the leader has written
     return scores, method.out
+
+
+def _readable(pairs: Sequence[Pair]) -> tuple[list[Pair], list[dict[str, str]]]:
+    """Those whose photos and poses can be read, and what is wrong with the others."""
+    reasons = [(pair, why_unreadable(*pair.sources, pair.target)) for pair in pairs]
+    if all(reason for _, reason in reasons):
+        raise UserError(f"None of the {len(pairs)} test pairs can be read. The first: {reasons[0][1]}")
+    missing = [{"source": x.source.stem, "target": x.target.stem, "reason": why} for x, why in reasons if why]
+    return [pair for pair, reason in reasons if not reason], missing
 
 
 def _require(settings: EvaluateSettings, unavailable: dict[str, str]) -> None:

@@ -19,8 +19,8 @@ from gpa.evaluation.scores import MODEL_ROW
 from gpa.evaluation.scoring import Outputs
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import wrong_sources
+from gpa.marking import save_generated
 from gpa.models.model_file import find_model, load_model
-from gpa.storage import save_image
 
 _log = logging.getLogger(__name__)
 
@@ -37,19 +37,20 @@ class TrainedModel:
     def outputs(self, pairs: Sequence[Pair], keep: bool = True) -> Outputs:
         """With `keep`, they are saved and come with the wrong-source control."""
         rows = {MODEL_ROW: pairs, "wrong_source": wrong_sources(pairs) if keep else []}
+        rows["warp_alone"] = pairs if keep and self.generator.architecture.guide else []
         if keep and not rows["wrong_source"]:
             self.notes.add("there is no wrong-source control, since the test split has only one outfit")
 
         def draw(places: range) -> Iterator[dict[str, Image.Image]]:
             streams = {
-                row: generate(self.generator, [given[n] for n in places], self.batch_size)
+                row: generate(self.generator, [given[n] for n in places], self.batch_size, row == "warp_alone")
                 for row, given in rows.items()
                 if given
             }
             for place in places:
                 images = {row: next(stream) for row, stream in streams.items()}
                 if keep:
-                    save_image(self.out / "generated" / output_name(pairs[place]), images[MODEL_ROW])
+                    save_generated(self.out / "generated" / output_name(pairs[place]), images[MODEL_ROW])
                 yield images
 
         return draw

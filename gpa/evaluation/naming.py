@@ -57,7 +57,7 @@ def find_outputs(folder: Path, pairs: Sequence[Pair], naming: str) -> tuple[str,
 
 def _plain(name: str) -> str:
     """Its words, without case, punctuation, leading zeros or DSC's spelling of "fashion"."""
-    words = re.findall(r"[^\W_]+", unicodedata.normalize("NFC", name).casefold().replace("fasion", "fashion"))
+    words = re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFC", name).casefold().replace("fasion", "fashion"))
     return "_".join((word.lstrip("0") or "0") if word.isdigit() else word for word in words)
 
 

@@ -10,7 +10,7 @@ from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Placement, Size
 from gpa.data.images import read_image
-from gpa.data.keypoint_frames import glance_at
+from gpa.data.keypoint_frames import glance
 from gpa.data.splits import spread
 from gpa.errors import UserError
 
@@ -27,18 +27,33 @@ class SavedOutputs:
 
     def read(self, path: Path, size: Size, framing: Framing) -> Image.Image:
         """As a file of the truth's `size` and `framing`."""
-        image = read_image(path)
-        if (panels := self._count_panels(path, image.size, size, framing)) > 1:
-            self.notes.add(f"the output is taken to be the last of {panels} panels")
-            image = image.crop((image.width - round(image.width / panels), 0, *image.size))
-        if framing != AS_IT_IS and not _alike(image.width / image.height, size[0] / size[1]):
-            own = DEEPFASHION_WITH_BARS if image.width == image.height and self._have_bars() else DEEPFASHION
-            if own != framing:
-                self.notes.add("the outputs' side bars are cut off" if own.bar else "the outputs are set between bars")
+        image = self.last_panel(path, size, framing)
+        if framing != AS_IT_IS:
+            bars = image.width == image.height and self._have_bars(size, framing)
+            own = DEEPFASHION_WITH_BARS if bars else DEEPFASHION
+            if own != framing and _alike(image.width / image.height, size[0] / size[1]):
+                # The pixels alone cannot settle it, and the published scripts would score them as they are.
+                which = (
+                    "outputs seem to have side bars and the truth"
+                    if bars
+                    else "truth has side bars and the outputs seem to have"
+                )
+                self.notes.add(
+                    f"the {which} none. If samples.png shows that, use the data's layout that they were made from"
+                )
+            elif own != framing:
+                self.notes.add("the outputs' side bars are cut off" if bars else "the outputs are set between bars")
                 return Placement(image.size, own.box(image.size), size, framing.box(size)).image(image)
         if image.size != size:
             self.notes.add("outputs of another size are resized to the truth's")
         return image.resize(size, Image.Resampling.BICUBIC)
+
+    def last_panel(self, path: Path, size: Size, framing: Framing) -> Image.Image:
+        image = read_image(path)
+        if (panels := self._count_panels(path, image.size, size, framing)) > 1:
+            self.notes.add(f"the output is taken to be the last of {panels} panels")
+            image = image.crop((image.width - round(image.width / panels), 0, *image.size))
+        return image
 
     def _count_panels(self, path: Path, own: Size, size: Size, framing: Framing) -> int:
         if self._panels != "auto":
@@ -46,19 +61,19 @@ class SavedOutputs:
         aspect, single = own[0] / own[1], [size[0] / size[1], *([framing.aspect, 1] if framing.aspect else [])]
         if any(_alike(aspect, _PATN_PANELS * x) for x in single):
             return _PATN_PANELS
-        if aspect > 1.8 * max(single) and any(_alike(aspect / x, round(aspect / x)) for x in single):
+        if any(aspect > 1.8 * x and _alike(aspect / x, round(aspect / x)) for x in single):
             raise UserError(
                 f"{path}: it looks like several pictures in a row. If the output is the last, pass panels=N."
             )
         return 1
 
-    def _have_bars(self) -> bool:
+    def _have_bars(self, size: Size, framing: Framing) -> bool:
         """Square outputs are stretched or between bars. One image cannot tell, so a sample decides for all."""
         if self._bars is None:
             busy = []
             for path in spread(self._paths, 24):
                 with suppress(UserError):
-                    busy.append(glance_at(path).side_content)
+                    busy.append(glance(self.last_panel(path, size, framing)).side_content)
             self._bars = sum(busy) < 0.1 * len(busy)
         return self._bars
 

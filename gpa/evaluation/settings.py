@@ -23,6 +23,7 @@ class EvaluateSettings:
     data: DataSource
     out: Path | None
     task: Task | Literal["auto"]
+    sources: Annotated[int, Field(ge=1, le=16)]
     protocol: ProtocolName
     metrics: Annotated[tuple[MetricName, ...], Field(min_length=1)] | None
     loss: PerceptualKind | Literal["auto"]
@@ -35,6 +36,8 @@ class EvaluateSettings:
     def __post_init__(self) -> None:
         if self.checkpoint and self.generated:
             raise UserError("checkpoint and generated are both set. Score a model or saved outputs, one at a time.")
+        if self.data.skip_bad and ("INDEX" in self.naming or "NUMBER" in self.naming):
+            raise UserError(f"naming={self.naming} counts the pairs, and data.skip_bad drops some. Repair the data.")
         if not (self.checkpoint or self.generated):
             raise UserError(
                 "There is nothing to score. Pass checkpoint=RUN, a run's folder or a .safetensors file, or "

@@ -1,7 +1,10 @@
 """What a model is asked to draw."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
+
+import numpy as np
 
 from gpa.data.affine import Warped
 from gpa.data.photos import Pair
@@ -17,6 +20,13 @@ def task_pairs(split: Split, task: Task) -> Sequence[Pair]:
     if task == "pairs":
         return split.pairs
     return [Pair(photo, Warped(photo, AFFINE_NOISE)) for photo in spread(split.photos, AFFINE_PHOTOS)]
+
+
+def more_sources(split: Split, pairs: Sequence[Pair], count: int) -> Sequence[Pair]:
+    """Each with `count` sources, the same every time."""
+    if count == 1:
+        return pairs
+    return [split.with_sources(pair, count, np.random.default_rng(place)) for place, pair in enumerate(pairs)]
 
 
 def borrowed_poses(split: Split) -> list[Pair]:
@@ -38,5 +48,5 @@ def wrong_sources(pairs: Sequence[Pair]) -> list[Pair]:
         place = index + len(pairs) // 2
         while sources[place % len(pairs)].outfit == pair.source.outfit:
             place += 1
-        wrong.append(Pair(sources[place % len(pairs)], pair.target))
+        wrong.append(replace(pairs[place % len(pairs)], target=pair.target))
     return wrong

@@ -38,6 +38,11 @@ def team_size(devices: int, option: str) -> int:
     return launch.team.size if launch else devices
 
 
+def is_launched() -> bool:
+    """Whether this process has joined others that torchrun or SLURM started."""
+    return dist.is_available() and dist.is_initialized()
+
+
 def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str) -> T:
     """Returns this process's result, or the leader's if it started the team."""
     if team_size(devices, option) == 1:
@@ -52,7 +57,7 @@ def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str
 
 
 def _join(launch: Launch, cuda: bool) -> None:
-    if dist.is_initialized():  # by an earlier job of the sweep
+    if is_launched():  # by an earlier job of the sweep
         return
     os.environ.update(MASTER_ADDR=launch.address, MASTER_PORT=launch.port)
     _log.setLevel(logging.INFO if launch.team.leads else logging.ERROR)

@@ -4,7 +4,7 @@ import json
 import statistics
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from gpa.evaluation.metrics import METRIC_NAMES
@@ -18,7 +18,12 @@ MEMORY = "attention_mb"
 _COLUMNS = ("steps", "minutes", MEMORY, *METRIC_NAMES, "wrong_source_delta_e")
 _DECIMALS = {"steps": 0, "minutes": 1, MEMORY: 1, "fid": 2, "resnet_frechet": 2, "garment_delta_e": 2}
 _DECIMALS["wrong_source_delta_e"] = 2
-_BUDGET = ("trainer.max_steps", "trainer.max_hours")
+_TELLING = (
+    "trainer.max_steps",
+    "trainer.max_hours",
+    "data.root",
+    "data.skip_bad",
+)  # though they may change on resuming
 Memory = Callable[[Architecture, AttentionPlan], float]
 
 
@@ -80,6 +85,8 @@ class Table:
 
 def paper_name(model: Architecture, attention: AttentionPlan) -> str:
     """GPAm_κ_s, NYF and PER with their rank, NO or FULL."""
+    if model.guide:
+        return f"guided {paper_name(replace(model, guide=None), attention)}"
     if attention.kind != "gpa":
         names = {"nystrom": f"NYF{attention.rank}", "performer": f"PER{attention.rank}", "none": "NO", "full": "FULL"}
         return names[attention.kind]
@@ -87,10 +94,10 @@ def paper_name(model: Architecture, attention: AttentionPlan) -> str:
     return f"GPA{-(-model.height // side) * -(-model.width // side)}_{attention.kappa}_{attention.full_size}"
 
 
-def experiment_of(settings: TrainSettings) -> dict[str, Any]:
+def experiment_of(settings: TrainSettings, in_full: bool = False) -> dict[str, Any]:
     """The options that make two runs different experiments, rather than repeats of one."""
-    options = dict(flatten(asdict(settings)))
-    return {name: x for name, x in options.items() if name in _BUDGET or not (is_adjustable(name) or name == "seed")}
+    options = {name: x for name, x in flatten(asdict(settings)) if name not in ("seed", "run_dir")}
+    return {name: x for name, x in options.items() if in_full or name in _TELLING or not is_adjustable(name)}
 
 
 def make_tables(results: Sequence[Result], memory: Memory) -> list[Table]:
@@ -99,7 +106,17 @@ def make_tables(results: Sequence[Result], memory: Memory) -> list[Table]:
         about = result.evaluation
         table = json.dumps([about.task, about.protocol, about.pairs_digest], sort_keys=True)
         groups[table][repr(experiment_of(result.settings) if result.settings else result.folder)].append(result)
-    return [_table(list(rows.values()), memory) for rows in groups.values()]
+    return [_table([x for results in rows.values() for x in _repeats(results)], memory) for rows in groups.values()]
+
+
+def _repeats(results: list[Result]) -> list[list[Result]]:
+    """Runs with the same seed are no repeats: something like their precision is being compared."""
+    if len({result.settings and result.settings.seed for result in results}) == len(results):
+        return [results]
+    groups = defaultdict(list)
+    for result in results:
+        groups[repr(result.settings and experiment_of(result.settings, in_full=True))].append(result)
+    return list(groups.values())
 
 
 def _table(groups: list[list[Result]], memory: Memory) -> Table:
@@ -144,5 +161,5 @@ def _difference(row: Row, namesakes: list[Row]) -> str:
         return ""
     if not row.settings:
         return f" ({row.results[0].folder})"
-    own, others = experiment_of(row.settings), [experiment_of(x.settings) for x in namesakes if x.settings]
-    return f" ({', '.join(f'{name}={x}' for name, x in own.items() if any(other[name] != x for other in others))})"
+    own, *others = (experiment_of(x.settings, in_full=True) for x in (row, *namesakes) if x.settings)
+    return f" ({', '.join(f'{name}={x}' for name, x in own.items() if any(other.get(name) != x for other in others))})"

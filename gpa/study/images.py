@@ -32,6 +32,8 @@ class Frame:
         return ImageOps.fit(read_image(path), self.size)
 
     def generated(self, path: Path, reader: SavedOutputs) -> Image.Image:
+        if self.framing == AS_IT_IS:  # cropped like the real ones, not stretched
+            return ImageOps.fit(reader.last_panel(path, self.size, self.framing), self.size)
         return reader.read(path, self.size, self.framing)
 
     def encode(self, image: Image.Image, height: int) -> bytes:

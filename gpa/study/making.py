@@ -1,6 +1,8 @@
 """Writes the folder for participants: blinded images, a CSV of tasks and a static page."""
 
+import logging
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Mapping
@@ -19,6 +21,8 @@ from gpa.storage import writing
 from gpa.study.images import Frame
 from gpa.study.key import Key, Task, write_key
 
+_OUTPUT_NAME = re.compile(r"(?<!-warped)_vis$")
+_log = logging.getLogger(__name__)
 _MAX_HEIGHT = 1024
 _FILE_TIME = 946684800  # the order of writing would otherwise show in the files' dates
 
@@ -71,6 +75,12 @@ def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Pat
 
 def _shuffled(folder: Path, wanted: int, option: str, rng: np.random.Generator) -> list[Path]:
     paths = [folder / name for name in list_files(folder) if is_image_name(name)] if folder.is_dir() else []
+    outputs = [path for path in paths if _OUTPUT_NAME.search(path.stem)]
+    if option != "--real" and 0 < len(outputs) < len(paths):  # truths, sources or sample grids lie beside them
+        _log.warning(
+            "warning: %s: %d images are not named as outputs, and are left out.", folder, len(paths) - len(outputs)
+        )
+        paths = outputs
     if len(paths) < wanted:
         raise UserError(
             f"{option}: {folder} has {len(paths)} images, and the study needs {wanted}. "

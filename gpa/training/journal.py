@@ -37,8 +37,10 @@ class Journal:
 
     def __init__(self, folder: Path, options: TrainerSettings, progress: Progress, device: torch.device) -> None:
         self.options, self.progress, self._path = options, progress, folder / LOG_NAME
-        self._sums = {name: torch.tensor(pair, device=device) for name, pair in progress.unlogged.items()}
         lines = [line for line in read_log(folder) if line["step"] <= progress.step]  # later steps are taken again
+        self.last_step = lines[-1]["step"] if lines else 0
+        unlogged = progress.unlogged if self.last_step < progress.step else {}  # a checkpoint comes before its line
+        self._sums = {name: torch.tensor(pair, device=device) for name, pair in unlogged.items()}
         self._skipped = lines[-1].get("skipped_steps", 0) if lines else 0
         write_text(self._path, "".join(f"{json.dumps(line)}\n" for line in lines))
         self._board = Board(folder / "tensorboard", progress.step + 1)
@@ -56,7 +58,7 @@ class Journal:
     def write_line(self, skipped_steps: int, review: Review) -> None:
         step, figures = self.progress.step, review.figures()
         means = {name: total / count for name, (total, count) in self.unlogged().items() if count}
-        self._sums.clear()
+        self._sums, self.last_step = {}, step
         skipped = {"skipped_steps": skipped_steps, "skipped_images": self.progress.skipped_images}
         figures |= {name: count for name, count in skipped.items() if count}
         line = {"step": step, "images": step * self.options.batch_size, "seconds": self.progress.seconds}

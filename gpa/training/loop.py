@@ -44,13 +44,10 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             journal = stack.enter_context(closing(Journal(folder, options, progress, device)))
         if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
-        leaders, unpublished = team.gather((progress, team.leads and saved_step(folder / MODEL_NAME) < progress.step))[
-            0
-        ]
+        leaders = team.gather(progress)[0]
         team.follow_leader(state_of(trainer).values())
         run = _Run(trainer, data, progress if team.leads else leaders, journal)
-        if unpublished:
-            run.publish(review(trainer, data))
+        run.catch_up()
         run.until_spent(signals)
         team.gather(None)  # all have finished only once the leader has saved
         _log.info("Finished at step %d. The model is %s", run.progress.step, folder / MODEL_NAME)
@@ -60,6 +57,14 @@ class _Run:
     def __init__(self, trainer: Trainer, data: TrainingData, progress: Progress, journal: Journal | None) -> None:
         self.trainer, self.data, self.progress, self.journal = trainer, data, progress, journal
         self.options, self.folder = trainer.settings.trainer, trainer.settings.run_dir
+        self._saved = progress.step
+
+    def catch_up(self) -> None:
+        """Do the review that a crash, a signal or a lowered budget left undone after the last checkpoint."""
+        undone = bool(self.journal and saved_step(self.folder / MODEL_NAME) < self.progress.step)
+        undone |= bool(self.journal and self._review_is_due() and self.journal.last_step < self.progress.step)
+        if self.trainer.team.gather(undone)[0]:
+            self._review()
 
     def until_spent(self, signals: Sequence[int]) -> None:
         trainer, options, progress = self.trainer, self.options, self.progress
@@ -67,7 +72,11 @@ class _Run:
         with closing(self._stream().batches(progress.step, self._workers(), trainer.device)) as batches:
             while not self._spent():
                 start = time.perf_counter()
-                batch, bad = next(batches)
+                try:
+                    batch, bad = next(batches)
+                except Exception:
+                    self._save()  # the fault is the data's, and the run is whole
+                    raise
                 losses = trainer.step(batch, progress.step)
                 progress.step += 1
                 if trainer.device.type == "cpu" or progress.step % options.log_every == 0:
@@ -83,15 +92,15 @@ class _Run:
                 if self.journal:
                     self.journal.add(losses)
 
-                if self._spent() or progress.step % options.save_every == 0:
-                    self._review_and_save()
-                else:
-                    if progress.step % options.log_every == 0:
-                        self._write_line(Review())
-                    if stop or bad_files.refusal:
-                        self._save()
-                        self.publish(Review())
+                if self._review_is_due():
+                    self._save()
+                    if not stop:
+                        self._review()
+                elif progress.step % options.log_every == 0:
+                    self._write_line(Review())
                 if stop or bad_files.refusal:
+                    self._save()
+                    self._publish(Review())
                     trainer.team.gather(None)  # a launcher may kill the leader once another process has left
                     if bad_files.refusal:
                         raise bad_files.refusal
@@ -100,27 +109,27 @@ class _Run:
         if stop := [number for numbers in trainer.team.gather(list(signals)) for number in numbers]:
             raise Stopped.by(stop[0])  # it came during the last save, and is meant for the rest of a sweep too
 
-    def publish(self, result: Review) -> None:
-        if self.journal:
-            publish(self.folder, self.trainer.average, self.progress.step, result)
+    def _review_is_due(self) -> bool:
+        return self._spent() or self.progress.step % self.options.save_every == 0
 
-    def _review_and_save(self) -> None:
-        result = Review()
-        try:
-            result = review(self.trainer, self.data)
-        finally:  # a review that fails does not cost the steps before it
-            self._write_line(result)
-            self._save()
-        self.publish(result)
+    def _review(self) -> None:
+        result = review(self.trainer, self.data)
+        self._write_line(result)
+        self._publish(result)
+
+    def _publish(self, result: Review) -> None:
+        if self.journal:
+            publish(self.folder, self.trainer.average, self.progress.step, result, self.data.habits)
 
     def _write_line(self, result: Review) -> None:
-        if self.journal:
+        if self.journal and self.journal.last_step < self.progress.step:
             self.journal.write_line(int(self.trainer.guard.skipped), result)
 
     def _save(self) -> None:
-        if self.journal:
+        if self.journal and self._saved < self.progress.step:
             self.progress.unlogged = self.journal.unlogged()
             save_checkpoint(self.folder / CHECKPOINTS_NAME, self.trainer, self.progress, self.options.keep_checkpoints)
+            self._saved = self.progress.step
 
     def _spent(self) -> bool:
         return self.options.spent_by(self.progress.step, self.progress.seconds)
@@ -128,7 +137,8 @@ class _Run:
     def _stream(self) -> PairStream:
         settings, size = self.trainer.settings, self.options.batch_size
         draws = settings.seed, settings.loss.affine_noise, self.options.mirror
-        return PairStream(self.data.examples, settings.model.size, size, *draws, self.trainer.team.share(size))
+        part = self.trainer.team.share(size)
+        return PairStream(self.data.examples, settings.model.size, size, *draws, part, self.options.sources)
 
     def _workers(self) -> int:
         if self.options.workers != "auto":

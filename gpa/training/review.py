@@ -5,7 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,10 @@ from torch import Tensor
 
 from gpa.attention import GridAttention
 from gpa.attention.mass import captured_mass
-from gpa.data.photos import Pair
+from gpa.data.canvas import AS_IT_IS
+from gpa.data.check import why_unreadable
+from gpa.data.habits import Habits
+from gpa.data.photos import Pair, Reduced
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.outputs import generate
 from gpa.evaluation.pictures import pair_tiles, sample_grid
@@ -25,7 +28,7 @@ from gpa.models import Generator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
 from gpa.storage import save_image, write_text
 from gpa.training.step import Trainer
-from gpa.training.training_data import TrainingData, is_readable
+from gpa.training.training_data import TrainingData
 
 _log = logging.getLogger(__name__)
 
@@ -48,8 +51,8 @@ def review(trainer: Trainer, data: TrainingData) -> Review:
     model, team, protocol = trainer.average, trainer.team, PROTOCOLS["patn"]
     options = trainer.settings.trainer
     at_once = options.micro_batch or len(team.share(options.batch_size))
-    places = team.gather([n for n in team.share(len(data.validation)) if is_readable(data.validation[n])])
-    pairs = [data.validation[n] for part in places for n in part]
+    places = team.gather([n for n in team.share(len(data.validation)) if _is_readable(data.validation[n])])
+    pairs = [_reduced(data.validation[n], model) for part in places for n in part]
     if len(pairs) < len(data.validation):
         _log.warning(
             "warning: %d validation pairs cannot be read, and are left out.", len(data.validation) - len(pairs)
@@ -63,14 +66,14 @@ def review(trainer: Trainer, data: TrainingData) -> Review:
         metrics = make_metrics(["ssim", "l1", "garment_delta_e"], protocol, Weights(), trainer.device)
         scores = score(pairs, outputs, protocol, metrics, team)[0]
         scores.task = data.task
-    if not (team.leads and (shown := list(filter(is_readable, data.shown)))):
+    if not (team.leads and (shown := list(filter(_is_readable, data.shown)))):
         return Review(scores)
     images, mass = _with_attention_mass(model, shown, at_once)
     tiles = pair_tiles(shown, images, model.architecture.height)
     return Review(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
 
 
-def publish(folder: Path, model: Generator, step: int, result: Review) -> None:
+def publish(folder: Path, model: Generator, step: int, result: Review, habits: Habits | None) -> None:
     """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
@@ -78,8 +81,20 @@ def publish(folder: Path, model: Generator, step: int, result: Review) -> None:
         report = result.scores.as_json(model=MODEL_NAME, step=step, split="validation")
         write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
         if report["l1"] < best_score(folder / BEST_NAME):
-            save_model(folder / BEST_NAME, model, step, validation_l1=report["l1"])
-    save_model(folder / MODEL_NAME, model, step)
+            save_model(folder / BEST_NAME, model, step, report["l1"], habits)
+    save_model(folder / MODEL_NAME, model, step, habits=habits)
+
+
+def _reduced(pair: Pair, model: Generator) -> Pair:
+    """Scoring a phone's photos at their own size would take longer than the training between two reviews."""
+    height = max(256, model.architecture.height)
+    if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
+        return pair
+    return replace(pair, target=Reduced(pair.target, height))
+
+
+def _is_readable(pair: Pair) -> bool:
+    return not why_unreadable(*pair.sources, pair.target)
 
 
 def _with_attention_mass(

@@ -9,7 +9,7 @@ import yaml
 from pydantic import TypeAdapter
 
 from gpa.errors import UserError, first_line
-from gpa.options import flatten
+from gpa.options import flatten, validate
 from gpa.storage import check_version, locked, write_text
 from gpa.training.checkpoints import list_checkpoints
 from gpa.training.settings import TrainSettings, is_adjustable
@@ -74,11 +74,13 @@ def read_config(folder: Path) -> dict[str, Any] | None:
 
 
 def _refuse_conflicts(folder: Path, stored: dict[str, Any], config: dict[str, Any]) -> None:
-    before = dict(flatten(stored))
+    """Options that the stored run does not know yet count with their defaults."""
+    before = dict(flatten(_as_config(validate(TrainSettings, stored)))) if stored else {}
+    now = dict(flatten(config))
     conflicts = [
-        f"{name}={before[name]} (now {value})"
-        for name, value in flatten(config)
-        if name in before and before[name] != value and not is_adjustable(name)
+        f"{name}={before.get(name)} (now {now.get(name)})"
+        for name in (before | now if before else ())
+        if before.get(name) != now.get(name) and not is_adjustable(name)
     ]
     if conflicts:
         raise UserError(

@@ -66,6 +66,7 @@ class TrainerSettings:
     log_every: PositiveInt
     save_every: PositiveInt
     keep_checkpoints: PositiveInt
+    sources: Annotated[int, Field(ge=1, le=16)] = 1
 
     def __post_init__(self) -> None:
         if self.max_steps is None and self.max_hours is None:
@@ -98,6 +99,10 @@ class TrainSettings:
     def __post_init__(self) -> None:
         if self.trainer.unpaired and self.loss.perceptual:
             raise UserError("loss.perceptual needs pairs, and trainer.unpaired is true. Set loss.perceptual=0.")
+        if self.trainer.unpaired and self.trainer.sources > 1:
+            raise UserError(
+                "trainer.sources needs several photos of an outfit, and trainer.unpaired is true. Set it to 1."
+            )
         split = (self.trainer.micro_batch or self.trainer.batch_size) < self.trainer.batch_size
         if split and self.loss.adversarial and self.loss.minibatch_std:
             raise UserError(

@@ -77,11 +77,12 @@ class Trainer:
 
     def _generator_terms(self, batch: Batch, scaled: Scaled) -> Iterator[tuple[str, Tensor]]:
         """The source is encoded once. Each term runs back as far as that code, so only one is in memory at a time."""
-        weights, discriminator, source = self.settings.loss, self.networks.get("discriminator"), to_signed(batch.source)
+        weights, discriminator = self.settings.loss, self.networks.get("discriminator")
         with self._autocast():
-            encoded = self._encode(source, batch.source_pose)
-        code = [(keys.detach().requires_grad_(), values.detach().requires_grad_()) for keys, values in encoded]
-        leaves, terms = list(chain(*code)), {}
+            encoded = self._encode(to_signed(batch.sources), batch.source_poses)
+        levels = [(keys.detach().requires_grad_(), values.detach().requires_grad_()) for keys, values in encoded.levels]
+        code, source = encoded._replace(levels=levels), encoded.images[:, 0]
+        leaves, terms = list(chain(*levels)), {}
 
         if weights.self_supervised and self.distance:
             with self._autocast():
@@ -106,7 +107,7 @@ class Trainer:
                 total = total + weights.adversarial * loss
                 terms |= {"adversarial": loss, "discriminator": on_fake}
             scaled(total).backward(inputs=[*self.generator.parameters(), *leaves])
-        torch.autograd.backward(list(chain(*encoded)), [leaf.grad for leaf in leaves])
+        torch.autograd.backward(list(chain(*encoded.levels)), [leaf.grad for leaf in leaves])
         yield from terms.items()
 
     def _real_terms(self, batch: Batch, scaled: Scaled, step: int) -> Iterator[tuple[str, Tensor]]:

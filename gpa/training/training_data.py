@@ -5,11 +5,12 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from gpa.data.habits import Habits
 from gpa.data.photos import Pair
 from gpa.data.splits import Split, Unpaired, hold_out, spread
 from gpa.errors import UserError
 from gpa.evaluation.pictures import SHOWN
-from gpa.evaluation.tasks import Task, task_pairs
+from gpa.evaluation.tasks import Task, more_sources, task_pairs
 from gpa.training.checkpoints import DataMark
 from gpa.training.settings import TrainSettings
 
@@ -24,6 +25,7 @@ class TrainingData:
     validation: Sequence[Pair]
     shown: Sequence[Pair]
     mark: DataMark
+    habits: Habits | None
 
     def check_against(self, before: DataMark) -> None:
         """A run goes on with a dataset that has moved, or has changed where it lies, but not with another one."""
@@ -45,17 +47,11 @@ def open_training_data(settings: TrainSettings, resuming: bool) -> TrainingData:
     if not options.unpaired and not training.examples:
         training, held_out = whole, whole.only(())  # its only pairs happened to be held out
     task: Task = "affine" if options.unpaired else "pairs"
-    validation = spread(task_pairs(held_out, task), held.max_pairs)
-    shown = spread(validation or task_pairs(training, task), SHOWN)
+    validation = more_sources(held_out, spread(task_pairs(held_out, task), held.max_pairs), options.sources)
+    shown = spread(validation, SHOWN) or more_sources(
+        training, spread(task_pairs(training, task), SHOWN), options.sources
+    )
     examples = Unpaired(training) if options.unpaired else training
     outfits = "\n".join(sorted(training.outfits)).encode(errors="surrogatepass")
     mark = DataMark(settings.data.anchored().root or "", examples.examples, hashlib.sha256(outfits).hexdigest()[:16])
-    return TrainingData(whole, examples, task, validation, shown, mark)
-
-
-def is_readable(pair: Pair) -> bool:
-    """Whether its files have not gone bad."""
-    try:
-        return all(photo.image(8) and photo.pose is not None for photo in (pair.source, pair.target))
-    except UserError:
-        return False
+    return TrainingData(whole, examples, task, validation, shown, mark, Habits.of(training.photos, settings.model.size))

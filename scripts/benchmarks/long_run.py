@@ -17,9 +17,11 @@ from gpa.training.journal import read_log
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=5000)
+    parser.add_argument("--run-dir", help="keep the run here")
     options, overrides = parser.parse_known_args()
     tenth, peaks = max(1, options.steps // 10), [0] * 10
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = options.run_dir or scratch
         words = ["experiment=pivot", "scale=small", "perceptual=pyramid", "data.root=builtin:figures", *overrides]
         words += [f"trainer.max_steps={options.steps}", f"run_dir={folder}"]
         process = subprocess.Popen([sys.executable, "-m", "gpa", "train", *words])

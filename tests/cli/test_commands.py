@@ -136,7 +136,9 @@ def test_evaluation_defaults_to_the_runs_data(run, tmp_path):
 def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_path, monkeypatch):
     jobs = []
     monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
-    assert gpa("train", f"sweep={sweep}", f"scale={scale}", "seed=0", f"run_dir={tmp_path}") is None
+    assert (
+        gpa("train", f"sweep={sweep}", *["scale=small"] * (scale == "small"), "seed=0", f"run_dir={tmp_path}") is None
+    )
     assert [paper_name(x.model, x.attention).removeprefix("GPA") for x in jobs] == names.split()
     assert len({x.run_dir for x in jobs}) == len(jobs)
     if sweep == "distortion":

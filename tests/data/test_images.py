@@ -11,10 +11,12 @@ IMAGE = figure_split("test", (96, 128)).photos[0].image()
 GREY = IMAGE.convert("L")
 
 
-def turned(path):
+def turned(path, **options):
     exif = Image.Exif()
     exif[ExifTags.Base.Orientation] = 6
-    IMAGE.transpose(Image.Transpose.ROTATE_90).save(path, exif=exif, quality=100, subsampling=0, lossless=True)
+    IMAGE.transpose(Image.Transpose.ROTATE_90).save(
+        path, exif=exif, **options or {"quality": 100, "subsampling": 0, "lossless": True}
+    )
 
 
 def cut_out(path):
@@ -28,6 +30,7 @@ def cut_out(path):
     [
         ("turned.JPG", turned, IMAGE),
         ("turned.png", turned, IMAGE),
+        ("turned.tif", lambda path: turned(path, compression="tiff_lzw"), IMAGE),
         ("turned.webp", turned, IMAGE),
         ("alpha é.png", cut_out, IMAGE),
         ("palette.png", IMAGE.quantize().save, IMAGE),

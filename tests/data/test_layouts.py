@@ -173,3 +173,19 @@ def test_training_refuses_a_missing_image_unless_told_to_skip_it(patn, tmp_path,
     assert not (tmp_path / "run").exists()
     assert gpa(*words, "data.skip_bad=true") is None
     assert "1 of its pairs" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("pattern", ["{:04}.jpg", "IMG_{:04}.jpg"])
+def test_where_names_say_nothing_the_pairs_make_the_outfits(pattern, tmp_path):
+    sample = datasets.figures()
+    rename = {name: pattern.format(n) for n, name in enumerate(sample.images)}.get
+    datasets.write_images(tmp_path / "test", sample, rename=rename)
+    datasets.write_tables(tmp_path, sample, rename=rename)
+    pairs = read_pairs(tmp_path, "test")
+    assert len({x.source.outfit for x in pairs}) == 5 and all(x.source.outfit == x.target.outfit for x in pairs)
+
+
+def test_a_validation_folder_is_not_trained_on(tmp_path):
+    datasets.write_folder(tmp_path / "train", PHOTOS[:6])
+    datasets.write_folder(tmp_path / "val", PHOTOS[6:])
+    assert [len(read_pairs(tmp_path, split)) for split in ("train", "test")] == [6, 2]

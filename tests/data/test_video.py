@@ -111,3 +111,14 @@ def test_the_chal_experiment_trains_and_evaluates_on_clips(videos, tmp_path):
     assert gpa("train", *words, f"data.root={tmp_path / 'set'}", f"run_dir={tmp_path / 'run'}") is None
     assert gpa("evaluate", f"checkpoint={tmp_path / 'run'}", "metrics=[l1]") is None
     assert json.loads((tmp_path / "run/metrics.json").read_text())["pairs"] == 2 * 8 * 7
+
+
+def test_videos_with_one_name_never_share_a_keypoint_file(tmp_path, capsys):
+    for n, name in enumerate("ab"):
+        write_clip(tmp_path / f"videos/{name}/clip.mp4", seed=n)
+    (tmp_path / "poses/a").mkdir(parents=True)
+    (tmp_path / "videos/a/clip.json").rename(tmp_path / "poses/a/clip.json")
+    shutil.copy(tmp_path / "poses/a/clip.json", tmp_path / "poses")
+    assert run_import(tmp_path / "videos", "--keypoints", tmp_path / "poses") is None
+    assert "b/clip.mp4: another video has its name" in capsys.readouterr().err
+    assert len(store.read_index(tmp_path / "set").clips) == 1

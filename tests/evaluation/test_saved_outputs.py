@@ -47,8 +47,8 @@ def errors(root):
 
 
 def five_panels(image):
-    strip = Image.new("RGB", (5 * 176, 256))
-    strip.paste(image, (4 * 176, 0))
+    strip = Image.new("RGB", (5 * image.width, 256))
+    strip.paste(image, (4 * image.width, 0))
     return strip
 
 
@@ -60,7 +60,8 @@ def five_panels(image):
         ("{a}.jpg___{b}.jpg_vis.png", five_panels, []),
         ("fake-{a}+{b}-epoch9.png", datasets.with_bars, []),
         ("{b}_from_{a}.png", Image.Image.copy, []),
-        ("out_{n:05}.png", Image.Image.copy, ["naming=out_INDEX"]),
+        ("{a}_2_{b}_vis.png", lambda image: five_panels(datasets.with_bars(image)), []),
+        ("out{n:05}.png", Image.Image.copy, ["naming=outINDEX"]),
     ],
 )
 def test_any_naming_and_framing_gives_the_same_score_and_interval(root, name, change, words):
@@ -87,6 +88,14 @@ def test_missing_and_unreadable_outputs_are_counted_and_named(root, capsys):
     assert [x["target"] + ".jpg" for x in report["missing"]] == [target for _, target in SAMPLE.pairs[:2]]
     assert second.name in report["missing"][1]["reason"]
     assert "2 pairs are not scored" in capsys.readouterr().out
+
+
+def test_a_corrupt_truth_stops_the_evaluation_unless_it_may_be_skipped(root):
+    save(root)
+    (root / "test" / SAMPLE.pairs[0][1]).write_bytes(b"")
+    assert "data.skip_bad=true" in evaluate(root)
+    report = evaluate(root, "data.skip_bad=true")
+    assert (report["pairs"], len(report["missing"])) == (4, 1)
 
 
 def test_fid_equals_torch_fidelitys(root, tmp_path):

@@ -53,6 +53,14 @@ def test_protocols_are_not_mixed_and_an_unfinished_run_is_left_out(sweep, tmp_pa
     ]
 
 
+def test_runs_with_the_same_seed_are_not_averaged(sweep, tmp_path):
+    for name in ("fp32", "bf16"):
+        config = shutil.copytree(next(sweep.glob("runs/*kappa*")), tmp_path / name) / "config.yaml"
+        config.write_text(config.read_text().replace("precision: fp32", f"precision: {name}"))
+    assert gpa("report", tmp_path / "fp32", tmp_path / "bf16", "-o", tmp_path / "out") is None
+    assert (tmp_path / "out/table-1.csv").read_text().count("(trainer.precision=") == 2
+
+
 def test_the_page_stands_alone_and_names_stay_text(sweep, tmp_path, browser):
     shutil.copytree(next(sweep.glob("runs/*kappa*")), tmp_path / HOSTILE, ignore=shutil.ignore_patterns("config.yaml"))
     assert gpa("report", sweep / "runs", tmp_path / HOSTILE, "-o", tmp_path / "out") is None

@@ -88,3 +88,16 @@ def test_running_out_of_memory_names_the_options_that_help(tmp_path):
     assert finish(start(*words, output=tmp_path / "output", limits={resource.RLIMIT_AS: 30 << 30})) == 1
     message = (tmp_path / "output").read_text().splitlines()[-1]
     assert "out of memory" in message and "trainer.micro_batch=1" in message
+
+
+def test_a_run_whose_data_disappears_saves_its_steps(tmp_path, monkeypatch):
+    root, step = datasets.write_patn(tmp_path / "data", datasets.figures(), "train"), Trainer.step
+
+    def with_outage(self, batch, number):
+        if number == 2:
+            root.rename(tmp_path / "gone")
+        return step(self, batch, number)
+
+    monkeypatch.setattr(Trainer, "step", with_outage)
+    assert "still there?" in gpa("train", *TINY, f"data.root={root}", f"run_dir={tmp_path / 'run'}")
+    assert [path.stem for path in tmp_path.glob("run/checkpoints/*")] == ["step-000000003"]

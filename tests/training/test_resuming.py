@@ -131,3 +131,12 @@ def test_fine_tuning_starts_from_the_weights_at_step_zero(origin, uninterrupted,
     torch.testing.assert_close(after[f"generator.{name}"], before[f"average.{name}"])
     assert torch.allclose(after["discriminator.logit.weight"], before["discriminator.logit.weight"]) == (origin == "")
     assert [line["step"] for line in read_log(tmp_path)] == [1]
+
+
+def test_a_budget_lowered_below_a_stopped_run_finishes_it(tmp_path):
+    words = "train", *FULL, "trainer.log_every=2", f"run_dir={tmp_path}"
+    wait_until(lambda: logged_steps(tmp_path), process := start(*words))
+    process.terminate()
+    assert finish(process) == 143
+    assert gpa(*words, "trainer.max_steps=1") is None
+    assert read_log(tmp_path)[-1]["step"] == saved_step(tmp_path / "model.safetensors") > 1

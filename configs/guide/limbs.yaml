@@ -1,0 +1,4 @@
+# @package model.guide
+coordinates: true  # queries and keys carry their place in the source
+warp: true  # the warped source is an input of the target UNet
+pixels: true  # the last level copies the source's colours, and a gate blends them into the output

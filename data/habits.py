@@ -1,0 +1,59 @@
+"""How a dataset frames its figures. A model file keeps this, so that any photo can be framed the same way."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from gpa.data.canvas import AS_IT_IS, Box, Framing, Placement, Size
+from gpa.data.figures import figure_split
+from gpa.data.photos import Photo
+from gpa.data.splits import spread
+from gpa.errors import UserError
+
+_EXAMPLES = 96
+
+
+@dataclass(frozen=True)
+class Habits:
+    """Its usual file, and some of its poses on the canvas, each as 18 times x, y and confidence."""
+
+    file_size: Size
+    framing: Framing
+    poses: Annotated[list[Annotated[list[float], Field(min_length=54, max_length=54)]], Field(min_length=1)]
+
+    @staticmethod
+    def of(photos: Sequence[Photo], canvas_size: Size) -> "Habits | None":
+        """None if no photo has a readable figure."""
+        found = []
+        for photo in spread(photos, _EXAMPLES):
+            with suppress(UserError):
+                pose = Placement.fit(photo.size, canvas_size, photo.framing).pose(photo.pose)
+                if np.count_nonzero(pose[:, 2]) >= 6:
+                    found.append((photo.size, photo.framing, pose.astype(float).round(1).ravel().tolist()))
+        if not found:
+            return None
+        size, framing, _ = sorted(found, key=lambda x: x[0][0] / x[0][1])[len(found) // 2]
+        return Habits(size, framing, [pose for _, _, pose in found])
+
+    @staticmethod
+    def standard(canvas_size: Size) -> "Habits":
+        """Those of the built-in figures."""
+        habits = Habits.of(figure_split("test", canvas_size).photos, canvas_size)
+        assert habits
+        return habits
+
+    @property
+    def examples(self) -> np.ndarray:
+        return np.array(self.poses, np.float32).reshape(-1, 18, 3)
+
+    def whole_file(self, size: Size, canvas_size: Size) -> Placement:
+        """As training places a file of this size."""
+        return Placement.fit(size, canvas_size, self.framing if size == self.file_size else AS_IT_IS)
+
+    def picture(self, canvas_size: Size) -> Box:
+        """The part of the canvas that photos fill."""
+        return self.whole_file(self.file_size, canvas_size).canvas_box

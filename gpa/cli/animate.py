@@ -1,0 +1,41 @@
+"""`gpa animate`."""
+
+from pathlib import Path
+
+from tqdm import tqdm
+
+from gpa.cli.arguments import number
+from gpa.cli.console import console
+from gpa.cli.posing import add_height_option, open_model, open_sources, posing_parser, resized
+from gpa.errors import UserError
+from gpa.inference.movies import movie_writer
+from gpa.inference.sequences import followed, read_motion, steady
+
+_RATE = 25.0
+_MAX_HEIGHT = 2160
+
+
+def main() -> None:
+    parser = posing_parser("animate", "Drives a photo with a motion, and writes .mp4 or .gif.")
+    parser.add_argument(
+        "--poses", type=Path, required=True, help="a video, a keypoint file, or a folder of one a frame"
+    )
+    parser.add_argument("--fps", type=number(float, 0.1, 240), help="by default the video's, or 25")
+    parser.add_argument("--smooth", type=number(float, 0, 100), default=1.0, help="σ over time, in frames (1)")
+    parser.add_argument("--max-gap", type=number(int, 0, 10000), default=10, help="frames to bridge (10)")
+    add_height_option(parser)
+    arguments = parser.parse_args()
+    with console():
+        if arguments.out.resolve() == arguments.poses.resolve():
+            raise UserError(f"-o {arguments.out} would overwrite the motion. Choose another name.")
+        movie_writer(arguments.out, _RATE)
+        model = open_model(arguments)
+        sources = open_sources(model, arguments)
+        poses, size, rate = read_motion(arguments.poses, sources.people[0].image.size, arguments.order, model.detector)
+        poses = steady(poses, arguments.max_gap, arguments.smooth)
+        targets = model.place(sources, followed(poses) if arguments.frame == "auto" else poses, arguments.fit, size)
+        height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)
+        frames = (resized(targets.result.image(model.draw(sources, pose)), height) for pose in targets.poses)
+        write = movie_writer(arguments.out, arguments.fps or rate or _RATE)
+        write(tqdm(frames, "Drawing", len(poses), leave=False, disable=None))
+        print(f"Wrote {len(poses)} frames to {arguments.out}")

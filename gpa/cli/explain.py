@@ -1,0 +1,51 @@
+"""`gpa explain`."""
+
+import argparse
+
+import numpy as np
+
+from gpa.cli.console import console
+from gpa.cli.posing import add_target_options, open_model, open_sources, open_target, posing_parser
+from gpa.data.pose import make_pose, points_of
+from gpa.errors import UserError
+from gpa.inference.attention_figure import attention_figure
+from gpa.inference.explaining import choose_level, draw_and_record
+from gpa.marking import format_of, save_generated
+
+_DEFAULT_POINTS = ([0], [2, 3], [2, 5, 8, 11], [6, 7], [11, 12], [9, 10])  # each is the middle of these joints
+
+
+def main() -> None:
+    parser = posing_parser("explain", "Shows where points of the output copy from, and what κ captures.")
+    add_target_options(parser)
+    parser.add_argument("--at", type=_point, action="append", metavar="X,Y", help="a pixel of what morph would write")
+    parser.add_argument("--level", type=int, metavar="HEIGHT", help="by default the finest that copies")
+    arguments = parser.parse_args()
+    with console():
+        format_of(arguments.out)
+        model = open_model(arguments)
+        sources = open_sources(model, arguments)
+        targets = open_target(model, sources, arguments.target, arguments.target_pose, arguments)
+        (width, height), joints = targets.result.canvas_size, points_of(targets.poses[0])
+        points = [point for group in _DEFAULT_POINTS if not np.isnan(point := joints[group].mean(0)).any()]
+        if arguments.at:
+            if outside := [(x, y) for x, y in arguments.at if not (0 <= x < width and 0 <= y < height)]:
+                raise UserError(
+                    "--at {:g},{:g} lies outside the output of {} × {} px. Choose a pixel of it.".format(
+                        *outside[0], width, height
+                    )
+                )
+            points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
+        output, levels = draw_and_record(model, sources, targets.poses[0])
+        level = choose_level(levels, arguments.level)
+        picture = model.picture if arguments.frame == "auto" else (0, 0, *model.size)
+        save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
+        print(f"Wrote {arguments.out}")
+
+
+def _point(text: str) -> tuple[float, float]:
+    try:
+        x, y = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text} is not a point such as 32,20") from None
+    return x, y

@@ -1,0 +1,78 @@
+"""The options that morph, animate, explain and serve share."""
+
+import argparse
+from pathlib import Path
+from typing import get_args
+
+from PIL import Image
+
+from gpa.cli.arguments import add_detector_options, number
+from gpa.data.pose_orders import Order
+from gpa.errors import UserError
+from gpa.inference.inputs import as_person, as_pose
+from gpa.inference.model import Frame, Model, Sources, Targets
+
+
+def model_parser(command: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"gpa {command}", description=description)
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a run's folder or a .safetensors file")
+    add_detector_options(parser)
+    return parser
+
+
+def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
+    parser = model_parser(command, description)
+    many = {"type": Path, "action": "extend", "nargs": "+"}
+    parser.add_argument("--source", required=True, metavar="IMAGE", help="one or more photos of the outfit", **many)  # type: ignore[arg-type]
+    parser.add_argument("--source-pose", metavar="FILE", help="one for each; by default found or detected", **many)  # type: ignore[arg-type]
+    parser.add_argument("-o", "--out", type=Path, required=True)
+    parser.add_argument("--frame", choices=get_args(Frame), default="auto", help="auto crops around the figure")
+    parser.add_argument(
+        "--fit", action=argparse.BooleanOptionalAction, default=True, help="the pose to the source's body"
+    )
+    parser.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
+    return parser
+
+
+def add_target_options(parser: argparse.ArgumentParser, more: str = "") -> None:
+    parser.add_argument("--target-pose", type=Path, metavar="FILE", help=f"a keypoint file{more}")
+    parser.add_argument("--target", type=Path, metavar="IMAGE", help=f"a photo whose pose to take{more}")
+
+
+def add_height_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--height", type=number(int, 16, 4096), help="resize the result to this height")
+
+
+def open_model(arguments: argparse.Namespace) -> Model:
+    return Model(arguments.model, arguments.device, arguments.detector_weights)
+
+
+def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
+    images, poses = arguments.source, arguments.source_pose or [None] * len(arguments.source)
+    if len(poses) != len(images):
+        raise UserError(
+            f"There are {len(images)} of --source and {len(poses)} of --source-pose. Give one for each, or none."
+        )
+    if any(path.resolve() == arguments.out.resolve() for path in [*images, getattr(arguments, "target", None)] if path):
+        raise UserError(f"-o {arguments.out} would overwrite a photo that is being used. Choose another name.")
+    people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
+    return model.encode(people, arguments.frame)
+
+
+def open_target(
+    model: Model, sources: Sources, image: Path | None, pose: Path | None, arguments: argparse.Namespace
+) -> Targets:
+    if image:
+        person = as_person(image, pose, "target", model.detector, arguments.order)
+        return model.place(sources, person.pose[None], arguments.fit, person.image.size)
+    if not pose:
+        raise UserError("There is no pose to draw. Pass --target-pose FILE or --target IMAGE.")
+    return model.place(
+        sources, as_pose(pose, sources.people[0].image.size, "target", arguments.order)[None], arguments.fit
+    )
+
+
+def resized(image: Image.Image, height: int | None) -> Image.Image:
+    if not height:
+        return image
+    return image.resize((max(1, round(image.width * height / image.height)), height), Image.Resampling.LANCZOS)

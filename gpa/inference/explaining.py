@@ -1,0 +1,91 @@
+"""Where an output pixel copied from."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor, nn
+
+from gpa.attention import GridAttention
+from gpa.attention.mass import captured_mass
+from gpa.errors import UserError
+from gpa.inference.model import Model, Sources
+
+_MOST_LINKS = 24
+
+
+@dataclass(frozen=True)
+class Link:
+    """To a point on the canvas of one of the sources."""
+
+    source: int
+    x: float
+    y: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Level:
+    """One level's attention layer, and what it was given."""
+
+    layer: nn.Module
+    q: Tensor
+    k: Tensor
+    v: Tensor
+    factor: int  # the canvas's pixels in one of its own
+
+    def weights(self, point: Sequence[float]) -> Tensor:
+        """(S, h, w), averaged over the heads, for a point on the canvas.
+
+        The output is linear in the values, so its gradient is the very weights that the layer applied, whatever the
+        layer and its back end.
+        """
+        x, y = (
+            int(np.clip((at + 0.5) // self.factor, 0, side - 1))
+            for at, side in zip(point, self.q.shape[:1:-1], strict=True)
+        )
+        values = self.v.clone().requires_grad_()
+        with torch.enable_grad():
+            (gradient,) = torch.autograd.grad(self.layer(self.q, self.k, values)[0, :, y, x].sum(), values)
+        return gradient[0].mean(0).view(-1, *self.q.shape[2:])
+
+    def links(self, point: Sequence[float]) -> list[Link]:
+        """The heaviest, heaviest first."""
+        weights = self.weights(point).cpu()
+        top = weights.flatten().topk(min(_MOST_LINKS, weights.numel()))
+        places = zip(*np.unravel_index(top.indices.numpy(), weights.shape), top.values.tolist(), strict=True)
+        centre = (self.factor - 1) / 2
+        return [
+            Link(int(source), float(x * self.factor + centre), float(y * self.factor + centre), weight)
+            for source, y, x, weight in places
+            if weight >= 0.02 * top.values[0]
+        ]
+
+    def mass(self) -> np.ndarray | None:
+        """By κ, for a level with GPA."""
+        return (
+            captured_mass(self.layer, self.q, self.k).cpu().numpy() if isinstance(self.layer, GridAttention) else None
+        )
+
+
+def draw_and_record(model: Model, sources: Sources, pose: np.ndarray) -> tuple[Image.Image, dict[int, Level]]:
+    """The canvas, and each level that copies by its height."""
+    levels = {}
+
+    def record(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+        q, k, v = inputs
+        levels[q.shape[2]] = Level(layer, q, k, v, model.size[1] // q.shape[2])
+
+    with ExitStack() as hooks:
+        for block in model.generator.copy_blocks:
+            hooks.enter_context(block.attention.register_forward_pre_hook(record))
+        return model.draw(sources, pose), levels
+
+
+def choose_level(levels: dict[int, Level], height: int | None) -> Level:
+    if height is not None and height not in levels:
+        raise UserError(f"This model has no level {height} that copies. Choose one of {', '.join(map(str, levels))}.")
+    return levels[height or max(levels)]

@@ -1,0 +1,100 @@
+"""Writes the generator as ONNX, in standard operators alone."""
+
+import copy
+import json
+import logging
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.attention import FullAttention, GridAttention
+from gpa.attention.inputs import logit_scale, merge_heads, split_heads, to_rows
+from gpa.attention.tiles import compose, padding_bias, partition
+from gpa.data.canvas import to_signed
+from gpa.data.figures import figure_split
+from gpa.errors import UserError
+from gpa.extras import require
+from gpa.marking import NOTICE
+from gpa.models import Generator
+from gpa.storage import replacing
+
+INPUTS = ("source", "source_pose", "target_pose")
+_MAX_BYTES = 2**31 - 2**26  # protobuf's limit on one file
+
+
+class GatheredAttention(nn.Module):
+    """A `GridAttention` in one pass of top-k, gather and matmul. It holds all cells' keys at once."""
+
+    def __init__(self, layer: GridAttention) -> None:
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        layer = self.layer
+        q, k, v = split_heads(q, k, v, layer.heads)
+        block, scale = layer.downsample, logit_scale(q, layer.scale)
+
+        def logits(queries: Tensor, keys: Tensor) -> Tensor:
+            products = queries @ keys.mT
+            return scale * (
+                2 * products - keys.square().sum(-1)[..., None, :] if layer.affinity == "euclidean" else products
+            )
+
+        coarse_q, coarse_k = (F.avg_pool2d(x, block, ceil_mode=True) for x in (q, k))
+        affinity = logits(partition(coarse_q, layer.cell), to_rows(coarse_k)[:, None]).log_softmax(3)
+        affinity = affinity + padding_bias(coarse_q, layer.cell)[:, :, None]
+        best = affinity.amax(2, keepdim=True)  # ONNX's own log-sum-exp may underflow
+        scores = best[:, :, 0] + (affinity - best).exp().sum(2).log()
+        routes = scores.topk(min(layer.kappa, scores.shape[2])).indices
+        chosen = routes + scores.shape[2] * torch.arange(len(q))[:, None, None]
+        keys, values = (partition(x, block).flatten(0, 1)[chosen].flatten(2, 3) for x in (k, v))
+        padding = padding_bias(k, block)[routes].flatten(2)[:, :, None]
+        weights = (logits(partition(q, block * layer.cell), keys) + padding).softmax(3)
+        return merge_heads(compose(weights @ values, block * layer.cell, *q.shape[2:]), layer.heads)
+
+
+def export_onnx(generator: Generator, path: Path, batch: int, sources: int) -> float:
+    """Returns the mean absolute difference between onnxruntime's output and torch's, on a built-in figure."""
+    require("export", "ONNX", "onnx", "onnxscript", "onnxruntime")
+    import onnxruntime
+
+    if sum(x.nbytes for x in generator.parameters()) > _MAX_BYTES:
+        raise UserError(f"{path}: the model has more than the 2 GB that one ONNX file holds. Export a smaller one.")
+    portable = copy.deepcopy(generator)
+    for block in portable.copy_blocks:
+        if isinstance(block.attention, GridAttention):
+            block.attention = GatheredAttention(block.attention)
+        elif isinstance(block.attention, FullAttention):
+            block.attention.native = False
+    inputs = example_inputs(generator, batch, sources)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+        program = torch.onnx.export(
+            portable, inputs, input_names=INPUTS, output_names=["image"], dynamo=True, verbose=False
+        )
+        expected = generator(*inputs).numpy()
+    assert program
+    for node in program.model.graph.all_nodes():
+        node.metadata_props.clear()  # stack traces, with this machine's paths
+    program.model.doc_string = f"Outputs: {NOTICE}"
+    program.model.metadata_props["gpa"] = json.dumps({"height": inputs[0].shape[-2], "width": inputs[0].shape[-1]})
+    with replacing(path) as scratch:
+        program.save(scratch, external_data=False)
+    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
+    (found,) = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs, strict=True)})
+    return float(np.abs(found - expected).mean())
+
+
+def example_inputs(generator: Generator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:
+    size = generator.architecture.size
+    photos = figure_split("train", size).photos[: batch * (sources + 1)]
+    pixels, poses = (
+        torch.tensor(np.stack(x)).unflatten(0, (batch, -1))
+        for x in zip(*(p.on_canvas(size) for p in photos), strict=True)
+    )
+    chosen = slice(1, None) if sources > 1 else 1
+    return to_signed(pixels[:, chosen]).contiguous(), poses[:, chosen].contiguous(), poses[:, 0].contiguous()

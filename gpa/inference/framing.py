@@ -1,0 +1,109 @@
+"""Moves and scales figures: into the frame that training used, and onto another figure's body.
+
+Poses here are sequences (n, 18, 3), of one pose for a still image. A whole sequence gets one scale and one shift.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpa.data.canvas import Box, Placement, Size
+from gpa.data.habits import Habits
+from gpa.data.pose import LIMBS, points_of
+from gpa.errors import UserError
+
+_BODY = [
+    LIMBS.index(limb) for limb in ((1, 8), (1, 11), (2, 3), (3, 4), (5, 6), (6, 7), (8, 9), (9, 10), (11, 12), (12, 13))
+]
+_BODY_WEIGHTS = np.array([3, 3, *[1] * 8])  # the torso is seldom foreshortened
+_TRUNK = [1, 2, 5, 8, 11]
+_PARTS = ([0, 14, 15, 16, 17], [1, 2, 5], [8, 11], [9, 12], [10, 13])  # head, shoulders, hips, knees, ankles
+_MARGIN = 0.02  # of the picture's height, around the outermost joints
+_MAX_CROP_PIXELS = 400_000_000
+
+
+@dataclass(frozen=True)
+class Move:
+    scale: float
+    shift: np.ndarray
+
+    def __call__(self, poses: np.ndarray) -> np.ndarray:
+        moved = np.concatenate([poses[..., :2] * self.scale + self.shift, poses[..., 2:]], -1)
+        return np.where(poses[..., 2:] > 0, moved, 0).astype(np.float32)
+
+
+def onto(poses: np.ndarray, body: np.ndarray) -> Move:
+    """Gives the figure the size of `body`'s limbs, and stands its trunk where `body`'s is."""
+    own, theirs = _limb_lengths(poses), _limb_lengths(body)
+    scale = 1.0
+    for limbs, weights in ((_BODY, _BODY_WEIGHTS), (slice(None), np.ones(len(LIMBS)))):
+        if (shared := (own[limbs] > 0) & (theirs[limbs] > 0)).any():
+            scale = float((theirs[limbs] * weights)[shared].sum() / (own[limbs] * weights)[shared].sum())
+            break
+    own, theirs = _typical(points_of(poses)), _typical(points_of(body))
+    shared = ~np.isnan(own + theirs).any(1)
+    if (trunk := shared & np.isin(np.arange(len(shared)), _TRUNK)).any():
+        shared = trunk
+    if not shared.any():
+        return Move(scale, np.nanmean(theirs, 0) - scale * np.nanmean(own, 0))
+    return Move(scale, (theirs - scale * own)[shared].mean(0))
+
+
+def as_in_training(poses: np.ndarray, habits: Habits, canvas_size: Size) -> Move:
+    """Onto the canvas, as the training figures that show the same parts of the body; and wholly into the picture."""
+    examples = habits.examples
+    differences = np.array([(parts_shown(example[None]) != parts_shown(poses)).sum() for example in examples])
+    moves = [onto(poses, example[None]) for example in examples[differences == differences.min()]]
+    scale, centre = (
+        float(np.median([move.scale for move in moves])),
+        np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0),
+    )
+    place = np.median([move.scale * centre + move.shift for move in moves], 0)
+
+    (low, high), (first, last) = _extent(poses), _inner(habits.picture(canvas_size))
+    scale = min(scale, *((last - first) / np.maximum(high - low, 1e-6)))
+    return Move(scale, np.clip(place - scale * centre, first - scale * low, last - scale * high))
+
+
+def crop_for(move: Move, size: Size, canvas_size: Size, picture: Box, name: str) -> Placement:
+    """The part of a photo that `move` takes to the `picture`."""
+    corners = (np.reshape(picture, (2, 2)) - 0.5 - move.shift) / move.scale + 0.5
+    (left, top), (right, bottom) = corners.round().astype(int).tolist()
+    if not (right > left and bottom > top and (right - left) * (bottom - top) <= _MAX_CROP_PIXELS):
+        raise UserError(f"{name}: its keypoints give no sensible frame. Check them, or use the frame none.")
+    return Placement(size, (left, top, right, bottom), canvas_size, picture)
+
+
+def parts_shown(poses: np.ndarray) -> np.ndarray:
+    return np.array([(poses[:, joints, 2] > 0).any(1).mean() >= 0.5 for joints in _PARTS])
+
+
+def lies_within(poses: np.ndarray, picture: Box) -> bool:
+    low, high = _extent(poses)
+    return bool((low >= np.subtract(picture[:2], 0.5)).all() and (high <= np.subtract(picture[2:], 0.5)).all())
+
+
+def _trunk(poses: np.ndarray) -> list[int] | slice:
+    return _TRUNK if (poses[:, _TRUNK, 2] > 0).any() else slice(None)
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # a joint that no frame has stays NaN
+        return np.nanmedian(values, 0)
+
+
+def _limb_lengths(poses: np.ndarray) -> np.ndarray:
+    starts, ends = np.transpose(LIMBS)
+    return _typical(np.linalg.norm(points_of(poses[:, starts]) - points_of(poses[:, ends]), axis=2))
+
+
+def _extent(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Percentiles, so that one stray detection does not shrink a whole animation."""
+    points = points_of(poses)
+    return np.percentile(np.nanmin(points, 1), 1, axis=0), np.percentile(np.nanmax(points, 1), 99, axis=0)
+
+
+def _inner(picture: Box) -> tuple[np.ndarray, np.ndarray]:
+    margin = _MARGIN * (picture[3] - picture[1])
+    return np.add(picture[:2], margin - 0.5), np.subtract(picture[2:], margin + 0.5)

@@ -1,0 +1,58 @@
+"""Writes frames, one at a time, as MP4 that browsers play or as GIF."""
+
+from collections.abc import Callable, Iterable, Iterator
+from fractions import Fraction
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+from PIL import GifImagePlugin, Image
+
+from gpa.errors import UserError, first_line
+from gpa.extras import require
+from gpa.marking import NOTICE
+from gpa.storage import replacing
+
+
+def movie_writer(path: Path, rate: float) -> Callable[[Iterable[Image.Image]], None]:
+    """Says at once if `path` cannot be made."""
+    if path.suffix.lower() not in (".mp4", ".gif"):
+        raise UserError(f"{path}: its kind of animation is unknown. End the name in .mp4 or .gif.")
+    if path.suffix.lower() == ".mp4":
+        require("video", "MP4", "av")
+    return partial(_write, path, rate)
+
+
+def _write(path: Path, rate: float, frames: Iterable[Image.Image]) -> None:
+    first = next(rest := iter(frames))
+    with replacing(path) as scratch:
+        (_mp4 if path.suffix.lower() == ".mp4" else _gif)(scratch, rate, first, chain([first], rest))
+
+
+def _mp4(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Image]) -> None:
+    import av
+
+    try:
+        with av.open(str(path), "w", "mp4", options={"movflags": "faststart"}) as container:
+            container.metadata["comment"] = NOTICE
+            stream = container.add_stream("libx264", Fraction(rate).limit_denominator(1001), {"crf": "17"})
+            # Browsers play only 4:2:0, which needs even sides.
+            stream.width, stream.height = (side + side % 2 for side in first.size)
+            stream.pix_fmt = "yuv420p"
+            for frame in frames:
+                container.mux(stream.encode(av.VideoFrame.from_image(frame)))
+            container.mux(stream.encode())
+    except av.FFmpegError as error:
+        raise OSError(first_line(error)) from error
+
+
+def _gif(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Image]) -> None:
+    """Pillow's own `save` would hold every frame. Delays are in hundredths of a second, and carry their rounding."""
+    with path.open("wb") as file:
+        file.writelines(GifImagePlugin.getheader(first.quantize(), info={"loop": 0, "comment": NOTICE})[0])
+        for number, frame in enumerate(frames):
+            delay = 10 * max(2, round(100 * (number + 1) / rate) - round(100 * number / rate))
+            chunks = GifImagePlugin.getdata(frame.quantize(), duration=delay, include_color_table=True)
+            file.writelines(chunks)
+            chunks.clear()  # Pillow keeps the list until the next garbage collection
+        file.write(b";")

@@ -1,0 +1,1 @@
+"""The page of `gpa serve`, and its server."""

@@ -1,0 +1,93 @@
+"""Pose-guided copying: attention that starts as the warp between the two poses, and learns to depart from it."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.attention.inputs import without_autocast
+from gpa.models.architecture import Fusion
+from gpa.models.copy_block import stack_sources
+from gpa.models.layers import Conv
+from gpa.models.pose_map import Guidance
+
+WARP_CHANNELS = 5  # colour, confidence and facing
+_CONTENT_GAIN = 0.3  # so that the features start as a small correction to the guide
+_FACING = 3.0
+
+
+def warp_sources(images: Tensor, guidance: Guidance) -> Tensor:
+    """Images (B, S, 3, H, W) to (B, 5, H, W) in the target's pose. Pixels prefer a sure source that faces their way."""
+    position, confidence, facing = guidance
+    grid = torch.stack([position[:, 0] * (2 / images.shape[4]), position[:, 1] * (2 / images.shape[3])], 3)
+    with without_autocast(images):
+        warped = F.grid_sample(images.flatten(0, 1), grid, padding_mode="border", align_corners=False)
+    facing = facing[:, None, None, None].expand_as(confidence)
+    layers = torch.cat([warped, confidence, facing], 1).unflatten(0, images.shape[:2])
+    if images.shape[1] == 1:
+        return layers[:, 0]
+    preference = ((confidence + 1e-3).log() + _FACING * facing).unflatten(0, images.shape[:2])
+    return (layers * preference.softmax(1)).sum(1)
+
+
+class GuidedCopyBlock(nn.Module):
+    """A copy block whose logits are −‖q−k‖²/√C − c·‖φ − x‖², for a key at x and a query that the guide sends to φ.
+
+    The sharpness c, a correction to φ and a preference among the sources are learnt. All of it is written as one dot
+    product, so the attention layer needs no change and its routing follows the guide too. The coordinates take the
+    place of five feature channels, and stay in float32. With `pixels`, the source's colours are copied as well.
+    """
+
+    def __init__(self, channels: int, attention: nn.Module, fusion: Fusion, pixels: bool, coordinates: bool) -> None:
+        super().__init__()
+        self.content, self.pixels, self.coordinates = channels - 5, pixels, coordinates
+        gain = (_CONTENT_GAIN if coordinates else 1) * self.content**-0.25
+        self.query = Conv(channels, self.content + 3, 1, gain=gain)
+        nn.init.zeros_(self.query.weight[self.content :])  # the corrections to φ and c
+        self.key = Conv(channels, self.content, 1, bias=False, gain=gain)
+        self.value = Conv(channels, channels - 3 * pixels, 1)
+        self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if pixels else 1.0)]))
+        self.facing = nn.Parameter(torch.tensor([_FACING]))
+        self.attention = attention
+        self.fuse = Conv(2 * channels, channels, 1) if fusion == "concatenate" else None
+
+    def keys_and_values(self, source: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
+        """From the features (B·S, C, H, W) of the `images` (B, S, 3, H, W)."""
+        sources, (height, width) = images.shape[1], source.shape[2:]
+        keys, values = stack_sources(self.key(source), sources).float(), self.value(source).float()
+        if self.pixels:
+            values = torch.cat([values, images.flatten(0, 1).contiguous(memory_format=torch.channels_last)], 1)
+        x, y = torch.broadcast_tensors(_centred(width, keys), _centred(height, keys)[:, None])
+        places = torch.stack([x, y, x * x + y * y, torch.ones_like(x)], 2)
+        # Each source has four channels of its own, since a query has its own φ for each.
+        slots = torch.eye(sources, device=keys.device)[:, None, None, :, None] * places[:, :, None]
+        slots = slots.reshape(1, sources * height, width, 4 * sources).expand(len(keys), -1, -1, -1)
+        keys = torch.cat([2 * keys, -keys.square().sum(1, keepdim=True), slots.permute(0, 3, 1, 2)], 1)
+        return keys, stack_sources(values, sources)
+
+    def forward(self, target: Tensor, keys: Tensor, values: Tensor, *guidance: Tensor) -> tuple[Tensor, Tensor]:
+        """The target's new features, and the last three channels copied: with `pixels`, the colours."""
+        position, confidence, facing = guidance
+        batch, _, height, width = target.shape
+        content, nudge, focus = self.query(target).float().split([self.content, 2, 1], 1)
+        factor = position.shape[2] // height
+        if factor > 1:
+            position, confidence = F.avg_pool2d(position, factor) / factor, F.avg_pool2d(confidence, factor)
+        position, confidence = (x.unflatten(0, (batch, -1)) for x in (position, confidence))
+        position = position + 4 * nudge[:, None]
+        sharpness = (self.sharpness + 4 * focus[:, None]).clamp(max=3).exp() * confidence * self.coordinates
+        # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
+        preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()
+        preference = preference + self.facing * facing.view(batch, -1, 1, 1, 1)
+        offset = preference - sharpness * position.square().sum(2, keepdim=True)
+        slots = torch.cat([2 * sharpness * position, -sharpness, offset], 2).flatten(1, 2)
+        queries = torch.cat([content, torch.ones_like(focus), slots.contiguous(memory_format=torch.channels_last)], 1)
+        with without_autocast(queries):
+            copied = self.attention(queries, keys, values)
+        features = copied.to(target.dtype)
+        return target + (features if self.fuse is None else self.fuse(torch.cat([target, features], 1))), copied[:, -3:]
+
+
+def _centred(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, device=like.device) - (count - 1) / 2

@@ -1,0 +1,66 @@
+import json
+
+import av
+import numpy as np
+import pytest
+from PIL import Image, ImageSequence
+
+from gpa.data.figures import figure_split
+from gpa.data.pose_files import as_openpose
+from gpa.inference.movies import movie_writer
+from gpa.inference.sequences import followed, steady
+from gpa.marking import NOTICE
+from gpa.models import Generator
+from tests.datasets import write_openpose
+from tests.runs import gpa
+from tests.videos import write_clip
+
+START, END = (photo.pose for photo in figure_split("test", (240, 320)).photos[:2])
+MOTION = np.linspace(START, END, 30)
+
+
+def test_short_gaps_are_bridged_long_ones_held_and_jitter_smoothed():
+    gappy = MOTION.copy()
+    gappy[3:6], gappy[10:20, 4], gappy[22:29] = 0, 0, 0
+    result = steady(gappy, max_gap=3, sigma=0)
+    np.testing.assert_allclose(result[:10], MOTION[:10], rtol=1e-5)
+    assert not result[10:20, 4].any() and (result[22:29] == result[21]).all()
+    noise = np.random.default_rng(0).normal(size=MOTION.shape) * (1, 1, 0)
+    assert np.abs(steady(MOTION + noise, 3, sigma=1) - MOTION)[3:-3].std() < 0.65 * np.abs(noise).std()
+
+
+def test_the_frame_follows_only_a_figure_that_walks_away():
+    walking = MOTION + np.arange(30)[:, None, None] * np.array([40, 0, 0])
+    assert followed(MOTION) is MOTION
+    assert np.ptp(followed(walking)[:, 1, 0]) < 60
+
+
+@pytest.mark.parametrize("poses", ["frames", "list.json", "clip.mp4"])
+def test_each_kind_of_motion_gives_an_mp4_for_browsers_and_encodes_the_source_once(
+    poses, guided_run, files, monkeypatch
+):
+    for number, pose in enumerate(MOTION[::4]):
+        write_openpose(files / f"frames/pose{5 * number + 5}.json", *[pose] * (number != 3))
+    (files / "list.json").write_text(json.dumps([as_openpose([pose]) for pose in MOTION[::4]]))
+    write_clip(files / "clip.mp4")
+    calls, encode = [], Generator.encode_source
+    monkeypatch.setattr(Generator, "encode_source", lambda *given: calls.append(1) or encode(*given))
+    assert gpa("animate", guided_run, "--source", "photo.png", "--poses", poses, "-o", "o.mp4", "--height", 99) is None
+    with av.open("o.mp4") as movie:
+        codec, frames = (
+            movie.streams.video[0].codec_context,
+            [x.to_ndarray(format="rgb24") for x in movie.decode(video=0)],
+        )
+        assert (codec.name, codec.pix_fmt, movie.metadata["comment"]) == ("h264", "yuv420p", NOTICE)
+    assert (len(frames), len(calls)) == (8, 1)
+    assert np.abs(frames[0].astype(int) - frames[-1]).mean() > 2
+
+
+def test_a_gif_has_each_frames_own_colours_and_keeps_time(tmp_path):
+    frames = [photo.image() for photo in figure_split("test", (45, 64)).photos[:12:2]]
+    movie_writer(tmp_path / "a.gif", 30)(iter(frames))
+    gif = Image.open(tmp_path / "a.gif")
+    assert (gif.info["comment"], gif.info["loop"]) == (NOTICE.encode(), 0)
+    read = [(frame.convert("RGB"), frame.info["duration"]) for frame in ImageSequence.Iterator(gif)]
+    assert sum(duration for _, duration in read) == 200
+    assert all(np.abs(np.asarray(a, int) - b).mean() < 0.5 for (a, _), b in zip(read, frames, strict=True))
