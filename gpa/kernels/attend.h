@@ -7,7 +7,7 @@
 
 template <class T>
 class Attention {
-  protected:
+protected:
     static constexpr Index STRIP = 64;
 
     struct Workspace {
@@ -18,8 +18,10 @@ class Attention {
         Index image = -1;
         Prefetch prefetch;
         explicit Workspace(const Attention& a)
-            : keys(a.most_keys, a.call.channels), values(a.most_keys, a.call.value_channels),
-              columns(padded(a.widest), a.most_queries), norms(1, a.most_keys) {}
+            : keys(a.most_keys, a.call.channels),
+              values(a.most_keys, a.call.value_channels),
+              columns(padded(a.widest), a.most_queries),
+              norms(1, a.most_keys) {}
     };
 
     struct Strip {
@@ -34,16 +36,23 @@ class Attention {
     Partition cells, blocks;
     Index strips_per_cell, strips, most_queries, most_keys, widest;
 
-  public:
+public:
     Attention(const Call& call, const T* q, const T* k, const T* v, const int64_t* routes)
-        : call(call), q{q, call.width, call.channels}, k{k, call.key_width, call.channels},
-          v{v, call.key_width, call.value_channels}, routes(routes),
+        : call(call),
+          q{q, call.width, call.channels},
+          k{k, call.key_width, call.channels},
+          v{v, call.key_width, call.value_channels},
+          routes(routes),
           cells(call.height, call.width, call.downsample * call.cell),
-          blocks(call.key_height, call.key_width, call.downsample), strips_per_cell(ceil_div(cells.largest(), STRIP)),
-          strips(call.batch * cells.per_image * strips_per_cell), most_queries(std::min(STRIP, cells.largest())),
-          most_keys(call.kappa * blocks.largest()), widest(std::max(call.channels, call.value_channels)) {
+          blocks(call.key_height, call.key_width, call.downsample),
+          strips_per_cell(ceil_div(cells.largest(), STRIP)),
+          strips(call.batch * cells.per_image * strips_per_cell),
+          most_queries(std::min(STRIP, cells.largest())),
+          most_keys(call.kappa * blocks.largest()),
+          widest(std::max(call.channels, call.value_channels)) {
         auto outside = [&](int64_t block) { return block < 0 || block >= blocks.per_image; };
-        if (std::any_of(routes, routes + call.batch * cells.per_image * call.kappa, outside)) throw std::out_of_range("");
+        if (std::any_of(routes, routes + call.batch * cells.per_image * call.kappa, outside))
+            throw std::out_of_range("");
     }
 
     void forward(T* result) const {
@@ -61,18 +70,21 @@ class Attention {
             gather(s, space);
             announce(s, next, space, q, out);
             weigh(s.pixels.count, rows, space, weights);
-            multiply(s.pixels.count, call.value_channels, space.count, weights.transposed(), space.values, rows, &space.prefetch);
+            multiply(s.pixels.count, call.value_channels, space.count, weights.transposed(), space.values, rows,
+                     &space.prefetch);
             out.for_vectors(s.pixels, [rows, shares = space.shares](Index i, Index c, T* x, Index n) {
                 store(x, load(rows[i] + c) * shares[i], n);
             });
         });
     }
 
-  protected:
+protected:
     Strip strip(Index task) const {
         Index cell = task / strips_per_cell, first = task % strips_per_cell * STRIP;
         Square square = cells[cell];
-        return {{square, first, std::min(STRIP, square.size() - first)}, cell / cells.per_image, routes + cell * call.kappa};
+        return {{square, first, std::min(STRIP, square.size() - first)},
+                cell / cells.per_image,
+                routes + cell * call.kappa};
     }
 
     Square block(const Strip& s, Index slot) const { return blocks[s.image * blocks.per_image + s.route[slot]]; }

@@ -37,15 +37,23 @@ class Gradients : public Attention<T> {
     Scratch queries, incoming, weights, d_products;  // kept for each strip of the chunk
     Scratch owed;                                    // for each key, the sum of its d_products over a strip
 
-  public:
+public:
     Gradients(const Base& attention, const T* d_out, T* d_q, float* d_k, float* d_v)
-        : Base(attention), d_out{d_out, call.width, call.value_channels}, d_q{d_q, call.width, call.channels},
-          d_k{d_k, call.key_width, call.channels}, d_v{d_v, call.key_width, call.value_channels}, chunk(chunk_size()),
-          queries(chunk * most_queries, call.channels), incoming(chunk * most_queries, call.value_channels),
-          weights(chunk * most_keys, most_queries), d_products(chunk * most_keys, most_queries), owed(chunk, most_keys) {}
+        : Base(attention),
+          d_out{d_out, call.width, call.value_channels},
+          d_q{d_q, call.width, call.channels},
+          d_k{d_k, call.key_width, call.channels},
+          d_v{d_v, call.key_width, call.value_channels},
+          chunk(chunk_size()),
+          queries(chunk * most_queries, call.channels),
+          incoming(chunk * most_queries, call.value_channels),
+          weights(chunk * most_keys, most_queries),
+          d_products(chunk * most_keys, most_queries),
+          owed(chunk, most_keys) {}
 
     void run() {
-        const Index key_pixels = call.batch * call.key_height * call.key_width, block_count = call.batch * blocks.per_image;
+        const Index key_pixels = call.batch * call.key_height * call.key_width,
+                    block_count = call.batch * blocks.per_image;
         prefer_huge_pages(d_q.data, call.batch * call.height * call.width * call.channels * sizeof(T));
         prefer_huge_pages(d_k.data, key_pixels * call.channels * sizeof(float));
         prefer_huge_pages(d_v.data, key_pixels * call.value_channels * sizeof(float));
@@ -78,18 +86,21 @@ class Gradients : public Attention<T> {
                 if (task % 2) return;
                 for (const Use* use = begin; use < end && call.euclidean; use++) {
                     float* total = &totals[use->block * blocks.largest()];
-                    for (Index j = 0, n = blocks[use->block].size(); j < n; j++) total[j] += owed[use->strip][use->first_key + j];
+                    for (Index j = 0, n = blocks[use->block].size(); j < n; j++)
+                        total[j] += owed[use->strip][use->first_key + j];
                 }
             });
             for (const Use& use : uses) written[use.block] = true;
         }
         parallel_for(block_count, call.threads, [&](Index block, Index, int thread) {
-            if (!written[block]) d_k.clear(blocks[block]), d_v.clear(blocks[block]);
-            else if (call.euclidean) add_bias_gradient(blocks[block], &totals[block * blocks.largest()], all_rows[thread]);
+            if (!written[block])
+                d_k.clear(blocks[block]), d_v.clear(blocks[block]);
+            else if (call.euclidean)
+                add_bias_gradient(blocks[block], &totals[block * blocks.largest()], all_rows[thread]);
         });
     }
 
-  private:
+private:
     Index chunk_size() const {
         Index floats = most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
         return std::min(strips, call.threads * std::max<Index>(3, CHUNK_BYTES / (floats * sizeof(float))));
@@ -146,7 +157,8 @@ class Gradients : public Attention<T> {
         uses.clear(), starts.clear();
         for (Index place = 0; place < count; place++) {
             Strip s = this->strip(first + place);
-            for (Index slot = 0, key = 0; slot < call.kappa && s.pixels.count > 0; key += this->block(s, slot++).size()) {
+            for (Index slot = 0, key = 0; slot < call.kappa && s.pixels.count > 0;
+                 key += this->block(s, slot++).size()) {
                 uses.push_back({s.image * blocks.per_image + s.route[slot], place, key, s.pixels.count});
             }
         }
@@ -168,8 +180,10 @@ class Gradients : public Attention<T> {
     void sum_uses(const Use* begin, const Use* end, const Side& side, bool written, Rows sums, Prefetch& prefetch,
                   Announce announce_next) const {
         Square square = blocks[begin->block];
-        if (written) side.gradient.read(square, sums);
-        else std::fill_n(sums.data, square.size() * sums.stride, 0.f);
+        if (written)
+            side.gradient.read(square, sums);
+        else
+            std::fill_n(sums.data, square.size() * sums.stride, 0.f);
         for (const Use* use = begin; use < end; use++) {
             prefetch.clear();
             use + 1 < end ? announce_use(use[1], side, prefetch) : announce_next();

@@ -23,7 +23,10 @@ struct Square {
 struct Partition {
     Index height, width, side, columns, per_image;
     Partition(Index height, Index width, Index side)
-        : height(height), width(width), side(side), columns(ceil_div(width, side)),
+        : height(height),
+          width(width),
+          side(side),
+          columns(ceil_div(width, side)),
           per_image(ceil_div(height, side) * columns) {}
     Index largest() const { return std::min(side, height) * std::min(side, width); }
     Square operator[](Index index) const {
@@ -50,7 +53,8 @@ struct Images {
     INLINE void for_runs(const Pixels& pixels, Visit visit) const {
         const Square& square = pixels.square;
         if (pixels.count <= 0) return;
-        for (Index i = 0, y = pixels.first / square.width, x = pixels.first % square.width; i < pixels.count; y++, x = 0) {
+        for (Index i = 0, y = pixels.first / square.width, x = pixels.first % square.width; i < pixels.count;
+             y++, x = 0) {
             Index run = std::min(square.width - x, pixels.count - i);
             visit(i, data + ((square.top + y) * width + square.left + x) * channels, run);
             i += run;

@@ -31,7 +31,8 @@ EXPORT int gpa_route(const Call* call, const void* q, const void* k, int64_t* ro
     });
 }
 
-EXPORT int gpa_forward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes, void* out) {
+EXPORT int gpa_forward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes,
+                       void* out) {
     return dispatch(*call, [&](auto type) {
         using T = decltype(type);
         Attention<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes).forward((T*)out);

@@ -38,8 +38,10 @@ struct Prefetch {
         if (next == count) return lines = 0, nullptr;
         Span& span = spans[next];
         const char* begin = span.begin;
-        if (span.end - begin <= lines * 64) lines = ceil_div(span.end - begin, 64), next++;
-        else span.begin += lines * 64;
+        if (span.end - begin <= lines * 64)
+            lines = ceil_div(span.end - begin, 64), next++;
+        else
+            span.begin += lines * 64;
         return begin;
     }
 };
@@ -105,7 +107,8 @@ void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c,
     }
     if constexpr (VECTORS > 1) {
         if (column < columns) {
-            multiply<ADD, Products, VECTORS - 1>(rows, columns - column, depth, a, b.from(0, column), c.from(0, column), prefetch);
+            multiply<ADD, Products, VECTORS - 1>(rows, columns - column, depth, a, b.from(0, column), c.from(0, column),
+                                                 prefetch);
         }
     }
 }

@@ -13,8 +13,11 @@ class Router {
         Scratch pooled, logits, peak, mass;
         std::vector<uint64_t> best;
         explicit Workspace(const Router& r)
-            : pooled(std::max(STRIP, PANEL), r.call.channels), logits(STRIP, r.panels * PANEL),
-              peak(1, r.panels * PANEL), mass(1, r.panels * PANEL), best(r.call.kappa) {}
+            : pooled(std::max(STRIP, PANEL), r.call.channels),
+              logits(STRIP, r.panels * PANEL),
+              peak(1, r.panels * PANEL),
+              mass(1, r.panels * PANEL),
+              best(r.call.kappa) {}
     };
 
     const Call& call;
@@ -23,20 +26,25 @@ class Router {
     Index key_count, panels;
     Scratch keys, bias;  // each panel of keys is stored transposed: (channels, PANEL)
 
-  public:
+public:
     Router(const Call& call, const T* q, const T* k)
-        : call(call), q{q, call.width, call.channels}, k{k, call.key_width, call.channels},
+        : call(call),
+          q{q, call.width, call.channels},
+          k{k, call.key_width, call.channels},
           query_blocks(call.height, call.width, call.downsample),
           key_blocks(call.key_height, call.key_width, call.downsample),
           cells(ceil_div(call.height, call.downsample), ceil_div(call.width, call.downsample), call.cell),
-          key_count(key_blocks.per_image), panels(ceil_div(key_count, PANEL)),
-          keys(panels * padded(call.channels), PANEL), bias(1, panels * PANEL) {}
+          key_count(key_blocks.per_image),
+          panels(ceil_div(key_count, PANEL)),
+          keys(panels * padded(call.channels), PANEL),
+          bias(1, panels * PANEL) {}
 
     void run(int64_t* routes) {
         auto spaces = per_thread<Workspace>(call.threads, *this);
         Index group = std::max<Index>(1, STRIP / cells.largest());
         for (Index image = 0; image < call.batch; image++) {
-            parallel_for(panels, call.threads, [&](Index panel, Index, int thread) { pack(image, panel, spaces[thread]); });
+            parallel_for(panels, call.threads,
+                         [&](Index panel, Index, int thread) { pack(image, panel, spaces[thread]); });
             parallel_for(ceil_div(cells.per_image, group), call.threads, [&](Index task, Index, int thread) {
                 Index first = image * cells.per_image + task * group;
                 route_cells(first, std::min(first + group, (image + 1) * cells.per_image), spaces[thread], routes);
@@ -44,10 +52,11 @@ class Router {
         }
     }
 
-  private:
+private:
     void pool(const Images<const T>& images, Square block, float factor, float* to) const {
         std::fill_n(to, padded(call.channels), 0.f);
-        images.for_vectors(block, [to](Index, Index c, const T* x, Index n) { store(to + c, load(to + c) + load(x, n)); });
+        images.for_vectors(block,
+                           [to](Index, Index c, const T* x, Index n) { store(to + c, load(to + c) + load(x, n)); });
         for (Index c = 0; c < call.channels; c += LANES) store(to + c, load(to + c) / float(block.size()) * factor);
     }
 
@@ -58,7 +67,8 @@ class Router {
         for (Index i = 0, key = panel * PANEL; i < PANEL; i++, key++) {
             if (key < key_count) {
                 pool(k, key_blocks[image * key_count + key], 1, space.pooled[i]);
-                bias[0][key] = call.euclidean ? squared_norm(space.pooled[i], call.channels) * call.bias_scale() * LOG2_E : 0;
+                bias[0][key] =
+                    call.euclidean ? squared_norm(space.pooled[i], call.channels) * call.bias_scale() * LOG2_E : 0;
             } else {
                 std::fill_n(space.pooled[i], padded(call.channels), 0.f);
                 bias[0][key] = -INF;
@@ -99,7 +109,8 @@ class Router {
         }
     }
 
-    // Adds each row's softmax to the keys' sums, which are kept as mass·2^peak so that the faintest still rank in order.
+    // Adds each row's softmax to the keys' sums, which are kept as mass·2^peak so that the faintest still rank in
+    // order.
     void add_affinities(Rows logits, Index rows, bool first, Workspace& space) const {
         const Index count = panels * PANEL;
         const float* biases = bias[0];
@@ -130,7 +141,8 @@ class Router {
     // Ranks integers made of the score's bits and then the inverted index: a total order, even among NaNs.
     void take_best(Workspace& space, int64_t* route) const {
         float *scores = space.peak[0], *masses = space.mass[0];
-        for (Index j = 0; j < key_count; j += LANES) store(scores + j, load(scores + j) + log2_positive(load(masses + j)));
+        for (Index j = 0; j < key_count; j += LANES)
+            store(scores + j, load(scores + j) + log2_positive(load(masses + j)));
         auto rank = [scores](Index key) {
             uint32_t bits;
             std::memcpy(&bits, scores + key, sizeof bits);

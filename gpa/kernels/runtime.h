@@ -31,10 +31,11 @@ class Scratch : public Rows {
     };
     std::unique_ptr<float, Free> memory_;
 
-  public:
+public:
     Scratch(Index rows, Index columns) : Rows{nullptr, padded(columns)} {
         Index bytes;
-        if (__builtin_mul_overflow(std::max<Index>(rows, 1), stride * Index(sizeof(float)), &bytes)) throw std::bad_alloc();
+        if (__builtin_mul_overflow(std::max<Index>(rows, 1), stride * Index(sizeof(float)), &bytes))
+            throw std::bad_alloc();
         memory_.reset(data = (float*)std::aligned_alloc(64, ceil_div(bytes, 64) * 64));
         if (!data) throw std::bad_alloc();
         prefer_huge_pages(data, bytes);

@@ -53,8 +53,10 @@ void weight_gradient(const Convolution& c, const T* x, const T* d_out, float* re
             for (Index i = 0, image = start / c.out_width / c.out_height; i < count; i++) {
                 Index y = oy * c.stride + ky - c.padding, offset = (ox * c.stride - c.padding) * c.inputs + column;
                 Index first = std::max<Index>(0, -offset), last = std::min(n, c.width * c.inputs - offset);
-                if (y < 0 || y >= c.height || first >= last) visit(i, x, 0, 0);
-                else visit(i, x + ((image * c.height + y) * c.width * c.inputs + offset + first), first, last);
+                if (y < 0 || y >= c.height || first >= last)
+                    visit(i, x, 0, 0);
+                else
+                    visit(i, x + ((image * c.height + y) * c.width * c.inputs + offset + first), first, last);
                 if (++ox == c.out_width && (ox = 0, ++oy == c.out_height)) oy = 0, image++;
             }
         };
@@ -68,10 +70,11 @@ void weight_gradient(const Convolution& c, const T* x, const T* d_out, float* re
                 pack_pixel(left, i, m, d_out + (start + i) * c.outputs + row, 0, m);
             });
             prefetch.clear();
-            for_windows(start + RUN, std::min(RUN, end - start - RUN), [&](Index i, const T* memory, Index first, Index last) {
-                if (first < last) prefetch.add(memory, (last - first) * sizeof(T));
-                prefetch.add(d_out + (start + RUN + i) * c.outputs + row, m * sizeof(T));
-            });
+            for_windows(start + RUN, std::min(RUN, end - start - RUN),
+                        [&](Index i, const T* memory, Index first, Index last) {
+                            if (first < last) prefetch.add(memory, (last - first) * sizeof(T));
+                            prefetch.add(d_out + (start + RUN + i) * c.outputs + row, m * sizeof(T));
+                        });
             multiply<true, Products>(m, n, ceil_div(count, PER_ROW), left.transposed(), right, sums, &prefetch);
         }
         for (Index i = 0; i < m; i++) {
