@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpa.errors import UserError
 
+_TILE = 256  # places of the window along each side of a tile, which stays in the cache
 _STRIP = 32  # places of the window that one product filters
 
 
@@ -43,17 +45,22 @@ def ssim(output: NDArray[np.uint8], truth: NDArray[np.uint8], window: Window, da
     c1, c2 = (0.01 * data_range) ** 2, (0.03 * data_range) ** 2
     if not window.sigma:  # the same as enlarging the covariances by n / (n − 1)
         c2 *= 1 - 1 / window.side**2
-    planes, means = np.empty((4, *truth.shape[:2])), []
-    for channel in range(truth.shape[2]):
-        x, y, squares, product = planes
-        x[:], y[:] = output[..., channel], truth[..., channel]
-        squares[:], product[:] = x * x + y * y, x * y
-        mean_x, mean_y, squares, product = _filter(_filter(planes, window), window)
-        cross, energy = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
-        means.append(
-            np.mean((2 * cross + c1) * (2 * (product - cross) + c2) / ((energy + c1) * (squares - energy + c2)))
-        )
-    return float(np.mean(means))
+    reach, total = window.side - 1, 0.0
+    rows, columns = (length - reach for length in truth.shape[:2])
+    for top, left in product(range(0, rows, _TILE), range(0, columns, _TILE)):
+        tile = slice(top, top + _TILE + reach), slice(left, left + _TILE + reach)
+        for channel in range(truth.shape[2]):
+            total += _sum_over_windows(output[tile][..., channel], truth[tile][..., channel], window, c1, c2)
+    return total / (rows * columns * truth.shape[2])
+
+
+def _sum_over_windows(output: np.ndarray, truth: np.ndarray, window: Window, c1: float, c2: float) -> float:
+    x, y, squares, products = planes = np.empty((4, *truth.shape))
+    x[:], y[:] = output, truth
+    squares[:], products[:] = x * x + y * y, x * y
+    mean_x, mean_y, squares, products = _filter(_filter(planes, window), window)
+    cross, energy = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
+    return float(((2 * cross + c1) * (2 * (products - cross) + c2) / ((energy + c1) * (squares - energy + c2))).sum())
 
 
 def _filter(planes: np.ndarray, window: Window) -> np.ndarray:

@@ -20,6 +20,7 @@ _BODY_WEIGHTS = np.array([3, 3, *[1] * 8])  # the torso is seldom foreshortened
 _TRUNK = [1, 2, 5, 8, 11]
 _PARTS = ([0, 14, 15, 16, 17], [1, 2, 5], [8, 11], [9, 12], [10, 13])  # head, shoulders, hips, knees, ankles
 _MARGIN = 0.02  # of the picture's height, around the outermost joints
+_MOST_EXAMPLES = 24
 _MAX_CROP_PIXELS = 400_000_000
 
 
@@ -53,8 +54,9 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
 def as_in_training(poses: np.ndarray, habits: Habits, canvas_size: Size) -> Move:
     """Onto the canvas, as the training figures that show the same parts of the body; and wholly into the picture."""
     examples = habits.examples
-    differences = np.array([(parts_shown(example[None]) != parts_shown(poses)).sum() for example in examples])
-    moves = [onto(poses, example[None]) for example in examples[differences == differences.min()]]
+    differences = (_parts(examples) != parts_shown(poses)).sum(1)
+    alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]
+    moves = [onto(sample, example[None]) for example in alike]
     scale, centre = (
         float(np.median([move.scale for move in moves])),
         np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0),
@@ -76,7 +78,11 @@ def crop_for(move: Move, size: Size, canvas_size: Size, picture: Box, name: str)
 
 
 def parts_shown(poses: np.ndarray) -> np.ndarray:
-    return np.array([(poses[:, joints, 2] > 0).any(1).mean() >= 0.5 for joints in _PARTS])
+    return _parts(poses).mean(0) >= 0.5
+
+
+def _parts(poses: np.ndarray) -> np.ndarray:
+    return np.stack([(poses[:, joints, 2] > 0).any(1) for joints in _PARTS], 1)
 
 
 def lies_within(poses: np.ndarray, picture: Box) -> bool:
@@ -89,6 +95,8 @@ def _trunk(poses: np.ndarray) -> list[int] | slice:
 
 
 def _typical(values: np.ndarray) -> np.ndarray:
+    if len(values) == 1:
+        return values[0]
     with warnings.catch_warnings(action="ignore"):  # a joint that no frame has stays NaN
         return np.nanmedian(values, 0)
 

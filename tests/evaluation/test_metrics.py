@@ -30,7 +30,7 @@ def measure(name, protocol, output, truth, pose=None):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@given(st.integers(51, 120), st.integers(51, 120), st.integers(0, 100))
+@given(st.integers(51, 120) | st.just(330), st.integers(51, 120) | st.just(310), st.integers(0, 100))
 def test_ssim_equals_scikit_images(protocol, height, width, seed):
     rng = np.random.default_rng(seed)
     truth = rng.integers(20, 20 + 2 * seed + 1, (height, width, 3), np.uint8)
