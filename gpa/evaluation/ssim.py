@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from gpa.errors import UserError
 
 _TILE = 256  # places of the window along each side of a tile, which stays in the cache
-_STRIP = 32  # places of the window that one product filters
+_STRIP = 16  # places of the window that one product filters; more would wake BLAS's threads
 
 
 @dataclass(frozen=True)
@@ -26,10 +26,10 @@ class Window:
 
     @cached_property
     def band(self) -> np.ndarray:
-        """A matrix with one row for each place of the window along a strip."""
+        """A matrix with one row for each place of the Gaussian along a strip."""
         radius = self.side // 2
         offsets = np.arange(_STRIP + 2 * radius) - radius - np.arange(_STRIP)[:, None]
-        weights = np.exp(-0.5 * (offsets / (self.sigma or np.inf)) ** 2) * (abs(offsets) <= radius)
+        weights = np.exp(-0.5 * (offsets / (self.sigma or 1)) ** 2) * (abs(offsets) <= radius)
         return weights / weights.sum(1, keepdims=True)
 
     def __str__(self) -> str:
@@ -55,10 +55,13 @@ def ssim(output: NDArray[np.uint8], truth: NDArray[np.uint8], window: Window, da
 
 
 def _sum_over_windows(output: np.ndarray, truth: np.ndarray, window: Window, c1: float, c2: float) -> float:
-    x, y, squares, products = planes = np.empty((4, *truth.shape))
+    x, y, squares, products = planes = np.empty((4, *truth.shape), np.float64 if window.sigma else np.int32)
     x[:], y[:] = output, truth
     squares[:], products[:] = x * x + y * y, x * y
-    mean_x, mean_y, squares, products = _filter(_filter(planes, window), window)
+    means = (
+        _filter(_filter(planes, window), window) if window.sigma else _box_sums(planes, window.side) / window.side**2
+    )
+    mean_x, mean_y, squares, products = means
     cross, energy = mean_x * mean_y, mean_x * mean_x + mean_y * mean_y
     return float(((2 * cross + c1) * (2 * (products - cross) + c2) / ((energy + c1) * (squares - energy + c2))).sum())
 
@@ -73,3 +76,18 @@ def _filter(planes: np.ndarray, window: Window) -> np.ndarray:
         strip = planes[:, :, start : start + reach].swapaxes(1, 2)
         np.matmul(window.band[:count, :reach], strip, out=result[:, start : start + count])
     return result
+
+
+def _box_sums(planes: np.ndarray, side: int) -> np.ndarray:
+    """Exact sums over each square of (n, a, b), put together from runs whose lengths are powers of two."""
+    runs = planes.ravel()
+    for step in (planes.shape[2], 1):  # down, then across; sums that wrap round an edge are cut off at the end
+        total, start, count = np.zeros(planes.size, planes.dtype), 0, len(runs) - (side - 1) * step
+        for bit in range(side.bit_length()):
+            if bit:
+                runs = runs[: -step << bit - 1] + runs[step << bit - 1 :]
+            if side >> bit & 1:
+                total[:count] += runs[start : start + count]
+                start += step << bit
+        runs = total
+    return runs.reshape(planes.shape)[:, : 1 - side, : 1 - side]
