@@ -76,17 +76,19 @@ class AttentionPlan:
     kappa: PositiveInt
     rank: Annotated[int, Field(ge=1, le=65536)]
 
+    def takes_guide(self, height: int) -> bool:
+        """Whether that level's attention can follow coordinates. Low-rank logits cannot hold so sharp a peak."""
+        exact = height <= self.full_size or self.kind not in ("nystrom", "performer")
+        return exact and self.heads == 1 and self.affinity == "euclidean"
+
     def layer(self, height: int, channels: int, backend: Backend, guided: bool = False) -> nn.Module | None:
         """The attention of the level with this height, or None where nothing is copied.
 
         A guided copy block makes its own logits, so it gets a plain dot product.
         """
-        if guided and (self.kind in ("nystrom", "performer") or self.heads > 1 or self.affinity != "euclidean"):
-            raise UserError(
-                "The guide needs exact, Euclidean attention with one head. Use attention=gpa, full or none with the "
-                "default attention.heads and attention.affinity, or guide=none."
-            )
-        logits: tuple[Affinity, float | None] = ("dot", 1.0) if guided else (self.affinity, None)
+        logits: tuple[Affinity, float | None] = (
+            ("dot", 1.0) if guided and self.takes_guide(height) else (self.affinity, None)
+        )
         if height > self.full_size and self.kind == "none":
             return None
         if channels % self.heads:

@@ -43,7 +43,7 @@ class Generator(nn.Module):
         for height, width in rising:
             if (layer := attention.layer(height, width, backend, guided=guide is not None)) is None:
                 break
-            if guide:
+            if guide and attention.takes_guide(height):
                 pixels = guide.pixels and height == architecture.height
                 self.copy_blocks.append(GuidedCopyBlock(width, layer, architecture.fusion, pixels, guide.coordinates))
             else:
@@ -85,7 +85,7 @@ class Generator(nn.Module):
         x, colours = None, []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
             x = run_block(block, self.recompute, x, skip, style)
-            if level < len(code.levels) and guide:
+            if level < len(code.levels) and isinstance(self.copy_blocks[level], GuidedCopyBlock):
                 x, copied = run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level], *guidance)
                 pixels = copied if self.copy_blocks[level].pixels else pixels
             elif level < len(code.levels):

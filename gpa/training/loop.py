@@ -149,6 +149,12 @@ class _Run:
 
 def _announce(trainer: Trainer, data: TrainingData) -> None:
     millions, size = sum(x.numel() for x in trainer.generator.parameters()) / 1e6, trainer.team.size
+    model, attention = trainer.settings.model, trainer.settings.attention
+    if model.guide and not attention.takes_guide(model.height):
+        _log.warning(
+            "warning: the guide steers only exact, Euclidean attention with one head. This run's other levels get "
+            "just its warp. guide=none removes it."
+        )
     _log.info(
         "Training %.1f M parameters on %d examples (and %d to validate), on %s in %s, into %s",
         *(millions, data.examples.examples, len(data.validation)),

@@ -11,6 +11,7 @@ from gpa.data.figures import figure_split
 from gpa.data.pose import JOINTS
 from gpa.evaluation.garment import torso_mask
 from gpa.models import Generator
+from gpa.models.guide import GuidedCopyBlock
 from gpa.models.pose_map import PoseMap
 from gpa.training.step import Trainer
 from tests.runs import FULL, TINY, gpa, settings
@@ -125,6 +126,17 @@ def test_further_sources_are_of_the_outfit_and_never_the_target():
         sources = split.with_sources(pair, 5, np.random.default_rng(n)).sources
         assert {x.stem for x in sources} == {x.stem for x in pair.group} - {pair.target.stem}
         assert len(sources) == 5
+
+
+@pytest.mark.parametrize(
+    ("option", "guided"),
+    [("attention=nystrom", 1), ("attention=performer", 1), ("attention=none", 1), ("attention.heads=2", 0)],
+)
+def test_attention_that_cannot_follow_coordinates_keeps_the_papers_block(option, guided):
+    pairs, model = batch(32), generator(*TINY, *GUIDED, option)
+    model(to_signed(pairs.source), pairs.source_pose, pairs.target_pose).sum().backward()
+    assert sum(isinstance(block, GuidedCopyBlock) for block in model.copy_blocks) == guided
+    assert all(x.grad.isfinite().all() for x in model.parameters())
 
 
 def test_the_pivot_has_no_guide_and_the_guided_experiment_differs_in_that_alone():
