@@ -12,7 +12,8 @@ LINKED = ("configs", "data", "losses", "models")
 def build_wheel(source, **environment):
     """Built from a copy without the links in gpa/, as on a system that has none."""
     for name in ("gpa", *LINKED):
-        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("__pycache__", "*.so", *LINKED))
+        ignored = "__pycache__", "*.so", *(LINKED if name == "gpa" else ())
+        shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns(*ignored))
     for path in [*ROOT.glob("*.py"), ROOT / "pyproject.toml", ROOT / "README.md", ROOT / "LICENSE"]:
         shutil.copy(path, source)
     code = "from setuptools import build_meta; build_meta.build_wheel('dist')"

@@ -11,7 +11,7 @@ KINDS = ["gpa", "full", "nystrom", "performer", "none"]
 
 
 def build(*overrides):
-    options = settings(*overrides)
+    options = settings("guide=none", *overrides)
     return Generator(options.model, options.attention)
 
 
