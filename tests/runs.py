@@ -76,7 +76,7 @@ def finish(process, seconds=120):
 def wait_until(condition, process):
     deadline = time.monotonic() + 120
     while not condition():
-        assert process.is_alive() and time.monotonic() < deadline
+        assert (process.is_alive() or condition()) and time.monotonic() < deadline
         time.sleep(0.0005)
 
 

@@ -49,7 +49,7 @@ def test_a_run_killed_at_random_moments_ends_the_same_bit_for_bit(workers, unint
     moments = [
         lambda: logged_steps(tmp_path) >= 1,
         lambda: any(tmp_path.glob("checkpoints/.*.partial")),  # while a checkpoint is written
-        lambda: any(tmp_path.glob("checkpoints/*08.safetensors")),  # before its model is
+        lambda: any(int(path.stem[5:]) >= 8 for path in tmp_path.glob("checkpoints/step-*")),  # before its model is
         lambda: logged_steps(tmp_path) >= 7 and (time.sleep(rng.random() / 10) or True),
         lambda: any(tmp_path.glob(f"checkpoints/*{STEPS}.safetensors")),
     ]

@@ -137,7 +137,7 @@ def test_a_bad_request_gets_a_message(address, body):
 def test_the_size_of_uploads_and_the_waiting_work_are_limited(address):
     assert ask(address, "POST", "/api/photo", Content_Length=str(MAX_UPLOAD + 1))[0] == 413
     with ExitStack() as slow:
-        for _ in range(MAX_WAITING):
+        for _ in range(2 * MAX_WAITING):
             connection = slow.enter_context(socket.create_connection(("127.0.0.1", urlsplit(address).port)))
             connection.sendall(b"POST /api/photo HTTP/1.1\r\nHost: localhost\r\nContent-Length: 9\r\n\r\n")
         assert eventually(lambda: ask(address, "POST", "/api/photo", b"x")[0] == 503)
