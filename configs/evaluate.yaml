@@ -10,6 +10,7 @@ generated: null  # or a folder of any method's saved outputs
 naming: auto  # their file names, such as SOURCE_2_TARGET_vis; INDEX counts the pairs from 0, NUMBER from 1
 panels: auto  # how many pictures each file has in a row; the output is the last
 out: null  # by default the model's folder, or a folder under runs/
+split: test  # or validation: the outfits that the run held out, for choosing among settings
 task: auto  # pairs or affine; auto is affine for a run or a dataset without pairs
 sources: 1  # for a model: further photos of the outfit join each pair's source
 protocol: patn  # standard, gfla or pidm

@@ -11,6 +11,7 @@ from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.evaluate import evaluate
 from gpa.evaluation.settings import EvaluateSettings
+from gpa.evaluation.tasks import ValidationSettings
 from gpa.models.model_file import find_model
 from gpa.options import validate
 from gpa.processes.launching import run_on_team
@@ -47,6 +48,8 @@ def _settings(options: dict[str, Any]) -> EvaluateSettings:
         if settings.data.anchored().root in (None, stored.root):  # the run's own data is read as the run read it
             given = {name: value for name, value in options["data"].items() if value != getattr(DataSource, name)}
             settings = replace(settings, data=replace(stored, **given))
+        if settings.split == "validation":
+            settings = replace(settings, validation=validate(ValidationSettings, run.get("validation", {})))
         if settings.task == "auto" and run.get("trainer", {}).get("unpaired"):
             settings = replace(settings, task="affine")
         if settings.loss == "auto" and (distance := run.get("perceptual")):

@@ -1,4 +1,4 @@
-"""Evaluates a model or saved outputs on a dataset's test split."""
+"""Evaluates a model or saved outputs on a dataset's test split, or a run on its validation outfits."""
 
 import hashlib
 import json
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from gpa.data.canvas import Size
 from gpa.data.check import why_unreadable
 from gpa.data.photos import Pair
 from gpa.data.splits import Split, spread
@@ -41,9 +42,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         method = TrainedModel(settings.checkpoint, settings, device)
     else:
         method = SavedFolder(settings.generated or Path(), settings)
-    test = settings.data.open("test", method.size, needs_pairs=settings.task == "pairs")
-    task: Task = settings.task if settings.task != "auto" else "pairs" if test.pairs else "affine"
-    pairs = more_sources(test, task_pairs(test, task), settings.sources)
+    test, task, pairs = _open_pairs(settings, method.size)
     pairs, unreadable = _readable(pairs) if settings.data.skip_bad else (pairs, [])
     outputs = method.outputs(pairs)
     names = settings.metrics or [name for name in METRIC_NAMES if name != "test_loss" or task == "affine"]
@@ -78,7 +77,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         scores.unavailable["garment_delta_e"] = "No target has both shoulders and both hips."
     _require(settings, scores.unavailable)
 
-    scores.task = task
+    scores.split, scores.task = settings.split, task
     if settings.sources > 1:
         scores.protocol["sources"] = settings.sources
     scores.protocol["size"] = protocol.view(pairs[0].target.image(), pairs[0].target.framing).canvas.shape[:2]
@@ -87,6 +86,22 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         _write(method, pairs, scores)
     team.gather(None)  # all have succeeded only once the leader has written
     return scores, method.out
+
+
+def _open_pairs(settings: EvaluateSettings, size: Size) -> tuple[Split, Task, Sequence[Pair]]:
+    most = None
+    if settings.split == "test":
+        split = settings.data.open("test", size, needs_pairs=settings.task == "pairs")
+    elif settings.validation:
+        whole, most = settings.data.open("train", size, needs_pairs=False), settings.validation.max_pairs
+        split = settings.validation.divide(whole, paired=settings.task != "affine")[1]
+        if not (split.pairs if settings.task == "pairs" else split.photos):
+            raise UserError("split=validation: this run held out nothing. Train with a larger validation.share.")
+    else:
+        raise UserError("split=validation needs to know what a run held out. Pass checkpoint=RUN, a run's folder.")
+    task: Task = settings.task if settings.task != "auto" else "pairs" if split.pairs else "affine"
+    pairs = task_pairs(split, task)
+    return split, task, more_sources(split, spread(pairs, most) if most else pairs, settings.sources)
 
 
 def _readable(pairs: Sequence[Pair]) -> tuple[list[Pair], list[dict[str, str]]]:
@@ -158,5 +173,5 @@ def _write(method: Method, pairs: Sequence[Pair], scores: Scores) -> None:
             save_image(method.out / EXAMPLES_NAME / f"{number}-{name}.png", tile)
     write_text(method.out / "pairs.csv", scores.as_pairs_csv())
     data = hashlib.sha256(json.dumps(sorted(scores.pairs)).replace("fasion", "fashion").encode()).hexdigest()[:16]
-    report = scores.as_json(**method.about, split="test", pairs_digest=data, examples=len(columns))
+    report = scores.as_json(**method.about, pairs_digest=data, examples=len(columns))
     write_text(method.out / METRICS_NAME, json.dumps(report, indent=2))

@@ -22,6 +22,7 @@ class Scores:
     """`on_pairs` and `on_sets` go by row, then by metric. A pair to which a metric does not apply has NaN."""
 
     protocol: dict[str, Any]
+    split: str = "test"
     task: str = "pairs"
     pairs: list[tuple[str, str]] = field(default_factory=list)
     on_pairs: dict[str, dict[str, list[float]]] = field(default_factory=dict)
@@ -52,6 +53,7 @@ class Scores:
         return {
             "format_version": METRICS_VERSION,
             **about,
+            "split": self.split,
             "task": self.task,
             "pairs": len(self.pairs),
             "protocol": self.protocol,
@@ -74,13 +76,13 @@ class Scores:
             return f"{rows[row][name]:.4f}{margin}" if name in rows[row] else ""
 
         table = [["", *rows], *([name, *(cell(row, name) for row in rows)] for name in rows[MODEL_ROW])]
-        title = f"{len(self.pairs)} pairs, task {self.task}, protocol {self.protocol['name']}; ± is the 95 % interval"
+        title = f"{len(self.pairs)} {self.split} pairs, task {self.task}, protocol {self.protocol['name']}"
         notes = [f"No {name}: {reason}" for name, reason in self.unavailable.items()]
         notes += [f"warning: {text}" for text in self.warnings]
         if self.missing:
             notes.append(f"warning: {len(self.missing)} pairs are not scored. metrics.json lists all under missing.")
             notes += ["  {source} to {target}: {reason}".format(**entry) for entry in self.missing[:_NAMED]]
-        return "\n".join([title, as_columns(table), *map(printable, notes)])
+        return "\n".join([f"{title}; ± is the 95 % interval", as_columns(table), *map(printable, notes)])
 
     def as_pairs_csv(self) -> str:
         columns = self.on_pairs.get(MODEL_ROW, {})

@@ -10,7 +10,7 @@ from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.metrics import MetricName, Weights
 from gpa.evaluation.protocols import ProtocolName
-from gpa.evaluation.tasks import Task
+from gpa.evaluation.tasks import Task, ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
 
 
@@ -22,6 +22,7 @@ class EvaluateSettings:
     panels: PositiveInt | Literal["auto"]
     data: DataSource
     out: Path | None
+    split: Literal["test", "validation"]
     task: Task | Literal["auto"]
     sources: Annotated[int, Field(ge=1, le=16)]
     protocol: ProtocolName
@@ -32,6 +33,7 @@ class EvaluateSettings:
     batch_size: PositiveInt
     device: str
     devices: Annotated[int, Field(ge=1, le=1024)]
+    validation: ValidationSettings | None = None  # from the run that the model came from
 
     def __post_init__(self) -> None:
         if self.checkpoint and self.generated:

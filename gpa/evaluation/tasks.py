@@ -1,18 +1,35 @@
 """What a model is asked to draw."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from gpa.data.affine import Warped
 from gpa.data.photos import Pair
-from gpa.data.splits import Split, spread
+from gpa.data.splits import Split, hold_out, spread
 
 Task = Literal["pairs", "affine"]
 AFFINE_PHOTOS, AFFINE_NOISE = 500, 0.15  # the paper's
 _POSED_PHOTOS = 10_000
+
+
+@dataclass(frozen=True)
+class ValidationSettings:
+    """A run's `validation` options."""
+
+    share: Annotated[float, Field(ge=0, lt=1)]
+    max_outfits: NonNegativeInt
+    max_pairs: PositiveInt
+
+    def divide(self, whole: Split, paired: bool) -> tuple[Split, Split]:
+        """The training split's outfits to train on, and those to validate on."""
+        training, held_out = hold_out(whole, self.share, self.max_outfits)
+        if paired and not training.examples:
+            return whole, whole.only(())  # its only pairs happened to be held out
+        return training, held_out
 
 
 def task_pairs(split: Split, task: Task) -> Sequence[Pair]:

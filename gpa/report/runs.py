@@ -23,6 +23,7 @@ _log = logging.getLogger(__name__)
 class Evaluation:
     """The parts of metrics.json that a report needs."""
 
+    split: str
     task: str
     pairs: int
     protocol: dict[str, Any]

@@ -63,7 +63,8 @@ class Table:
 
     @property
     def title(self) -> str:
-        return f"Task {self.about.task}, protocol {self.about.protocol.get('name')}, {self.about.pairs} pairs"
+        about = self.about
+        return f"Task {about.task}, protocol {about.protocol.get('name')}, {about.pairs} {about.split} pairs"
 
     def cells(self, plus_minus: str = " ± ") -> list[list[str]]:
         rows = ([x.name, str(len(x.results) or ""), *(x.text(c, plus_minus) for c in self.columns)] for x in self.rows)

@@ -65,7 +65,7 @@ def review(trainer: Trainer, data: TrainingData) -> Review:
     if pairs:
         metrics = make_metrics(["ssim", "l1", "garment_delta_e"], protocol, Weights(), trainer.device)
         scores = score(pairs, outputs, protocol, metrics, team)[0]
-        scores.task = data.task
+        scores.split, scores.task = "validation", data.task
     if not (team.leads and (shown := list(filter(_is_readable, data.shown)))):
         return Review(scores)
     images, mass = _with_attention_mass(model, shown, at_once)
@@ -78,7 +78,7 @@ def publish(folder: Path, model: Generator, step: int, result: Review, habits: H
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
     if result.scores:
-        report = result.scores.as_json(model=MODEL_NAME, step=step, split="validation")
+        report = result.scores.as_json(model=MODEL_NAME, step=step)
         write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
         if report["l1"] < best_score(folder / BEST_NAME):
             save_model(folder / BEST_NAME, model, step, report["l1"], habits)

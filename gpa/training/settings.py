@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 
 from gpa.attention.backends import Backend
 from gpa.data.sources import DataSource
 from gpa.devices import Precision
 from gpa.errors import UserError
+from gpa.evaluation.tasks import ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
 from gpa.models import Architecture, AttentionPlan
 
@@ -74,13 +75,6 @@ class TrainerSettings:
 
     def spent_by(self, step: int, seconds: float) -> bool:
         return step >= (self.max_steps or math.inf) or seconds >= (self.max_hours or math.inf) * 3600
-
-
-@dataclass(frozen=True)
-class ValidationSettings:
-    share: Share
-    max_outfits: NonNegativeInt
-    max_pairs: PositiveInt
 
 
 @dataclass(frozen=True)

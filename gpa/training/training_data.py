@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from gpa.data.habits import Habits
 from gpa.data.photos import Pair
-from gpa.data.splits import Split, Unpaired, hold_out, spread
+from gpa.data.splits import Split, Unpaired, spread
 from gpa.errors import UserError
 from gpa.evaluation.pictures import SHOWN
 from gpa.evaluation.tasks import Task, more_sources, task_pairs
@@ -43,9 +43,7 @@ class TrainingData:
 def open_training_data(settings: TrainSettings, resuming: bool) -> TrainingData:
     options, held = settings.trainer, settings.validation
     whole = settings.data.open("train", settings.model.size, not options.unpaired, options.max_bad_share * resuming)
-    training, held_out = hold_out(whole, held.share, held.max_outfits)
-    if not options.unpaired and not training.examples:
-        training, held_out = whole, whole.only(())  # its only pairs happened to be held out
+    training, held_out = held.divide(whole, paired=not options.unpaired)
     task: Task = "affine" if options.unpaired else "pairs"
     validation = more_sources(held_out, spread(task_pairs(held_out, task), held.max_pairs), options.sources)
     shown = spread(validation, SHOWN) or more_sources(

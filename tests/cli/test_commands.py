@@ -122,6 +122,16 @@ def test_evaluation_defaults_to_the_runs_data(run, tmp_path):
     assert first["baselines"]["wrong_source"]["l1"] != first["l1"]
 
 
+def test_the_validation_split_is_the_one_that_training_scored(run, tmp_path):
+    words = "split=validation", "metrics=[l1]", f"out={tmp_path}"
+    assert gpa("evaluate", f"checkpoint={run}", *words) is None
+    report = json.loads((tmp_path / "metrics.json").read_text())
+    assert (report["split"], report["pairs"]) == ("validation", 2)
+    assert report["l1"] == pytest.approx(read_log(run)[-1]["validation_l1"], abs=1e-4)
+    alone = shutil.copy(run / "model.safetensors", tmp_path)
+    assert "a run's folder" in gpa("evaluate", f"checkpoint={alone}", "data.root=builtin:figures", *words)
+
+
 @pytest.mark.parametrize(
     ("sweep", "scale", "names"),
     [
