@@ -23,6 +23,7 @@ class Guide:
     coordinates: bool
     warp: bool
     pixels: bool
+    scene: bool
 
 
 @dataclass(frozen=True)

@@ -10,21 +10,26 @@ from gpa.data.pose import JOINTS
 from gpa.errors import UserError
 from gpa.models.architecture import Architecture, AttentionPlan
 from gpa.models.copy_block import CopyBlock
-from gpa.models.guide import WARP_CHANNELS, GuidedCopyBlock, warp_sources
-from gpa.models.layers import Conv, ToRGB
+from gpa.models.guide import Gate, GuidedCopyBlock
+from gpa.models.layers import ToRGB
 from gpa.models.pose_map import Guidance, PoseMap
 from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
+from gpa.models.warp import WARP_CHANNELS, empty_scene, warp_sources
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]
 
 
 class SourceCode(NamedTuple):
-    """The keys and values of each level that copies, lowest first; the images (B, S, 3, H, W) and their poses."""
+    """The keys and values of each level that copies, lowest first; the images (B, S, 3, H, W) and their poses.
+
+    `scenes` (B·S, 3, H, W) are the images without their figures, for a guide that uses them.
+    """
 
     levels: list[tuple[Tensor, Tensor]]
     images: Tensor
     poses: Tensor
+    scenes: Tensor | None
 
 
 class Generator(nn.Module):
@@ -58,7 +63,7 @@ class Generator(nn.Module):
         self.target = UNet(len(JOINTS) + WARP_CHANNELS * bool(guide and guide.warp), channels, levels=len(channels))
         self.to_rgb = nn.ModuleList(ToRGB(width, channels[-1], _RGB_GAIN) for _, width in rising)
         self.pose_map = PoseMap(architecture.size)
-        self.gate = Conv(channels[0], 1, 1) if guide and guide.pixels else None
+        self.gate = Gate(channels[0]) if guide and (guide.pixels or guide.scene) else None
 
     def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
         """The source branch. One encoding serves any number of target poses."""
@@ -70,17 +75,17 @@ class Generator(nn.Module):
         for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
             x = run_block(block, self.recompute, x, skip, style)
             levels.append(cast(CopyBlock, copy).keys_and_values(x, images))
-        return SourceCode(levels, images, poses)
+        return SourceCode(levels, images, poses, self._scenes(images, poses))
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch. The result is not clamped to [−1, 1]."""
         guide, inputs = self.architecture.guide, self.architecture.pose_input(pose)
         if guide:
             guidance = self.guidance(code.poses, pose)
-            warped = warp_sources(code.images, guidance)
-            pixels = warped[:, :3]
+            warp = warp_sources(code.images, code.scenes, guidance)
+            pixels = warp.figure if guide.pixels else None
             if guide.warp:
-                inputs = torch.cat([inputs, warped.contiguous(memory_format=torch.channels_last)], 1)
+                inputs = torch.cat([inputs, warp.as_input()], 1)
         skips, style = self.target(inputs, self.recompute)
         x, colours = None, []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
@@ -94,7 +99,7 @@ class Generator(nn.Module):
         image = colours[0]
         for finer in colours[1:]:
             image = upsample(image) + finer
-        return image if self.gate is None else torch.lerp(image, pixels, self.gate(x).to(pose.dtype).sigmoid())
+        return image if self.gate is None else self.gate(x, image, pixels, warp)
 
     def guidance(self, source_poses: Tensor, pose: Tensor) -> Guidance:
         """For each of the sources (B, S, 18, 3), folded into the batch."""
@@ -102,7 +107,12 @@ class Generator(nn.Module):
 
     def warp_alone(self, images: Tensor, poses: Tensor, target_pose: Tensor) -> Tensor:
         """What the guide makes of the sources (B, S, 3, H, W) with no network: a baseline."""
-        return warp_sources(images, self.guidance(poses, target_pose))[:, :3]
+        return warp_sources(images, self._scenes(images, poses), self.guidance(poses, target_pose)).picture()
+
+    def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
+        if not (self.architecture.guide and self.architecture.guide.scene):
+            return None
+        return empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1)))
 
     def forward(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
         return self.draw(self.encode_source(source, source_pose), target_pose)

@@ -10,25 +10,27 @@ from gpa.attention.inputs import without_autocast
 from gpa.models.architecture import Fusion
 from gpa.models.copy_block import stack_sources
 from gpa.models.layers import Conv
-from gpa.models.pose_map import Guidance
+from gpa.models.warp import FACING, Warp
 
-WARP_CHANNELS = 5  # colour, confidence and facing
 _CONTENT_GAIN = 0.3  # so that the features start as a small correction to the guide
-_FACING = 3.0
+_NUDGE_GAIN = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
 
 
-def warp_sources(images: Tensor, guidance: Guidance) -> Tensor:
-    """Images (B, S, 3, H, W) to (B, 5, H, W) in the target's pose. Pixels prefer a sure source that faces their way."""
-    position, confidence, facing = guidance
-    grid = torch.stack([position[:, 0] * (2 / images.shape[4]), position[:, 1] * (2 / images.shape[3])], 3)
-    with without_autocast(images):
-        warped = F.grid_sample(images.flatten(0, 1), grid, padding_mode="border", align_corners=False)
-    facing = facing[:, None, None, None].expand_as(confidence)
-    layers = torch.cat([warped, confidence, facing], 1).unflatten(0, images.shape[:2])
-    if images.shape[1] == 1:
-        return layers[:, 0]
-    preference = ((confidence + 1e-3).log() + _FACING * facing).unflatten(0, images.shape[:2])
-    return (layers * preference.softmax(1)).sum(1)
+class Gate(nn.Module):
+    """Blends the drawn image with the copied pixels and the scene. It starts with what the guide expects of each."""
+
+    def __init__(self, channels: int) -> None:
+        super().__init__()
+        self.logits = Conv(channels, 2, 1)
+        nn.init.zeros_(self.logits.weight)
+
+    def forward(self, features: Tensor, drawn: Tensor, copied: Tensor | None, warp: Warp) -> Tensor:
+        copy, scene = self.logits(features).to(drawn.dtype).split(1, 1)
+        if copied is not None:
+            drawn = torch.lerp(drawn, copied, (copy + 1 + 2 * warp.confidence).sigmoid())
+        if warp.scene is not None:
+            drawn = torch.lerp(drawn, warp.scene, (scene + 3 - 6 * warp.cover).sigmoid())
+        return drawn
 
 
 class GuidedCopyBlock(nn.Module):
@@ -48,7 +50,7 @@ class GuidedCopyBlock(nn.Module):
         self.key = Conv(channels, self.content, 1, bias=False, gain=gain)
         self.value = Conv(channels, channels - 3 * pixels, 1)
         self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if pixels else 1.0)]))
-        self.facing = nn.Parameter(torch.tensor([_FACING]))
+        self.facing = nn.Parameter(torch.tensor([FACING]))
         self.attention = attention
         self.fuse = Conv(2 * channels, channels, 1) if fusion == "concatenate" else None
 
@@ -68,14 +70,14 @@ class GuidedCopyBlock(nn.Module):
 
     def forward(self, target: Tensor, keys: Tensor, values: Tensor, *guidance: Tensor) -> tuple[Tensor, Tensor]:
         """The target's new features, and the last three channels copied: with `pixels`, the colours."""
-        position, confidence, facing = guidance
+        position, confidence, facing, _ = guidance
         batch, _, height, width = target.shape
         content, nudge, focus = self.query(target).float().split([self.content, 2, 1], 1)
         factor = position.shape[2] // height
         if factor > 1:
             position, confidence = F.avg_pool2d(position, factor) / factor, F.avg_pool2d(confidence, factor)
         position, confidence = (x.unflatten(0, (batch, -1)) for x in (position, confidence))
-        position = position + 4 * nudge[:, None]
+        position = position + _NUDGE_GAIN * nudge[:, None]
         sharpness = (self.sharpness + 4 * focus[:, None]).clamp(max=3).exp() * confidence * self.coordinates
         # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
         preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()

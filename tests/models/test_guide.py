@@ -13,6 +13,7 @@ from gpa.evaluation.garment import torso_mask
 from gpa.models import Generator
 from gpa.models.guide import GuidedCopyBlock
 from gpa.models.pose_map import PoseMap
+from gpa.models.warp import empty_scene
 from gpa.training.step import Trainer
 from tests.runs import FULL, TINY, gpa, settings
 
@@ -80,6 +81,46 @@ def test_without_shared_joints_the_guide_is_off():
     assert PoseMap((32, 32))(pairs.source_pose * upper, pairs.target_pose * ~upper).confidence.max() == 0
 
 
+def test_legs_that_the_source_crops_off_continue_its_lower_edge_with_little_confidence():
+    target = batch(64).target_pose[:1]
+    source = target.clone()
+    source[..., 1] += 62 - target[0, [8, 11], 1].max()  # the hips are at the edge
+    source[:, [9, 10, 12, 13]] = 0
+    position, confidence, _, cover = (x[0] for x in PoseMap((64, 64))(source, target))
+    ankles, chest = target[0, [10, 13], :2], target[0, [1, 1, 8, 11], :2].mean(0, keepdim=True)
+    assert at(position, ankles)[:, 1].tolist() == pytest.approx([31.5, 31.5])
+    assert at(cover, ankles).min() > 0.99
+    assert 0 < at(confidence, ankles).max() < 0.31 and at(confidence, chest) > 0.9
+
+
+def test_the_cover_holds_the_whole_figure_and_leaves_much_of_the_picture():
+    pairs = batch(64)
+    cover = PoseMap((64, 64)).cover(pairs.source_pose)[:, 0]
+    assert cover[to_signed(pairs.source).amin(1) < 0].min() > 0.5  # where the gate starts on the figure
+    assert (cover == 0).float().mean() > 0.3
+
+
+def test_the_scene_is_the_background_continued_behind_the_figure():
+    wall = torch.linspace(-0.5, 0.5, 64)[:, None].expand(1, 3, 64, 64)
+    cover = torch.zeros(1, 1, 64, 64)
+    cover[..., 8:56, 24:40] = 1
+    scene = empty_scene(torch.lerp(wall, torch.ones(1), cover), cover)
+    assert torch.equal(scene[..., :24], wall[..., :24])
+    assert (scene - wall).abs().max() < 0.15
+
+
+def test_a_figure_that_fills_the_picture_leaves_a_white_scene():
+    assert empty_scene(torch.zeros(1, 3, 32, 16), torch.ones(1, 1, 32, 16)).min() == 1
+
+
+@pytest.mark.parametrize("part", ["coordinates", "warp", "pixels", "scene"])
+def test_each_use_of_the_guide_can_be_left_out(part):
+    pairs, model = batch(32), generator(*TINY, *GUIDED, f"variant=no_{part}")
+    assert [name for name, used in vars(model.architecture.guide).items() if not used] == [part]
+    model(to_signed(pairs.source), pairs.source_pose, pairs.target_pose).sum().backward()
+    assert all(x.grad.isfinite().all() for x in model.parameters())
+
+
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_at_256_px_attention_starts_on_the_guides_pixels_in_every_precision(dtype):
     """The source's colours are its coordinates, so what is copied says where it came from."""
@@ -93,7 +134,7 @@ def test_at_256_px_attention_starts_on_the_guides_pixels_in_every_precision(dtyp
     for mixed in (False, True):
         with torch.no_grad(), torch.autocast("cpu", dtype, enabled=mixed):
             model(image, pairs.source_pose[:1], pairs.target_pose[:1])
-            position, confidence, _ = model.guidance(pairs.source_poses[:1], pairs.target_pose[:1])
+            position, confidence, *_ = model.guidance(pairs.source_poses[:1], pairs.target_pose[:1])
     torso = torch.tensor(torso_mask(pairs.target_pose[0].numpy(), (256, 256)))
     assert (copied[0] - position).norm(dim=1)[0, torso].median() < 0.25
     assert (copied[1] - copied[0]).norm(dim=1)[confidence[:, 0] > 0.5].quantile(0.99) < 0.1

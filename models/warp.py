@@ -1,0 +1,63 @@
+"""What the guide draws with no network: the source's figure in the target's pose, and the scene behind it."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from gpa.attention.inputs import without_autocast
+from gpa.models.pose_map import Guidance
+
+WARP_CHANNELS = 6  # colour, confidence, facing and cover
+FACING = 3.0  # how strongly a pixel prefers a source that faces its way, as a logit
+_FILL_HEIGHTS = (16, 4, 1)  # of the grids over which the scene is averaged
+
+
+class Warp(NamedTuple):
+    """Each is (B, channels, H, W). `scene` is None for a guide without one."""
+
+    figure: Tensor
+    scene: Tensor | None
+    confidence: Tensor
+    facing: Tensor
+    cover: Tensor
+
+    def picture(self) -> Tensor:
+        return self.figure if self.scene is None else torch.lerp(self.scene, self.figure, self.cover)
+
+    def as_input(self) -> Tensor:
+        layers = torch.cat([self.picture(), self.confidence, self.facing, self.cover], 1)
+        return layers.contiguous(memory_format=torch.channels_last)
+
+
+def empty_scene(images: Tensor, cover: Tensor) -> Tensor:
+    """Images (N, 3, H, W) without their figures: where `cover` is 1, the mean of the nearest pixels where it is 0."""
+    height, width = images.shape[2:]
+    shown = (1 - cover).square()
+    weighted, sums = torch.cat([images * shown, shown], 1), images.new_zeros(1, 4, 1, 1)
+    with without_autocast(images):
+        for rows in reversed(_FILL_HEIGHTS):
+            pooled = F.avg_pool2d(
+                weighted, (max(1, height // rows), min(width, max(1, height // rows))), ceil_mode=True
+            )
+            sums = pooled + 0.05 * F.interpolate(sums, pooled.shape[2:], mode="bilinear")
+        fill = (sums[:, :3] + 1e-8) / (sums[:, 3:] + 1e-8)  # white, if the figure leaves nothing in view
+        return torch.lerp(F.interpolate(fill, (height, width), mode="bilinear"), images, shown)
+
+
+def warp_sources(images: Tensor, scenes: Tensor | None, guidance: Guidance) -> Warp:
+    """Images (B, S, 3, H, W) and their `scenes` (B·S, 3, H, W). Pixels prefer a sure source that faces their way."""
+    position, confidence, facing, cover = guidance
+    grid = torch.stack([position[:, 0] * (2 / images.shape[4]), position[:, 1] * (2 / images.shape[3])], 3)
+    with without_autocast(images):
+        figure = F.grid_sample(images.flatten(0, 1), grid, padding_mode="border", align_corners=False)
+    facing = facing[:, None, None, None].expand_as(confidence)
+    if images.shape[1] == 1:
+        return Warp(figure, scenes, confidence, facing, cover)
+    shares = ((confidence + 1e-3).log() + FACING * facing).unflatten(0, images.shape[:2]).softmax(1)
+
+    def mixed(x: Tensor) -> Tensor:
+        return (x.unflatten(0, images.shape[:2]) * shares).sum(1)
+
+    return Warp(mixed(figure), None if scenes is None else mixed(scenes), *map(mixed, (confidence, facing, cover)))
