@@ -126,11 +126,20 @@ def _table(groups: list[list[Result]], memory: Memory) -> Table:
     for row, name in zip(rows, names, strict=True):
         row.name += _difference(row, [other for other, theirs in zip(rows, names, strict=True) if theirs == name])
     baselines: dict[str, dict[str, list[float]]] = defaultdict(dict)
-    for result in (result for results in groups for result in results):
-        for name, values in result.evaluation.baselines.items():
+    warps = {_warp_of(row) for row in rows if "warp_alone" in row.results[0].evaluation.baselines}
+    for row in rows:
+        for name, values in (item for result in row.results for item in result.evaluation.baselines.items()):
             if name != "wrong_source":
-                baselines[name] |= {metric: [value] for metric, value in values.items()}
+                label = f"{name} ({_warp_of(row)})" if name == "warp_alone" and len(warps) > 1 else name
+                baselines[label] |= {metric: [value] for metric, value in values.items()}
     return Table(groups[0][0].evaluation, rows + [Row(name, values) for name, values in baselines.items()])
+
+
+def _warp_of(row: Row) -> str:
+    """What its warp depends on. The other baselines follow from the pairs alone."""
+    if not (model := row.settings and row.settings.model) or not model.guide:
+        return row.name
+    return f"{model.height} x {model.width}{'' if model.guide.scene else ', no scene'}"
 
 
 def _row(results: list[Result], memory: Memory) -> Row:

@@ -156,6 +156,16 @@ def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_pa
         assert all(x.loss.perceptual == x.loss.adversarial == 0 for x in jobs)
 
 
+def test_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
+    jobs = []
+    monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
+    for sweep in ("guide", "guide_parts"):
+        assert gpa("train", f"sweep={sweep}", "seed=0", f"run_dir={tmp_path}") is None
+    off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]
+    assert off == [None, [], [], ["coordinates"], ["warp"], ["pixels"], ["scene"]]
+    assert all((x.attention, x.loss, x.trainer) == (jobs[0].attention, jobs[0].loss, jobs[0].trainer) for x in jobs)
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

@@ -61,6 +61,22 @@ def test_runs_with_the_same_seed_are_not_averaged(sweep, tmp_path):
     assert (tmp_path / "out/table-1.csv").read_text().count("(trainer.precision=") == 2
 
 
+def test_guides_that_warp_differently_each_have_their_baseline(sweep, tmp_path):
+    words = *TINY, "perceptual=pyramid", f"data.root={sweep / 'data'}", "trainer.max_steps=1", "guide=limbs", "seed=0"
+    assert gpa("train", "sweep=guide_parts", *words, "variant=pivot,no_warp,no_scene", f"run_dir={tmp_path}/r") is None
+    assert gpa("report", tmp_path / "r", "-o", tmp_path / "out", "--evaluate", "metrics=[l1]") is None
+    rows = {row["model"]: float(row["l1"]) for row in csv.DictReader((tmp_path / "out/table-1.csv").open())}
+    whole, bare = (
+        json.loads(next(tmp_path.glob(f"r/*variant={name}*/metrics.json")).read_text())["baselines"]["warp_alone"]["l1"]
+        for name in ("pivot", "no_scene")
+    )
+    assert whole != bare
+    assert {name: x for name, x in rows.items() if name.startswith("warp")} == {
+        "warp_alone (32 x 32)": whole,
+        "warp_alone (32 x 32, no scene)": bare,
+    }
+
+
 def test_the_page_stands_alone_and_names_stay_text(sweep, tmp_path, browser):
     shutil.copytree(next(sweep.glob("runs/*kappa*")), tmp_path / HOSTILE, ignore=shutil.ignore_patterns("config.yaml"))
     assert gpa("report", sweep / "runs", tmp_path / HOSTILE, "-o", tmp_path / "out") is None
