@@ -11,6 +11,7 @@ from gpa.data.figures import figure_split
 from gpa.data.pose import JOINTS
 from gpa.evaluation.garment import torso_mask
 from gpa.models import Generator
+from gpa.models.bones import Skeleton
 from gpa.models.guide import GuidedCopyBlock
 from gpa.models.pose_map import PoseMap
 from gpa.models.warp import empty_scene
@@ -91,6 +92,14 @@ def test_legs_that_the_source_crops_off_continue_its_lower_edge_with_little_conf
     assert at(position, ankles)[:, 1].tolist() == pytest.approx([31.5, 31.5])
     assert at(cover, ankles).min() > 0.99
     assert 0 < at(confidence, ankles).max() < 0.31 and at(confidence, chest) > 0.9
+
+
+def test_a_face_beside_the_neck_tilts_the_head_half_as_far():
+    pose = torch.zeros(1, 18, 3)
+    for name, place in {"nose": (42, 10), "neck": (32, 20), "right_hip": (28, 45), "left_hip": (36, 45)}.items():
+        pose[0, JOINTS.index(name)] = torch.tensor([*place, 1.0])
+    x, y = Skeleton((64, 64))(pose).bones.vector[0, 1]
+    assert torch.atan2(x, -y).rad2deg().item() == pytest.approx(45 / 2, abs=0.1)
 
 
 def test_the_cover_holds_the_whole_figure_and_leaves_much_of_the_picture():
