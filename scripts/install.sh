@@ -5,4 +5,4 @@ cd "$(dirname "$0")/.."
 
 [ -x .venv/bin/pip ] || "${PYTHON:-python3}" -m venv .venv
 echo "Installing into .venv. The first time, PyTorch takes a few minutes."
-.venv/bin/python -m pip install --quiet --editable ".${1:+[$1]}"
+.venv/bin/python -m pip install --quiet --no-compile --editable ".${1:+[$1]}"
