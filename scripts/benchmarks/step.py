@@ -88,7 +88,7 @@ def _rows(options: argparse.Namespace, overrides: list[str], results: dict[str, 
 
 def measure(settings: TrainSettings, device: torch.device, steps: int) -> Result:
     tune_for(settings)
-    trainer, batch = Trainer(settings, device), _batch(settings).to(device)
+    trainer, batch = Trainer(settings, device), example_batch(settings).to(device)
     # The first step makes the optimisers' state. Step 0 has R1.
     _, *plain, with_r1 = (seconds_for(partial(trainer.step, batch, step), device) for step in [1] * (1 + steps) + [0])
     memory, dtype = peak_memory(device), str(trainer.dtype).removeprefix("torch.")
@@ -119,7 +119,7 @@ def useful_flops(settings: TrainSettings) -> float:
         gpa.attend: lambda q, k, v, routes, downsample, *_, **__: sparse(2, q, routes, downsample),
         gpa.attend_backward: lambda q, k, v, routes, _, downsample, *__, **___: sparse(4, q, routes, downsample),
     }
-    trainer, batch, counts = Trainer(settings, torch.device("cpu")), _batch(settings), []
+    trainer, batch, counts = Trainer(settings, torch.device("cpu")), example_batch(settings), []
     with FakeTensorMode(allow_non_fake_inputs=True) as fake:
         for step in (1, 0):
             with _Counter(flop_registry | {op: shape_wrapper(f) for op, f in formulas.items()}) as counter:
@@ -146,7 +146,7 @@ def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
     return plain + (with_r1 - plain) / settings.loss.r1_every
 
 
-def _batch(settings: TrainSettings) -> Batch:
+def example_batch(settings: TrainSettings) -> Batch:
     size = settings.model.size
     return PairStream(figure_split("test", size), size, settings.trainer.batch_size, 0, 0.15, mirror=False).batch(0)
 
