@@ -81,7 +81,9 @@ class GuidedCopyBlock(nn.Module):
         sharpness = (self.sharpness + 4 * focus[:, None]).clamp(max=3).exp() * confidence * self.coordinates
         # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
         preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()
-        preference = preference + self.facing * facing.view(batch, -1, 1, 1, 1)
+        # Centred, so that with one source the weight gets no gradient. Adam would follow even rounding error.
+        facing = facing.view(batch, -1, 1, 1, 1)
+        preference = preference + self.facing * (facing - facing.mean(1, keepdim=True))
         offset = preference - sharpness * position.square().sum(2, keepdim=True)
         slots = torch.cat([2 * sharpness * position, -sharpness, offset], 2).flatten(1, 2)
         queries = torch.cat([content, torch.ones_like(focus), slots.contiguous(memory_format=torch.channels_last)], 1)

@@ -160,6 +160,14 @@ def test_the_order_of_the_sources_does_not_matter_and_each_is_used(words):
     assert torch.autograd.grad(output.sum(), images)[0].abs().sum((0, 2, 3, 4)).min() > 0
 
 
+@pytest.mark.parametrize("sources", [1, 2])
+def test_the_preference_among_sources_is_learnt_only_from_several(sources):
+    """Adam would turn a gradient of mere rounding error into full steps, and so could reverse the preference."""
+    pairs, model = batch(32, sources=sources, turning=True), generator(*TINY, *GUIDED)
+    model(to_signed(pairs.sources), pairs.source_poses, pairs.target_pose).square().sum().backward()
+    assert {bool(block.facing.grad) for block in model.copy_blocks} == {sources > 1}
+
+
 def test_the_warp_takes_the_source_that_faces_the_targets_way():
     front, back, _, target = figure_split("test", (64, 64), turning=True).photos[:4]
     images, poses = (
