@@ -2,6 +2,6 @@
 
 from gpa.data.layouts import read_pairs
 from gpa.data.photos import Pair, Photo
-from gpa.data.pose_files import read_pose
+from gpa.data.poses.files import read_pose
 
 __all__ = ["Pair", "Photo", "read_pairs", "read_pose"]

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from gpa.data.canvas import Size, to_pixels, to_signed
 from gpa.data.photos import Photo
-from gpa.data.pose import Pose
-from gpa.data.splits import stable_hash
+from gpa.data.poses.pose import Pose
+from gpa.data.sampling import stable_hash
 
 
 def random_affine(rng: np.random.Generator, noise: float) -> NDArray[np.float32]:

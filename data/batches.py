@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, Dataset, default_collate
 
 from gpa.data.affine import random_affine
 from gpa.data.canvas import Size
-from gpa.data.pose import mirror_pose
+from gpa.data.poses.pose import mirror_pose
 from gpa.data.splits import Split
 from gpa.errors import UserError
 from gpa.processes.signals import STOP_SIGNALS, die_with_parent, shielding_children

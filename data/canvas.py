@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from gpa.data.pose import Pose, make_pose
+from gpa.data.poses.pose import Pose, make_pose
 
 Size = tuple[int, int]
 """Width and height."""

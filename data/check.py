@@ -9,7 +9,8 @@ from tqdm import tqdm
 
 from gpa.data.photos import Photo
 from gpa.data.problems import Problem
-from gpa.data.splits import GroupedSplit, Split, spread
+from gpa.data.sampling import spread
+from gpa.data.splits import GroupedSplit, Split
 from gpa.data.video.store import Frames
 from gpa.errors import UserError
 

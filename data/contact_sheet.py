@@ -6,7 +6,7 @@ from contextlib import suppress
 from PIL import Image, ImageDraw
 
 from gpa.data.photos import Photo
-from gpa.data.skeleton import draw_skeleton
+from gpa.data.poses.drawing import draw_skeleton
 from gpa.errors import UserError
 
 COLUMNS = 8

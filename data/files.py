@@ -1,13 +1,14 @@
 """Reads users' text and JSON files, and lists their folders, within stated limits."""
 
-import codecs
 import json
+import math
 import os
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from charset_normalizer import from_bytes
 
 from gpa.errors import UserError, first_line
 from gpa.storage import check_version
@@ -15,12 +16,13 @@ from gpa.storage import check_version
 MAX_TEXT_BYTES = 500_000_000
 MAX_JSON_DEPTH = 32
 MAX_FOLDER_DEPTH = 32
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
 _STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
 _STRAY = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
 
 
 def read_text(path: Path) -> str:
-    """In UTF-8, UTF-16 or, failing those, Windows' Latin code page; with every line end as \\n."""
+    """A user's text file, as `decode_text` gives it."""
     try:
         if not path.is_file():
             raise UserError(f"{path}: there is no such file. Check the path.")
@@ -33,18 +35,15 @@ def read_text(path: Path) -> str:
 
 
 def decode_text(raw: bytes, path: Path) -> str:
-    encoding = json.detect_encoding(raw)  # knows byte-order marks, and UTF-16 without one
-    try:
-        text = raw.decode(encoding)
-    except UnicodeError:
-        text = raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace") if "utf-8" in encoding else "\0"
-    if "\0" in text:
+    """A text file's bytes in UTF-8, UTF-16 or Windows-1252, with every line end as \\n. `path` is for messages."""
+    match = from_bytes(raw, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False).best()
+    if match is None or "\0" in (text := str(match)):
         raise UserError(f"{path}: this is not a text file. Save it as plain text, CSV or JSON in UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
 
 
 def parse_json(text: str, path: Path) -> Any:
-    """One document, or a list of them for a file with one on each line."""
+    """One JSON document, or a list of them for a file with one on each line."""
     marks = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 0x20  # [ and ] become { and }
     brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
     if np.where(brackets == ord("{"), 1, -1).cumsum().max(initial=0) > MAX_JSON_DEPTH:

@@ -12,7 +12,7 @@ from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, Framing, Placement, Size
 from gpa.data.images import read_image, read_size
-from gpa.data.pose import Pose
+from gpa.data.poses.pose import Pose
 
 
 class Photo(ABC):

@@ -1,6 +1,5 @@
 """A split of a dataset: its photos, its fixed pairs, and the pairs that training draws."""
 
-import hashlib
 import math
 from abc import ABC, abstractmethod
 from bisect import bisect_right
@@ -9,13 +8,13 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from gpa.data.photos import Pair, Photo
+from gpa.data.sampling import stable_hash
 
-T = TypeVar("T")
 MAX_PAIRS_PER_GROUP = 100
 TEST_PAIRS = 10_000
 
@@ -36,18 +35,18 @@ class Split(ABC):
 
     @property
     def files(self) -> int:
-        """How many hold the photos."""
+        """How many files hold the photos."""
         return len(self.photos)
 
     @property
     @abstractmethod
     def pairs(self) -> Sequence[Pair]:
-        """The same for every run."""
+        """The pairs to score, which are the same for every run."""
 
     @property
     @abstractmethod
     def examples(self) -> int:
-        """How many make one pass in training."""
+        """How many examples make one pass in training."""
 
     @abstractmethod
     def example(self, index: int, rng: np.random.Generator) -> Pair: ...
@@ -56,7 +55,7 @@ class Split(ABC):
     def only(self, outfits: Collection[str]) -> "Split": ...
 
     def with_sources(self, pair: Pair, count: int, rng: np.random.Generator) -> Pair:
-        """With random other photos of its outfit, never the target. If there are too few, the source repeats."""
+        """The pair with random other photos of its outfit, never the target. With too few, the source repeats."""
         if count == 1:
             return pair
         group, used = self._group_of(pair), (pair.source.stem, pair.target.stem)
@@ -170,17 +169,13 @@ class Unpaired(GroupedSplit):
         return _with_another(self.photos, index, rng)  # a lone photo lends itself its own
 
 
-def stable_hash(name: str) -> int:
-    return int.from_bytes(hashlib.sha256(name.encode(errors="surrogatepass")).digest()[:8])
-
-
 def choose_outfits(outfits: Iterable[str], count: int) -> set[str]:
-    """A fixed random choice: only the names decide."""
+    """A fixed random choice of `count` outfits: only the names decide."""
     return set(sorted(outfits, key=stable_hash)[:count])
 
 
 def count_for_test(outfits: int, share: float) -> int:
-    """Rounded up, but never all."""
+    """How many outfits to hold out: the share rounded up, leaving at least one to train on."""
     return max(0, min(math.ceil(round(outfits * share, 6)), outfits - 1))
 
 
@@ -189,12 +184,6 @@ def hold_out(split: Split, share: float, most: int) -> tuple[Split, Split]:
     outfits = split.outfits
     held = choose_outfits(outfits, min(int(len(outfits) * share), most))
     return split.only(outfits - held), split.only(held)
-
-
-def spread(items: Sequence[T], count: int) -> list[T]:
-    """At most `count` at even steps, which tend to show different outfits."""
-    count = min(count, len(items))
-    return [items[index * len(items) // count] for index in range(count)]
 
 
 class _Chain(Sequence):

@@ -3,6 +3,7 @@
 from os import PathLike
 from typing import TYPE_CHECKING
 
+from gpa import moved  # noqa: F401  (first, so that its import hook sees every module)
 from gpa.attention import GridAttention, grid_attention
 
 if TYPE_CHECKING:

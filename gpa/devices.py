@@ -1,5 +1,9 @@
-"""Which device and which precision to compute in."""
+"""Which device and which precision to compute in, and how to set a process up for the CPU."""
 
+import ctypes
+import os
+import platform
+from pathlib import Path
 from typing import Literal
 
 import torch
@@ -8,10 +12,11 @@ from gpa.errors import UserError, first_line
 
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_MXFAST = -1, -4, 1
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` is CUDA when it is present."""
+    """The device of that name. `auto` is CUDA when it is present."""
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
@@ -21,7 +26,7 @@ def choose_device(name: str) -> torch.device:
 
 
 def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
-    """`auto` is 16 bits where the device has arithmetic for them, and float32 elsewhere."""
+    """The dtype to compute in. `auto` is 16 bits where the device has arithmetic for them, and float32 elsewhere."""
     if precision != "auto":
         return _DTYPES[precision]
     if device.type == "cuda":
@@ -32,3 +37,19 @@ def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
 
 def cpu_has(feature: Literal["avx2", "avx512_bf16", "amx_tile"]) -> bool:
     return getattr(torch.cpu, f"_is_{feature}_supported", bool)()
+
+
+def tune_process(keep_freed_memory: bool) -> None:
+    """Set up this whole process for the CPU. Commands call it before any computation; a library should not.
+
+    Each step frees its activations and faults them in again, which in a virtual machine can take a third of its time.
+    Keeping freed memory avoids that, at the price of a larger, more fragmented heap.
+    """
+    torch.set_flush_denormal(True)  # faint attention weights would otherwise slow every product after them
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+    if keep_freed_memory and platform.libc_ver()[0] == "glibc":
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_TRIM_THRESHOLD, -1)
+        libc.mallopt(_M_MXFAST, 0)  # small freed chunks would keep large ones from merging

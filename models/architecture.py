@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
 from gpa.attention.backends import Backend
 from gpa.attention.inputs import Affinity
-from gpa.data.heatmaps import draw_heatmaps
+from gpa.data.poses.heatmaps import draw_heatmaps
 from gpa.errors import UserError
 
 Fusion = Literal["concatenate", "residual"]

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa import kernels
-from gpa.attention.inputs import channels_last
+from gpa.attention.tensors import channels_last
 from gpa.devices import cpu_has
 
 # AMX is several times faster than the vector instruction that our kernel uses.

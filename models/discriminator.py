@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.models.architecture import Architecture
 from gpa.models.layers import Linear
 from gpa.models.unet import Encoder

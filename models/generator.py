@@ -6,16 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from gpa.attention.backends import Backend
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.errors import UserError
 from gpa.models.architecture import Architecture, AttentionPlan
 from gpa.models.copy_block import CopyBlock
-from gpa.models.guide import Gate, GuidedCopyBlock
+from gpa.models.guide.blocks import Gate, GuidedCopyBlock
+from gpa.models.guide.pose_map import Guidance, PoseMap
+from gpa.models.guide.warp import WARP_CHANNELS, empty_scene, warp_sources
 from gpa.models.layers import ToRGB
-from gpa.models.pose_map import Guidance, PoseMap
 from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
-from gpa.models.warp import WARP_CHANNELS, empty_scene, warp_sources
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from gpa.attention.backends import Backend
-from gpa.data.habits import Habits
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.errors import UserError, first_line
 from gpa.models.architecture import Architecture, AttentionPlan
 from gpa.models.generator import Generator
@@ -26,17 +26,21 @@ class _Description:
     attention: AttentionPlan
     step: int
     validation_l1: float | None
-    habits: Habits | None = None
+    habits: DatasetFraming | None = None
 
 
 def save_model(
-    path: Path, generator: Generator, step: int, validation_l1: float | None = None, habits: Habits | None = None
+    path: Path,
+    generator: Generator,
+    step: int,
+    validation_l1: float | None = None,
+    habits: DatasetFraming | None = None,
 ) -> None:
     description = _Description(generator.architecture, generator.attention, step, validation_l1, habits)
     MODEL.save(path, generator.state_dict(), asdict(description))
 
 
-def load_habits(path: Path) -> Habits | None:
+def load_framing(path: Path) -> DatasetFraming | None:
     return validate(_Description, MODEL.describe(path)).habits
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.data.figure_drawing import random_joints
 from gpa.data.figures import figure_split
-from gpa.data.pose import make_pose
-from gpa.data.pose_files import as_openpose
+from gpa.data.figures.drawing import random_joints
+from gpa.data.poses.files import as_openpose
+from gpa.data.poses.pose import make_pose
 from gpa.storage import save_image, write_text
 
 SIZE = 256, 256

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 
-from gpa.data.figure_drawing import Outfit, draw_figure, random_joints
+from gpa.data.figures.drawing import Outfit, draw_figure, random_joints
 from gpa.data.video.decoding import load_opencv
 
 TO_COCO_17 = [0, 15, 14, 17, 16, 5, 2, 6, 3, 7, 4, 11, 8, 12, 9, 13, 10]

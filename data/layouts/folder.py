@@ -9,16 +9,17 @@ from pathlib import Path
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name
-from gpa.data.keypoint_frames import KeypointFrame
 from gpa.data.layouts.listed import frame_of
 from gpa.data.layouts.nted import text_points
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import FilePhoto, Photo
-from gpa.data.pose import Pose, make_pose
-from gpa.data.pose_files import choose_person, read_people
-from gpa.data.pose_orders import Order
+from gpa.data.poses.files import choose_person, read_people
+from gpa.data.poses.frames import KeypointFrame
+from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import Pose, make_pose
 from gpa.data.problems import Problem
-from gpa.data.splits import TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test, spread
+from gpa.data.sampling import spread
+from gpa.data.splits import TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test
 from gpa.errors import UserError
 
 TEST_SHARE = 0.1

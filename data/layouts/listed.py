@@ -9,14 +9,16 @@ from typing import TypeVar
 import numpy as np
 
 from gpa.data.images import is_image_name
-from gpa.data.keypoint_frames import KeypointFrame, decide_frame, glance_at, misfit
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex, is_deepfashion, key_of, leaves_folder, outfit_of, plain_stem
 from gpa.data.photos import FilePhoto, Pair, Photo
-from gpa.data.pose import JOINTS, Pose, pose_from_points
+from gpa.data.poses.frames import KeypointFrame, decide_frame, glance_at, misfit
+from gpa.data.poses.pose import JOINTS, Pose, pose_from_points
 from gpa.data.problems import Problem
-from gpa.data.splits import ListedSplit, spread
-from gpa.data.tables import PairRow, note_row
+from gpa.data.sampling import spread
+from gpa.data.splits import ListedSplit
+from gpa.data.tables.cells import note_row
+from gpa.data.tables.pairs import PairRow
 from gpa.errors import UserError
 
 T = TypeVar("T")

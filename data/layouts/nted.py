@@ -8,11 +8,11 @@ import numpy as np
 from gpa.data.layouts.listed import Points, image_folder, join
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex
-from gpa.data.pose import points_of
-from gpa.data.pose_files import choose_person, read_people
+from gpa.data.poses.files import choose_person, read_people
+from gpa.data.poses.pose import points_of
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit
-from gpa.data.tables import read_target_first_table
+from gpa.data.tables.pairs import read_target_first_table
 
 
 def read(root: Path, split: str, options: ReadOptions) -> Reading | None:

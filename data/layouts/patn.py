@@ -11,7 +11,8 @@ from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import key_of
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit
-from gpa.data.tables import read_annotation_table, read_pair_table
+from gpa.data.tables.annotations import read_annotation_table
+from gpa.data.tables.pairs import read_pair_table
 from gpa.errors import UserError
 
 _TABLE = re.compile(r"(?![.~])(.*?)(pairs|annotations?)[-_](train|test)\.[ct]sv", re.IGNORECASE)

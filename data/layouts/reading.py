@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gpa.data.keypoint_frames import FrameName
-from gpa.data.pose_orders import Order
+from gpa.data.poses.frames import FrameName
+from gpa.data.poses.orders import Order
 from gpa.data.problems import Problem
 from gpa.data.splits import Split
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpa.data.canvas import Box, Size
-from gpa.data.pose import points_of
+from gpa.data.poses.pose import points_of
 
 _MARGINS = np.array([[0.06, 0.14], [0.06, 0.08]])  # left and top, right and bottom, as shares of the figure's extent
 _PAN_FRAMES = 30

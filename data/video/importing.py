@@ -19,8 +19,8 @@ from tqdm import tqdm
 
 from gpa.data.canvas import Placement, Size
 from gpa.data.files import list_files
-from gpa.data.pose import Pose
-from gpa.data.pose_orders import Order, looks_scrambled
+from gpa.data.poses.orders import Order, looks_scrambled
+from gpa.data.poses.pose import Pose
 from gpa.data.splits import choose_outfits, count_for_test
 from gpa.data.video import store
 from gpa.data.video.cropping import steady_boxes

@@ -12,9 +12,9 @@ from tqdm import tqdm
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
-from gpa.data.pose import Pose, extent, make_pose, prominence
-from gpa.data.pose_files import read_people
-from gpa.data.pose_orders import Order
+from gpa.data.poses.files import read_people
+from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import Pose, extent, make_pose, prominence
 from gpa.data.video.decoding import read_frames
 from gpa.errors import UserError
 

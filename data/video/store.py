@@ -16,7 +16,7 @@ from pydantic import Field, PositiveInt
 from gpa.data.canvas import Size
 from gpa.data.files import read_versioned
 from gpa.data.photos import Photo
-from gpa.data.pose import Pose
+from gpa.data.poses.pose import Pose
 from gpa.errors import UserError, first_line
 from gpa.options import validate
 from gpa.storage import Format, write_text

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gpa.attention import native, torch_backend, trial, triton_backend
-from gpa.attention.inputs import Grid
+from gpa.attention.geometry import Grid
 
 Backend = Literal["auto", "torch", "native", "triton"]
 

@@ -7,21 +7,18 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa import kernels
+from gpa.attention.geometry import Grid
 from gpa.attention.grid import attend
 from gpa.attention.inputs import (
     Affinity,
-    Grid,
     check_counts,
     check_logits,
     check_tensors,
-    from_rows,
     logit_scale,
     merge_heads,
     split_heads,
-    to_rows,
-    widen,
-    without_autocast,
 )
+from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
 _BLOCK = 8

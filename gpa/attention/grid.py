@@ -5,15 +5,8 @@ from torch import Tensor, nn
 
 from gpa.attention import operators  # noqa: F401  (registers torch.ops.gpa)
 from gpa.attention.backends import Backend, check_backend
-from gpa.attention.inputs import (
-    Affinity,
-    channels_last,
-    check_counts,
-    check_logits,
-    logit_scale,
-    merge_heads,
-    split_heads,
-)
+from gpa.attention.inputs import Affinity, check_counts, check_logits, logit_scale, merge_heads, split_heads
+from gpa.attention.tensors import channels_last
 
 
 def route(

@@ -1,40 +1,15 @@
 """What every layer does with q, k and v first: check them, and fold the heads into the batch."""
 
 import math
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from gpa.attention.tiles import count_tiles
+from gpa.attention.tensors import is_autocasting
 
 Affinity = Literal["dot", "euclidean"]
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
-
-
-@dataclass(frozen=True)
-class Grid:
-    """GPA's settings, as its back ends get them."""
-
-    downsample: int
-    cell: int
-    euclidean: bool
-    scale: float
-
-    @property
-    def product_scale(self) -> float:
-        """−scale·‖q−k‖² is 2·scale·qᵀk − scale·‖k‖², up to a term in q alone that softmax ignores."""
-        return 2 * self.scale if self.euclidean else self.scale
-
-    def cells(self, q: Tensor) -> int:
-        """The query cells in one image."""
-        return math.prod(count_tiles(q.shape[2], q.shape[3], self.downsample * self.cell))
-
-    def blocks(self, k: Tensor) -> int:
-        """The downsampled keys in one image."""
-        return math.prod(count_tiles(k.shape[2], k.shape[3], self.downsample))
 
 
 def check_counts(**counts: int) -> None:
@@ -51,7 +26,7 @@ def check_logits(affinity: str, scale: float | None) -> None:
 
 
 def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1, mixed: bool = True) -> None:
-    """With `mixed`, the dtypes may differ under autocast."""
+    """Refuse q, k and v that do not belong together. With `mixed`, their dtypes may differ under autocast."""
     for name, x in (("q", q), ("k", k), ("v", v)):
         if not isinstance(x, Tensor) or x.dtype not in DTYPES:
             found = x.dtype if isinstance(x, Tensor) else type(x).__name__
@@ -66,7 +41,7 @@ def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1, mixed: bool =
         raise ValueError(f"k {tuple(k.shape)} and v {tuple(v.shape)} must have the same batch size, height and width.")
     if not q.device == k.device == v.device:
         raise ValueError(f"q, k and v must be on one device; they are on {q.device}, {k.device} and {v.device}.")
-    if not q.dtype == k.dtype == v.dtype and not (mixed and _autocasting(q)):
+    if not q.dtype == k.dtype == v.dtype and not (mixed and is_autocasting(q)):
         raise TypeError(f"q, k and v must have one dtype; they have {q.dtype}, {k.dtype} and {v.dtype}.")
 
 
@@ -84,36 +59,3 @@ def merge_heads(out: Tensor, heads: int) -> Tensor:
 
 def logit_scale(q: Tensor, scale: float | None) -> float:
     return q.shape[1] ** -0.5 if scale is None else float(scale)
-
-
-def to_rows(x: Tensor) -> Tensor:
-    """(B, C, H, W) to (B, H·W, C); free for a channels-last tensor."""
-    return x.flatten(2).transpose(1, 2)
-
-
-def from_rows(rows: Tensor, like: Tensor) -> Tensor:
-    """(B, H·W, C) to (B, C, H, W), with the size and dtype of `like`."""
-    return rows.unflatten(1, like.shape[2:]).permute(0, 3, 1, 2).to(like.dtype)
-
-
-def channels_last(x: Tensor) -> Tensor:
-    return x.contiguous(memory_format=torch.channels_last)
-
-
-def empty_images(like: Tensor, channels: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
-    """An uninitialised channels-last tensor with the batch, height and width of `like`."""
-    shape = like.shape[0], like.shape[1] if channels is None else channels, *like.shape[2:]
-    return torch.empty(shape, dtype=dtype or like.dtype, device=like.device, memory_format=torch.channels_last)
-
-
-def widen(x: Tensor) -> Tensor:
-    """At least float32: logits and their Euclidean bias cancel badly in 16 bits."""
-    return x.to(torch.promote_types(x.dtype, torch.float32))
-
-
-def without_autocast(x: Tensor) -> AbstractContextManager:
-    return torch.autocast(x.device.type, enabled=False) if _autocasting(x) else nullcontext()
-
-
-def _autocasting(x: Tensor) -> bool:
-    return x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)

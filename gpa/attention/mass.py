@@ -5,7 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.grid import GridAttention
-from gpa.attention.inputs import logit_scale, split_heads, to_rows, widen, without_autocast
+from gpa.attention.inputs import logit_scale, split_heads
+from gpa.attention.tensors import to_rows, widen, without_autocast
 from gpa.attention.tiles import padding_bias, partition, tiles_per_block
 
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from gpa import kernels
-from gpa.attention.inputs import Grid, channels_last, empty_images
+from gpa.attention.geometry import Grid
+from gpa.attention.tensors import channels_last, empty_images
 
 
 def unavailable(q: Tensor) -> str | None:

@@ -6,17 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.attention.inputs import (
-    check_counts,
-    check_logits,
-    from_rows,
-    logit_scale,
-    merge_heads,
-    split_heads,
-    to_rows,
-    widen,
-    without_autocast,
-)
+from gpa.attention.inputs import check_counts, check_logits, logit_scale, merge_heads, split_heads
+from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 
 class NystromAttention(nn.Module):

@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from gpa.attention.backends import attending_backend, check_backend, routing_backend
-from gpa.attention.inputs import Grid, check_counts, check_tensors, empty_images
+from gpa.attention.geometry import Grid
+from gpa.attention.inputs import check_counts, check_tensors
+from gpa.attention.tensors import empty_images
 
 # torch.library.custom_op would import the compiler on the first call, which takes seconds.
 _library = torch.library.Library("gpa", "DEF")

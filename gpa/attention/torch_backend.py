@@ -9,7 +9,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpa.attention.inputs import Grid, to_rows, widen, without_autocast
+from gpa.attention.geometry import Grid
+from gpa.attention.tensors import to_rows, widen, without_autocast
 from gpa.attention.tiles import compose, padding_bias, partition, tiles_per_block
 
 # A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from gpa.attention import torch_backend
-from gpa.attention.inputs import Grid, empty_images
+from gpa.attention.geometry import Grid
+from gpa.attention.tensors import empty_images
 
 # Relative to each result's largest entry.
 _TOLERANCES = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}

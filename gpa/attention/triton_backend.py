@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from gpa.attention import torch_backend
-from gpa.attention.inputs import Grid, channels_last, empty_images
+from gpa.attention.geometry import Grid
+from gpa.attention.tensors import channels_last, empty_images
 
 # The inverted routes are cut into enough pieces to fill a GPU, unless the partial sums would pass 32 MB, or a piece
 # would hold too few queries to be worth a program.

@@ -18,13 +18,13 @@ from gpa.cli.console import console
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
 from gpa.data.contact_sheet import COLUMNS, contact_sheet
-from gpa.data.keypoint_frames import FrameName
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import Reading, ReadOptions
-from gpa.data.pose import Pose
-from gpa.data.pose_orders import Order
+from gpa.data.poses.frames import FrameName
+from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import Pose
 from gpa.data.problems import Problem
-from gpa.data.splits import spread
+from gpa.data.sampling import spread
 from gpa.data.video.importing import ImportOptions, import_videos
 from gpa.data.video.store import read_index
 from gpa.devices import choose_device

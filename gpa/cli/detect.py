@@ -9,7 +9,7 @@ from gpa.cli.batch import for_each
 from gpa.cli.console import console
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name, read_image
-from gpa.data.pose_files import as_openpose
+from gpa.data.poses.files import as_openpose
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import MIN_SCORE, Detector

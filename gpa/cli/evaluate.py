@@ -60,5 +60,5 @@ def _settings(options: dict[str, Any]) -> EvaluateSettings:
 
 def _evaluate_and_print(settings: EvaluateSettings, team: Team) -> None:
     scores, out = evaluate(settings, team)
-    if team.leads:
+    if team.is_main:
         print(f"{scores.as_table()}\nScores: {out / 'metrics.json'}\nPictures: {out / 'samples.png'}", flush=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpa.cli.console import console
 from gpa.cli.posing import add_target_options, open_model, open_sources, open_target, posing_parser
-from gpa.data.pose import make_pose, points_of
+from gpa.data.poses.pose import make_pose, points_of
 from gpa.errors import UserError
 from gpa.inference.attention_figure import attention_figure
 from gpa.inference.explaining import choose_level, draw_and_record

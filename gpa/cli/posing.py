@@ -7,7 +7,7 @@ from typing import get_args
 from PIL import Image
 
 from gpa.cli.arguments import add_detector_options, number
-from gpa.data.pose_orders import Order
+from gpa.data.poses.orders import Order
 from gpa.errors import UserError
 from gpa.inference.inputs import as_person, as_pose
 from gpa.inference.model import Frame, Model, Sources, Targets

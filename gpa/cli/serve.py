@@ -5,8 +5,7 @@ import socket
 from gpa.cli.arguments import number
 from gpa.cli.console import console
 from gpa.cli.posing import model_parser, open_model
-from gpa.errors import UserError, first_line
-from gpa.extras import require
+from gpa.errors import UserError, first_line, require
 
 
 def main() -> None:

@@ -15,7 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from gpa.cli.hydra_app import compose_options, in_sweep, run_app
-from gpa.cpu import tune_process
+from gpa.devices import tune_process
 from gpa.options import validate
 from gpa.processes.clusters import find_launch
 from gpa.processes.launching import run_on_team, team_size
@@ -56,7 +56,7 @@ def _job(words: list[str], options: dict[str, Any]) -> None:
         )
     except Exception as error:
         launch = find_launch(os.environ)
-        if (launch is None or launch.team.leads) and (in_sweep() or (folder / LOG_NAME).is_file()):
+        if (launch is None or launch.team.is_main) and (in_sweep() or (folder / LOG_NAME).is_file()):
             note_failure(folder, error)
         raise
 

@@ -11,7 +11,8 @@ import torch
 from gpa.data.canvas import Size
 from gpa.data.check import why_unreadable
 from gpa.data.photos import Pair
-from gpa.data.splits import Split, spread
+from gpa.data.sampling import spread
+from gpa.data.splits import Split
 from gpa.errors import UserError
 from gpa.evaluation.frechet import Moments, frechet_distance
 from gpa.evaluation.methods import SavedFolder, TrainedModel
@@ -82,7 +83,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         scores.protocol["sources"] = settings.sources
     scores.protocol["size"] = protocol.view(pairs[0].target.image(), pairs[0].target.framing).canvas.shape[:2]
     scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
-    if team.leads:
+    if team.is_main:
         _write(method, pairs, scores)
     team.gather(None)  # all have succeeded only once the leader has written
     return scores, method.out

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
 from gpa.data.canvas import Size
-from gpa.data.pose import JOINTS, Pose
+from gpa.data.poses.pose import JOINTS, Pose
 
 _TORSO = [JOINTS.index(name) for name in ("right_shoulder", "left_shoulder", "left_hip", "right_hip")]
 _SRGB_TO_XYZ = np.array(

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 import torch.nn.functional as F
 
-from gpa.data.pose import Pose
+from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.evaluation.features import Features, legacy_inception, resnet50, standard_inception
 from gpa.evaluation.garment import mean_lab, torso_mask

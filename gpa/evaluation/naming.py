@@ -9,7 +9,7 @@ from pathlib import Path
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name
 from gpa.data.photos import Pair
-from gpa.data.splits import spread
+from gpa.data.sampling import spread
 from gpa.errors import UserError
 
 _KNOWN = ("SOURCE_2_TARGET_vis", "SOURCE_to_TARGET", "SOURCE_jpg_TARGET_jpg_vis")  # GFLA, PCDMs, PATN

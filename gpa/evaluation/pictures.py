@@ -7,7 +7,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from gpa.data.canvas import WHITE, Placement
 from gpa.data.photos import Pair
-from gpa.data.skeleton import draw_skeleton
+from gpa.data.poses.drawing import draw_skeleton
 
 Tiles = dict[str, Image.Image]
 EXAMPLES_NAME = "examples"

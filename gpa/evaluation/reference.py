@@ -40,18 +40,18 @@ def real_halves(
     key = hashlib.sha256(network.digest + f"{protocol.canvas}{protocol.network_size}".encode() + everything)
     path, stored = cache / f"{network.name}-{key.hexdigest()[:32]}.safetensors", None
     with suppress(UserError):  # absent or damaged: it is computed again
-        stored = STATISTICS.load(path)[0] if team.leads else None
+        stored = STATISTICS.load(path)[0] if team.is_main else None
     if stored := team.gather(stored)[0]:
         return [Moments([stored[name]]) for name in "ab"]
 
     halves = [Moments(), Moments()]
-    for start in tqdm(range(0, len(mine), _BATCH), "Real images", leave=False, disable=None if team.leads else True):
+    for start in tqdm(range(0, len(mine), _BATCH), "Real images", leave=False, disable=None if team.is_main else True):
         places = mine[start : start + _BATCH]
         features = network.pooled([protocol.view(photos[n].image(), photos[n].framing) for n in places])
         for n, row in zip(places, features, strict=True):
             halves[sides[n]].add(row[None])
     halves = [Moments(team.gather(half.factor)) for half in halves]
-    if team.leads:
+    if team.is_main:
         try:
             STATISTICS.save(path, {"a": halves[0].factor, "b": halves[1].factor}, {"images": len(photos)})
         except CannotWrite as error:

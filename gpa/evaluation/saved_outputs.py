@@ -10,8 +10,8 @@ from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Placement, Size
 from gpa.data.images import read_image
-from gpa.data.keypoint_frames import glance
-from gpa.data.splits import spread
+from gpa.data.poses.frames import glance
+from gpa.data.sampling import spread
 from gpa.errors import UserError
 
 _PATN_PANELS = 5

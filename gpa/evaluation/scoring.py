@@ -34,7 +34,7 @@ def score(
 
     part, mine = Scores({}), team.share(len(pairs))
     moments: dict[tuple[str, str], Moments] = defaultdict(Moments)
-    progress = tqdm(outputs(mine), "Scoring", len(mine), leave=False, disable=None if team.leads else True)
+    progress = tqdm(outputs(mine), "Scoring", len(mine), leave=False, disable=None if team.is_main else True)
     for place, images in zip(mine, progress, strict=True):
         source, target = pairs[place].source, pairs[place].target
         if isinstance(images, UserError):

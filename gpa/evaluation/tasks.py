@@ -9,7 +9,8 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 
 from gpa.data.affine import Warped
 from gpa.data.photos import Pair
-from gpa.data.splits import Split, hold_out, spread
+from gpa.data.sampling import spread
+from gpa.data.splits import Split, hold_out
 
 Task = Literal["pairs", "affine"]
 AFFINE_PHOTOS, AFFINE_NOISE = 500, 0.15  # the paper's

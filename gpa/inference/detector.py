@@ -8,8 +8,8 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from gpa.data.pose import Pose
-from gpa.data.pose_orders import convert
+from gpa.data.poses.orders import convert
+from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.pretrained import MissingWeights, keypoint_rcnn
 

@@ -12,12 +12,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention import FullAttention, GridAttention
-from gpa.attention.inputs import logit_scale, merge_heads, split_heads, to_rows
+from gpa.attention.inputs import logit_scale, merge_heads, split_heads
+from gpa.attention.tensors import to_rows
 from gpa.attention.tiles import compose, padding_bias, partition
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
-from gpa.errors import UserError
-from gpa.extras import require
+from gpa.errors import UserError, require
 from gpa.marking import NOTICE
 from gpa.models import Generator
 from gpa.storage import replacing

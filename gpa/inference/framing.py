@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpa.data.canvas import Box, Placement, Size
-from gpa.data.habits import Habits
-from gpa.data.pose import LIMBS, points_of
+from gpa.data.dataset_framing import DatasetFraming
+from gpa.data.poses.pose import LIMBS, points_of
 from gpa.errors import UserError
 
 _BODY = [
@@ -51,7 +51,7 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
     return Move(scale, (theirs - scale * own)[shared].mean(0))
 
 
-def as_in_training(poses: np.ndarray, habits: Habits, canvas_size: Size) -> Move:
+def as_in_training(poses: np.ndarray, habits: DatasetFraming, canvas_size: Size) -> Move:
     """Onto the canvas, as the training figures that show the same parts of the body; and wholly into the picture."""
     examples = habits.examples
     differences = (_parts(examples) != parts_shown(poses)).sum(1)

@@ -11,9 +11,9 @@ from PIL import Image
 
 from gpa.data.canvas import Size
 from gpa.data.images import as_rgb, read_image
-from gpa.data.pose import JOINTS, Pose
-from gpa.data.pose_files import choose_person, pose_from_array, read_pose
-from gpa.data.pose_orders import Order
+from gpa.data.poses.files import choose_person, pose_from_array, read_pose
+from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import JOINTS, Pose
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
 from gpa.pretrained import MissingWeights

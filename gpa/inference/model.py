@@ -12,14 +12,14 @@ import torch
 from PIL import Image
 
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
-from gpa.data.habits import Habits
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
 from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_person, as_pose
 from gpa.models.generator import SourceCode
-from gpa.models.model_file import find_model, load_habits, load_model
+from gpa.models.model_file import find_model, load_framing, load_model
 
 Frame = Literal["auto", "none"]
 MAX_SOURCES = 16
@@ -52,7 +52,7 @@ class Model:
         file, self.device = find_model(Path(path).expanduser()), choose_device(device)
         self.generator = load_model(file)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size: Size = self.generator.architecture.size
-        self.habits = load_habits(file) or Habits.standard(self.size)
+        self.habits = load_framing(file) or DatasetFraming.standard(self.size)
         self.picture = self.habits.picture(self.size)
         self.detector = Detector(detector_weights and Path(detector_weights), self.device)
 

@@ -8,8 +8,7 @@ from pathlib import Path
 
 from PIL import GifImagePlugin, Image
 
-from gpa.errors import UserError, first_line
-from gpa.extras import require
+from gpa.errors import UserError, first_line, require
 from gpa.marking import NOTICE
 from gpa.storage import replacing
 

@@ -8,8 +8,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
-from gpa.data.pose import points_of
-from gpa.data.pose_orders import Order
+from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import points_of
 from gpa.data.video.cropping import smoothed_path
 from gpa.data.video.decoding import VIDEO_SUFFIXES, frame_rate, read_frames
 from gpa.data.video.keypoints import NoKeypoints, detect_sequence, find_keypoints, follow, read_sequence

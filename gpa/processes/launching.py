@@ -60,7 +60,7 @@ def _join(launch: Launch, cuda: bool) -> None:
     if is_launched():  # by an earlier job of the sweep
         return
     os.environ.update(MASTER_ADDR=launch.address, MASTER_PORT=launch.port)
-    _log.setLevel(logging.INFO if launch.team.leads else logging.ERROR)
+    _log.setLevel(logging.INFO if launch.team.is_main else logging.ERROR)
     _log.info("Waiting for %d processes to meet at %s:%s.", launch.team.size, launch.address, launch.port)
     try:
         _connect(launch.team, cuda, "env://")
@@ -139,7 +139,7 @@ def _member(job: Callable[[Team], Any], team: Team, cuda: bool, meeting: str, th
     die_with_parent()
     torch.set_num_threads(threads)
     _log.addHandler(logging.StreamHandler())
-    _log.setLevel(logging.INFO if team.leads else logging.ERROR)
+    _log.setLevel(logging.INFO if team.is_main else logging.ERROR)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")  # all are on this machine
     try:
         _connect(team, cuda, meeting)

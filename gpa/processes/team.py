@@ -29,7 +29,7 @@ class Team:
     local_rank: int = 0
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     def device(self, name: str) -> torch.device:
@@ -54,11 +54,11 @@ class Team:
                 dist.all_gather_object(values, value)
         return values
 
-    def add_up(self, tensors: Iterable[Tensor]) -> None:
+    def all_reduce(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor with its sum over the processes. They must have one dtype and device."""
         self._exchange(tensors, dist.all_reduce)
 
-    def follow_leader(self, tensors: Iterable[Tensor]) -> None:
+    def broadcast(self, tensors: Iterable[Tensor]) -> None:
         """Replace each tensor with the leader's."""
         self._exchange(tensors, lambda flat: dist.broadcast(flat, 0))
 

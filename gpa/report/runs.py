@@ -12,7 +12,7 @@ from gpa.evaluation.metrics import METRIC_NAMES
 from gpa.evaluation.scores import METRICS_NAME, METRICS_VERSION
 from gpa.models.model_file import MODEL_NAME, saved_step
 from gpa.options import validate
-from gpa.training.journal import read_log
+from gpa.training.logger import read_log
 from gpa.training.run_folder import CONFIG_NAME, ERROR_NAME, read_config
 from gpa.training.settings import TrainSettings
 

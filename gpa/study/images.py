@@ -9,8 +9,8 @@ from PIL import Image, ImageOps
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Size
 from gpa.data.images import read_image
-from gpa.data.keypoint_frames import glance_at
-from gpa.data.splits import spread
+from gpa.data.poses.frames import glance_at
+from gpa.data.sampling import spread
 from gpa.evaluation.saved_outputs import SavedOutputs
 
 _QUALITY = 90

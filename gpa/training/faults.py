@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -10,10 +9,9 @@ from torch import Tensor
 
 from gpa.data.batches import BadFile
 from gpa.data.splits import Split
-from gpa.errors import UserError, first_line
+from gpa.errors import UserError, first_line, is_out_of_memory
 from gpa.training.step import Trainer
 
-_NO_MEMORY = re.compile(r"out of memory|allocate memory|not enough memory|bad_alloc|ALLOC_FAILED|create a primitive$")
 _log = logging.getLogger(__name__)
 
 
@@ -27,7 +25,7 @@ def explained() -> Iterator[None]:
                 f"A loader process failed ({first_line(error)}), usually for lack of memory or of room in /dev/shm. "
                 "Lower trainer.workers, and run the command again to resume."
             ) from error
-        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+        if not is_out_of_memory(error):
             raise
         raise UserError(
             f"The run is out of memory ({first_line(error)}). These leave the experiment as it is: "

@@ -14,12 +14,12 @@ from gpa.processes.team import ALONE, Team
 from gpa.training.checkpoints import Progress, list_checkpoints, resume, save_checkpoint, state_of
 from gpa.training.faults import BadFiles, explained, refuse_divergence
 from gpa.training.fine_tuning import start_from
-from gpa.training.journal import Journal
-from gpa.training.review import Review, publish, review
+from gpa.training.logger import RunLogger
 from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, write_config
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
+from gpa.training.validation import Validation, publish, validate_model
 
 _log = logging.getLogger(__name__)
 
@@ -31,8 +31,8 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
         device = team.device(options.device)
         resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
         data, trainer = open_training_data(settings, resuming), Trainer(settings, device, team)
-        signals, progress, journal = stack.enter_context(noting_signals()), Progress(data.mark), None
-        if team.leads:
+        signals, progress, logger = stack.enter_context(noting_signals()), Progress(data.mark), None
+        if team.is_main:
             if settings.init_from and not resuming:
                 start_from(settings.init_from, trainer)
             stack.enter_context(claimed(settings))
@@ -41,12 +41,12 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             progress.data = data.mark
             write_config(settings)
             _announce(trainer, data)
-            journal = stack.enter_context(closing(Journal(folder, options, progress, device)))
+            logger = stack.enter_context(closing(RunLogger(folder, options, progress, device)))
         if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
         leaders = team.gather(progress)[0]
-        team.follow_leader(state_of(trainer).values())
-        run = _Run(trainer, data, progress if team.leads else leaders, journal)
+        team.broadcast(state_of(trainer).values())
+        run = _Run(trainer, data, progress if team.is_main else leaders, logger)
         run.catch_up()
         run.until_spent(signals)
         team.gather(None)  # all have finished only once the leader has saved
@@ -54,17 +54,17 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
 
 
 class _Run:
-    def __init__(self, trainer: Trainer, data: TrainingData, progress: Progress, journal: Journal | None) -> None:
-        self.trainer, self.data, self.progress, self.journal = trainer, data, progress, journal
+    def __init__(self, trainer: Trainer, data: TrainingData, progress: Progress, logger: RunLogger | None) -> None:
+        self.trainer, self.data, self.progress, self.logger = trainer, data, progress, logger
         self.options, self.folder = trainer.settings.trainer, trainer.settings.run_dir
         self._saved = progress.step
 
     def catch_up(self) -> None:
-        """Do the review that a crash, a signal or a lowered budget left undone after the last checkpoint."""
-        undone = bool(self.journal and saved_step(self.folder / MODEL_NAME) < self.progress.step)
-        undone |= bool(self.journal and self._review_is_due() and self.journal.last_step < self.progress.step)
+        """Do the validation that a crash, a signal or a lowered budget left undone after the last checkpoint."""
+        undone = bool(self.logger and saved_step(self.folder / MODEL_NAME) < self.progress.step)
+        undone |= bool(self.logger and self._validation_is_due() and self.logger.last_step < self.progress.step)
         if self.trainer.team.gather(undone)[0]:
-            self._review()
+            self._validate()
 
     def until_spent(self, signals: Sequence[int]) -> None:
         trainer, options, progress = self.trainer, self.options, self.progress
@@ -89,18 +89,18 @@ class _Run:
                     progress.skipped_images += len(bad)
                     bad_files.add(bad)
                 stop = [number for _, _, numbers in news for number in numbers]
-                if self.journal:
-                    self.journal.add(losses)
+                if self.logger:
+                    self.logger.add(losses)
 
-                if self._review_is_due():
+                if self._validation_is_due():
                     self._save()
                     if not stop:
-                        self._review()
+                        self._validate()
                 elif progress.step % options.log_every == 0:
-                    self._write_line(Review())
+                    self._write_line(Validation())
                 if stop or bad_files.refusal:
                     self._save()
-                    self._publish(Review())
+                    self._publish(Validation())
                     trainer.team.gather(None)  # a launcher may kill the leader once another process has left
                     if bad_files.refusal:
                         raise bad_files.refusal
@@ -109,25 +109,25 @@ class _Run:
         if stop := [number for numbers in trainer.team.gather(list(signals)) for number in numbers]:
             raise Stopped.by(stop[0])  # it came during the last save, and is meant for the rest of a sweep too
 
-    def _review_is_due(self) -> bool:
+    def _validation_is_due(self) -> bool:
         return self._spent() or self.progress.step % self.options.save_every == 0
 
-    def _review(self) -> None:
-        result = review(self.trainer, self.data)
+    def _validate(self) -> None:
+        result = validate_model(self.trainer, self.data)
         self._write_line(result)
         self._publish(result)
 
-    def _publish(self, result: Review) -> None:
-        if self.journal:
+    def _publish(self, result: Validation) -> None:
+        if self.logger:
             publish(self.folder, self.trainer.average, self.progress.step, result, self.data.habits)
 
-    def _write_line(self, result: Review) -> None:
-        if self.journal and self.journal.last_step < self.progress.step:
-            self.journal.write_line(int(self.trainer.guard.skipped), result)
+    def _write_line(self, result: Validation) -> None:
+        if self.logger and self.logger.last_step < self.progress.step:
+            self.logger.write_line(int(self.trainer.guard.skipped), result)
 
     def _save(self) -> None:
-        if self.journal and self._saved < self.progress.step:
-            self.progress.unlogged = self.journal.unlogged()
+        if self.logger and self._saved < self.progress.step:
+            self.progress.unlogged = self.logger.unlogged()
             save_checkpoint(self.folder / CHECKPOINTS_NAME, self.trainer, self.progress, self.options.keep_checkpoints)
             self._saved = self.progress.step
 

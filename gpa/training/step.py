@@ -17,7 +17,7 @@ from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.self_supervised import self_supervised_loss
 from gpa.models import Discriminator, Generator
 from gpa.processes.team import ALONE, Team
-from gpa.training.guard import Guard, gradients_of
+from gpa.training.gradient_scaler import GradientScaler, gradients_of
 from gpa.training.settings import TrainerSettings, TrainSettings
 
 Scaled = Callable[[Tensor], Tensor]
@@ -31,7 +31,7 @@ class Trainer:
         self.settings, self.device, self.team = settings, device, team
         loss, options = settings.loss, settings.trainer
         self.dtype = choose_dtype(options.precision, device)
-        self.guard = Guard(scaling=self.dtype == torch.float16).to(device)
+        self.guard = GradientScaler(scaling=self.dtype == torch.float16).to(device)
 
         self.distance = None
         if loss.perceptual or loss.self_supervised:
@@ -72,7 +72,7 @@ class Trainer:
         for part in batch.split(self.settings.trainer.micro_batch or size):
             for name, losses in chain(self._generator_terms(part, scaled), self._real_terms(part, scaled, step)):
                 totals[name] = losses.detach().sum() / size + totals.get(name, 0)
-        self.team.add_up([*gradients_of(self.optimisers.values()), *totals.values()])
+        self.team.all_reduce([*gradients_of(self.optimisers.values()), *totals.values()])
         return totals
 
     def _generator_terms(self, batch: Batch, scaled: Scaled) -> Iterator[tuple[str, Tensor]]:

@@ -5,9 +5,10 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from gpa.data.habits import Habits
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.photos import Pair
-from gpa.data.splits import Split, Unpaired, spread
+from gpa.data.sampling import spread
+from gpa.data.splits import Split, Unpaired
 from gpa.errors import UserError
 from gpa.evaluation.pictures import SHOWN
 from gpa.evaluation.tasks import Task, more_sources, task_pairs
@@ -25,7 +26,7 @@ class TrainingData:
     validation: Sequence[Pair]
     shown: Sequence[Pair]
     mark: DataMark
-    habits: Habits | None
+    habits: DatasetFraming | None
 
     def check_against(self, before: DataMark) -> None:
         """A run goes on with a dataset that has moved, or has changed where it lies, but not with another one."""
@@ -52,4 +53,6 @@ def open_training_data(settings: TrainSettings, resuming: bool) -> TrainingData:
     examples = Unpaired(training) if options.unpaired else training
     outfits = "\n".join(sorted(training.outfits)).encode(errors="surrogatepass")
     mark = DataMark(settings.data.anchored().root or "", examples.examples, hashlib.sha256(outfits).hexdigest()[:16])
-    return TrainingData(whole, examples, task, validation, shown, mark, Habits.of(training.photos, settings.model.size))
+    return TrainingData(
+        whole, examples, task, validation, shown, mark, DatasetFraming.of(training.photos, settings.model.size)
+    )

@@ -16,8 +16,8 @@ from gpa.data.canvas import Placement, Size
 from gpa.data.figures import figure_split
 from gpa.data.files import decode_text
 from gpa.data.images import read_image
-from gpa.data.pose import JOINTS, LIMBS, Pose, make_pose
-from gpa.data.pose_files import choose_person, parse_people
+from gpa.data.poses.files import choose_person, parse_people
+from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.errors import UserError
 from gpa.inference.explaining import choose_level, draw_and_record
 from gpa.inference.framing import Move, as_in_training, onto

@@ -12,7 +12,7 @@ from measuring import argument_parser, describe_machine, isolated, median_second
 import gpa
 from gpa.cli.main import main as gpa_command
 from gpa.data.figures import figure_split
-from gpa.data.pose_files import as_openpose
+from gpa.data.poses.files import as_openpose
 from gpa.inference.inputs import as_person
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 from measuring import print_table
 
-from gpa.training.journal import read_log
+from gpa.training.logger import read_log
 
 
 def main() -> None:

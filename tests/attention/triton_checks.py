@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gpa.attention import attend, grid_attention, route, triton_backend
-from gpa.attention.inputs import Grid
+from gpa.attention.geometry import Grid
 from tests.attention import oracle
 
 

@@ -5,7 +5,7 @@ import torch
 
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.data.splits import ListedSplit, Unpaired, hold_out
 
 PAIRS = figure_split("test", (32, 32)).pairs[:6]

@@ -13,8 +13,8 @@ from gpa.data import Pair, Photo
 from gpa.data.affine import random_affine, warp_images, warp_poses
 from gpa.data.batches import PairStream
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Placement, to_pixels, to_signed
-from gpa.data.heatmaps import draw_heatmaps
-from gpa.data.pose import JOINTS, make_pose, mirror_pose
+from gpa.data.poses.heatmaps import draw_heatmaps
+from gpa.data.poses.pose import JOINTS, make_pose, mirror_pose
 from gpa.data.splits import ListedSplit
 
 sizes = st.tuples(st.integers(100, 300), st.integers(100, 300))

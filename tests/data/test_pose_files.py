@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gpa.data import read_pose
 from gpa.data.figures import figure_split
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.errors import UserError
 from tests.datasets import write_openpose
 

@@ -7,7 +7,7 @@ import pytest
 from gpa.data import read_pairs
 from gpa.data.layouts import read_split
 from gpa.data.layouts.reading import ReadOptions
-from gpa.data.pose import make_pose
+from gpa.data.poses.pose import make_pose
 from gpa.data.video import store
 from gpa.data.video.cropping import steady_boxes
 from gpa.errors import UserError

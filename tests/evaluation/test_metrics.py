@@ -12,7 +12,7 @@ from gpa.attention import GridAttention, route
 from gpa.attention.mass import captured_mass
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
-from gpa.data.pose import make_pose
+from gpa.data.poses.pose import make_pose
 from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.frechet import Moments, frechet_distance
 from gpa.evaluation.metrics import Weights, make_metrics

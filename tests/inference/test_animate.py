@@ -6,7 +6,7 @@ import pytest
 from PIL import Image, ImageSequence
 
 from gpa.data.figures import figure_split
-from gpa.data.pose_files import as_openpose
+from gpa.data.poses.files import as_openpose
 from gpa.inference.movies import movie_writer
 from gpa.inference.sequences import followed, steady
 from gpa.marking import NOTICE

@@ -8,7 +8,7 @@ from torchvision.models.detection.roi_heads import heatmaps_to_keypoints
 
 from gpa.data import read_pairs, read_pose
 from gpa.data.figures import figure_split
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.inference.detector import Detector, to_poses
 from tests.runs import gpa
 from tests.videos import write_clip

@@ -8,7 +8,7 @@ from PIL import ExifTags, Image
 
 from gpa.data import read_pairs
 from gpa.data.figures import figure_split
-from gpa.data.pose import make_pose
+from gpa.data.poses.pose import make_pose
 from gpa.errors import UserError
 from gpa.inference.framing import as_in_training, lies_within
 from gpa.inference.inputs import Person

@@ -8,13 +8,13 @@ from gpa.data.affine import warp_poses
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 from gpa.evaluation.garment import torso_mask
 from gpa.models import Generator
-from gpa.models.bones import Skeleton
-from gpa.models.guide import GuidedCopyBlock
-from gpa.models.pose_map import PoseMap
-from gpa.models.warp import empty_scene
+from gpa.models.guide.blocks import GuidedCopyBlock
+from gpa.models.guide.bones import Skeleton
+from gpa.models.guide.pose_map import PoseMap
+from gpa.models.guide.warp import empty_scene
 from gpa.training.step import Trainer
 from tests.runs import FULL, TINY, gpa, settings
 

@@ -10,7 +10,7 @@ from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.processes.launching import run_on_team
 from gpa.training.checkpoints import state_of
-from gpa.training.guard import gradients_of
+from gpa.training.gradient_scaler import gradients_of
 from gpa.training.step import Trainer
 from tests.runs import FULL, settings
 

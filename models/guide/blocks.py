@@ -6,11 +6,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.attention.inputs import without_autocast
+from gpa.attention.tensors import without_autocast
 from gpa.models.architecture import Fusion
 from gpa.models.copy_block import stack_sources
+from gpa.models.guide.warp import FACING, Warp
 from gpa.models.layers import Conv
-from gpa.models.warp import FACING, Warp
 
 _CONTENT_GAIN = 0.3  # so that the features start as a small correction to the guide
 _NUDGE_GAIN = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps

@@ -15,9 +15,9 @@ from tqdm import tqdm
 from gpa.storage import write_text, writing
 from gpa.training.board import Board
 from gpa.training.checkpoints import Progress
-from gpa.training.review import Review
 from gpa.training.run_folder import LOG_NAME
 from gpa.training.settings import TrainerSettings
+from gpa.training.validation import Validation
 
 _log = logging.getLogger(__name__)
 
@@ -32,7 +32,7 @@ def read_log(folder: Path) -> list[dict[str, Any]]:
     return lines
 
 
-class Journal:
+class RunLogger:
     """Losses gather on the device and are read once for each logged line, as means since the line before."""
 
     def __init__(self, folder: Path, options: TrainerSettings, progress: Progress, device: torch.device) -> None:
@@ -55,8 +55,8 @@ class Journal:
     def unlogged(self) -> dict[str, tuple[float, float]]:
         return {name: (float(x[0]), float(x[1])) for name, x in self._sums.items() if x.isfinite().all()}
 
-    def write_line(self, skipped_steps: int, review: Review) -> None:
-        step, figures = self.progress.step, review.figures()
+    def write_line(self, skipped_steps: int, validation: Validation) -> None:
+        step, figures = self.progress.step, validation.figures()
         means = {name: total / count for name, (total, count) in self.unlogged().items() if count}
         self._sums, self.last_step = {}, step
         skipped = {"skipped_steps": skipped_steps, "skipped_images": self.progress.skipped_images}
@@ -71,8 +71,8 @@ class Journal:
             if skipped_steps > self._skipped:
                 _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
                 self._skipped = skipped_steps
-            if review.grid:
-                self._board.add_image(step, "samples", review.grid)
+            if validation.grid:
+                self._board.add_image(step, "samples", validation.grid)
                 scores = (f"{name.replace('_', ' ', 1)} {x:.4f}" for name, x in figures.items() if "validation" in name)
                 _log.info("%s", ", ".join([self._status(), *scores]))
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
-from gpa.data.pose import JOINTS
+from gpa.data.poses.pose import JOINTS
 
 _POINTS: list[tuple[str, ...]] = [(name,) for name in JOINTS]
 _POINTS += [("right_hip", "left_hip")]
@@ -123,13 +123,13 @@ class Skeleton(nn.Module):
 
     def surroundings(self, body: Body) -> Surroundings:
         bones, (columns, rows) = body.bones, self.pixels(body.unit)
-        x, y = columns - each(bones.start[..., 0]), rows - each(bones.start[..., 1])
-        dx, dy = (each(part) for part in (bones.vector / bones.length[..., None]).unbind(2))
+        x, y = columns - per_pixel(bones.start[..., 0]), rows - per_pixel(bones.start[..., 1])
+        dx, dy = (per_pixel(part) for part in (bones.vector / bones.length[..., None]).unbind(2))
         down, across = x * dx + y * dy, x * dy - y * dx
-        along = torch.minimum(down.clamp(min=0), each(bones.length))
+        along = torch.minimum(down.clamp(min=0), per_pixel(bones.length))
         beyond = down - along
-        distance = (beyond * beyond + across * across).sqrt() / each(body.unit[:, None])
-        return Surroundings(along, beyond, across, (distance - each(self.measures[1])).clamp(min=0))
+        distance = (beyond * beyond + across * across).sqrt() / per_pixel(body.unit[:, None])
+        return Surroundings(along, beyond, across, (distance - per_pixel(self.measures[1])).clamp(min=0))
 
     def _bones(self, points: Tensor, seen: Tensor, present: Tensor) -> Bones:
         start, end, _ = self.links
@@ -149,10 +149,10 @@ def _upright_head(vectors: Tensor, has_torso: Tensor) -> Tensor:
 
 def cover(body: Body, around: Surroundings) -> Tensor:
     """(N, 1, H, W): 1 on the figure, and falling to 0 where even loose clothes would hardly reach."""
-    gap = (around.gap + each(1 - body.bones.present)).amin(1, keepdim=True)
+    gap = (around.gap + per_pixel(1 - body.bones.present)).amin(1, keepdim=True)
     return ((_MARGIN + _FADE - gap) / _FADE).clamp(0, 1)
 
 
-def each(x: Tensor) -> Tensor:
+def per_pixel(x: Tensor) -> Tensor:
     """The same for each pixel."""
     return x[..., None, None]

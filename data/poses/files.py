@@ -11,8 +11,8 @@ import numpy as np
 
 from gpa.data.canvas import Size
 from gpa.data.files import parse_json, read_text
-from gpa.data.pose import MAX_COORDINATE, Pose, make_pose, prominence
-from gpa.data.pose_orders import JOINT_COUNTS, Order, convert, looks_scrambled
+from gpa.data.poses.orders import JOINT_COUNTS, Order, convert, looks_scrambled
+from gpa.data.poses.pose import MAX_COORDINATE, Pose, make_pose, prominence
 from gpa.errors import UserError
 
 MAX_PEOPLE = 1000  # in one image

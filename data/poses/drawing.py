@@ -4,7 +4,7 @@ import colorsys
 
 from PIL import Image, ImageDraw
 
-from gpa.data.pose import LIMBS, Pose
+from gpa.data.poses.pose import LIMBS, Pose
 
 
 def draw_skeleton(image: Image.Image, pose: Pose) -> Image.Image:

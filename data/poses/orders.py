@@ -4,7 +4,7 @@ from typing import Literal
 
 import numpy as np
 
-from gpa.data.pose import Pose, make_pose
+from gpa.data.poses.pose import Pose, make_pose
 
 Order = Literal["auto", "body25b"]
 """A pose's order follows from its number of joints, except that BODY_25B has as many as BODY_25."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
-from gpa.models.bones import Body, Bones, Skeleton, cover, each
+from gpa.models.guide.bones import Body, Bones, Skeleton, cover, per_pixel
 
 _EDGE = 0.05  # torso lengths over which a limb's hold on the pixels beside it fades
 _UNMOVED = 1e-9  # the weight of leaving a pixel where it is, which counts only if no bone is shared
@@ -52,21 +52,21 @@ class PoseMap(nn.Module):
         across = torch.cat([torso[:, None], (_turned(along) * (scale[:, None] * mirror)[..., None])[:, 1:]], 1)
 
         around = skeleton.surroundings(here)
-        travelled = around.along * each(origin.length / goal.length) + around.beyond * each(scale[:, None])
+        travelled = around.along * per_pixel(origin.length / goal.length) + around.beyond * per_pixel(scale[:, None])
         nearness = (_EDGE / (around.gap + _EDGE)).square().square()  # 1 on the limb
-        weights = each(goal.present) * nearness * (1 + each(skeleton.front.exp() - 1) * nearness)
-        known = weights * each(origin.present)
+        weights = per_pixel(goal.present) * nearness * (1 + per_pixel(skeleton.front.exp() - 1) * nearness)
+        known = weights * per_pixel(origin.present)
         total, position, inside = known.sum(1) + _UNMOVED, [], []
         for axis, (pixels, side) in enumerate(zip(skeleton.pixels(target), skeleton.size, strict=True)):
-            local = each(origin.start[..., axis]) + travelled * each(along[..., axis])
-            local = local + around.across * each(across[..., axis])
+            local = per_pixel(origin.start[..., axis]) + travelled * per_pixel(along[..., axis])
+            local = local + around.across * per_pixel(across[..., axis])
             place = ((known * local).sum(1) + _UNMOVED * pixels) / total
             position.append(place.clamp(-(side - 1) / 2, (side - 1) / 2))
             inside.append(place.abs() < side / 2 + 1)
 
-        sure = (known * each(_GUESS + (1 - _GUESS) * seen)).sum(1) / (weights.sum(1) + _UNMOVED)
+        sure = (known * per_pixel(_GUESS + (1 - _GUESS) * seen)).sum(1) / (weights.sum(1) + _UNMOVED)
         sure = torch.where(inside[0] & inside[1], sure, sure.clamp(max=_GUESS))
-        sure = sure * each(((there.seen * here.seen).sum(1) / _ENOUGH_JOINTS).clamp(max=1))
+        sure = sure * per_pixel(((there.seen * here.seen).sum(1) / _ENOUGH_JOINTS).clamp(max=1))
         return Guidance(torch.stack(position, 1), sure[:, None], facing, cover(here, around))
 
     def cover(self, pose: Tensor) -> Tensor:

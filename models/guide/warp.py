@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpa.attention.inputs import without_autocast
-from gpa.models.pose_map import Guidance
+from gpa.attention.tensors import without_autocast
+from gpa.models.guide.pose_map import Guidance
 
 WARP_CHANNELS = 6  # colour, confidence, facing and cover
 FACING = 3.0  # how strongly a pixel prefers a source that faces its way, as a logit

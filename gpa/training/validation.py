@@ -16,7 +16,7 @@ from gpa.attention import GridAttention
 from gpa.attention.mass import captured_mass
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.check import why_unreadable
-from gpa.data.habits import Habits
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.photos import Pair, Reduced
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.outputs import generate
@@ -34,20 +34,20 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Review:
+class Validation:
     scores: Scores | None = None
     grid: Image.Image | None = None
     mass: dict[int, float] | None = None  # by the level's height
 
     def figures(self) -> dict[str, float]:
-        """Under their names in the log."""
+        """The validation's numbers, under their names in the log."""
         scores = self.scores.rows[MODEL_ROW] if self.scores else {}
         figures = {f"validation_{name}": value for name, value in scores.items()}
         return figures | {f"attention_mass_{height}": value for height, value in (self.mass or {}).items()}
 
 
-def review(trainer: Trainer, data: TrainingData) -> Review:
-    """All processes share the validation. Only the leader draws the samples."""
+def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
+    """Score the EMA on the validation pairs, which all processes share. The main one also draws the samples."""
     model, team, protocol = trainer.average, trainer.team, PROTOCOLS["patn"]
     options = trainer.settings.trainer
     at_once = options.micro_batch or len(team.share(options.batch_size))
@@ -66,14 +66,14 @@ def review(trainer: Trainer, data: TrainingData) -> Review:
         metrics = make_metrics(["ssim", "l1", "garment_delta_e"], protocol, Weights(), trainer.device)
         scores = score(pairs, outputs, protocol, metrics, team)[0]
         scores.split, scores.task = "validation", data.task
-    if not (team.leads and (shown := list(filter(_is_readable, data.shown)))):
-        return Review(scores)
+    if not (team.is_main and (shown := list(filter(_is_readable, data.shown)))):
+        return Validation(scores)
     images, mass = _with_attention_mass(model, shown, at_once)
     tiles = pair_tiles(shown, images, model.architecture.height)
-    return Review(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
+    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
 
 
-def publish(folder: Path, model: Generator, step: int, result: Review, habits: Habits | None) -> None:
+def publish(folder: Path, model: Generator, step: int, result: Validation, habits: DatasetFraming | None) -> None:
     """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
@@ -86,7 +86,7 @@ def publish(folder: Path, model: Generator, step: int, result: Review, habits: H
 
 
 def _reduced(pair: Pair, model: Generator) -> Pair:
-    """Scoring a phone's photos at their own size would take longer than the training between two reviews."""
+    """Scoring a phone's photos at their own size would take longer than the training between two validations."""
     height = max(256, model.architecture.height)
     if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
         return pair

@@ -11,14 +11,14 @@ from pydantic import Field
 from gpa.data.canvas import AS_IT_IS, Box, Framing, Placement, Size
 from gpa.data.figures import figure_split
 from gpa.data.photos import Photo
-from gpa.data.splits import spread
+from gpa.data.sampling import spread
 from gpa.errors import UserError
 
 _EXAMPLES = 96
 
 
 @dataclass(frozen=True)
-class Habits:
+class DatasetFraming:
     """Its usual file, and some of its poses on the canvas, each as 18 times x, y and confidence."""
 
     file_size: Size
@@ -26,7 +26,7 @@ class Habits:
     poses: Annotated[list[Annotated[list[float], Field(min_length=54, max_length=54)]], Field(min_length=1)]
 
     @staticmethod
-    def of(photos: Sequence[Photo], canvas_size: Size) -> "Habits | None":
+    def of(photos: Sequence[Photo], canvas_size: Size) -> "DatasetFraming | None":
         """None if no photo has a readable figure."""
         found = []
         for photo in spread(photos, _EXAMPLES):
@@ -37,12 +37,12 @@ class Habits:
         if not found:
             return None
         size, framing, _ = sorted(found, key=lambda x: x[0][0] / x[0][1])[len(found) // 2]
-        return Habits(size, framing, [pose for _, _, pose in found])
+        return DatasetFraming(size, framing, [pose for _, _, pose in found])
 
     @staticmethod
-    def standard(canvas_size: Size) -> "Habits":
+    def standard(canvas_size: Size) -> "DatasetFraming":
         """Those of the built-in figures."""
-        habits = Habits.of(figure_split("test", canvas_size).photos, canvas_size)
+        habits = DatasetFraming.of(figure_split("test", canvas_size).photos, canvas_size)
         assert habits
         return habits
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 _FIRST_SCALE, _GROWTH_INTERVAL = 2.0**16, 2000  # as torch's GradScaler
 
 
-class Guard(nn.Module):
+class GradientScaler(nn.Module):
     """Unlike GradScaler it works at every precision, looks at the losses too, and skips both networks together."""
 
     scale: Tensor

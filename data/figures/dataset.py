@@ -7,9 +7,9 @@ import numpy as np
 from PIL import Image
 
 from gpa.data.canvas import Size
-from gpa.data.figure_drawing import Outfit, draw_figure, random_joints
+from gpa.data.figures.drawing import Outfit, draw_figure, random_joints
 from gpa.data.photos import Photo
-from gpa.data.pose import JOINTS, OTHER_SIDE, Pose, make_pose
+from gpa.data.poses.pose import JOINTS, OTHER_SIDE, Pose, make_pose
 from gpa.data.splits import Group, GroupedSplit, Split
 
 FIGURES, TURNING_FIGURES = "builtin:figures", "builtin:turning"

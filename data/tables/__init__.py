@@ -1,0 +1,1 @@
+"""The pairs and annotation tables of PATN and its kin, as editors and spreadsheets save them."""

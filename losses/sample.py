@@ -1,0 +1,20 @@
+"""What a loss term is given."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A batch of drawn images, with their truth and what they were drawn from.
+
+    Images are (B, 3, H, W) in [−1, 1]. Poses are (B, 18, 3): x and y in those images' pixels, and a confidence that
+    is 0 for a missing joint.
+    """
+
+    output: Tensor
+    target: Tensor
+    source: Tensor
+    target_pose: Tensor
+    source_pose: Tensor
