@@ -33,6 +33,14 @@ def conv_transpose2d(x: Tensor, weight: Tensor, stride: int) -> Tensor:
     return F.conv_transpose2d(x, weight, stride=stride)
 
 
+def gradient_is_wanted(ctx: Any, index: int) -> bool:
+    """Whether this backward pass uses the gradient of an autograd function's input, which must not be a leaf.
+
+    `needs_input_grad` does not know of `backward(inputs=...)`. The engine does.
+    """
+    return ctx.needs_input_grad[index] and torch._C._will_engine_execute_node(ctx.next_functions[index][0])
+
+
 def _our_dtype(x: Tensor, weight: Tensor) -> torch.dtype | None:
     """What the convolution computes in, if our kernel is to take its weight gradient."""
     if torch.compiler.is_compiling() or not (_OURS and type(x) is Tensor and x.is_cpu and x.ndim == 4):
@@ -57,8 +65,7 @@ class _Convolution(torch.autograd.Function):
         x, weight, rounded = ctx.saved_tensors
         weight = weight.to(x.dtype) if torch.is_grad_enabled() else rounded  # R1 differentiates this pass again
         (stride, _), (padding, _), _, transposed, *_ = ctx.geometry
-        # needs_input_grad does not know of backward(inputs=...). The engine does, for any tensor but a leaf.
-        learning = torch._C._will_engine_execute_node(ctx.next_functions[1][0])
+        learning = gradient_is_wanted(ctx, 1)
         ours = learning and not torch.is_grad_enabled()  # it has no derivative of its own
         wanted = ctx.needs_input_grad[0], learning and not ours, False
         d_x, d_weight, _ = torch.ops.aten.convolution_backward(d_out, x, weight, None, *ctx.geometry, wanted)

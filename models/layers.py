@@ -5,13 +5,13 @@ positive factor, so its gain of √2 joins that scale and costs no pass over the
 """
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.models.convolution import conv2d, conv_transpose2d
+from gpa.models.fused import Recipe, fused_layer
+from gpa.models.native import Geometry
 from gpa.models.resampling import blur
 
 SLOPE = 0.2
@@ -50,13 +50,12 @@ class Conv(nn.Module):
         self.gain = gain * (ACTIVATION_GAIN if activate else 1.0)
         self.scale = self.gain / math.sqrt(inputs * kernel**2)
 
-    def forward(self, x: Tensor) -> Tensor:
-        weight, bias = self.weight * self.scale, None if self.bias is None else self.bias * self.gain
-        if self.down:
-            x = conv2d(blur(x, self.padding + 1), weight, bias, stride=2)
-        else:
-            x = conv2d(x, weight, bias, padding=self.padding)
-        return F.leaky_relu_(x, SLOPE) if self.activate else x
+    def forward(self, x: Tensor, modulation: Tensor | None = None) -> Tensor:
+        """`modulation` (B, inputs) multiplies the input's channels."""
+        geometry = Geometry(stride=2) if self.down else Geometry(padding=self.padding)
+        recipe = Recipe(geometry, self.scale, self.gain, SLOPE if self.activate else 1.0)
+        x = blur(x, self.padding + 1) if self.down else x
+        return fused_layer(x, self.weight, self.bias, modulation, recipe)
 
 
 class StyledConv(nn.Module):
@@ -74,18 +73,9 @@ class StyledConv(nn.Module):
         self.up, self.scale = up, 1 / math.sqrt(inputs * 9)
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
-        modulation = self.affine(style).to(self.weight.dtype) * self.scale  # (B, inputs)
-        energy = _SquaredNorms.apply(self.weight)
-        # A product and a sum rather than a matmul, which mixed precision would round.
-        variance = (modulation.square()[:, None] * (energy.T if self.up else energy)).sum(2)  # (B, outputs)
-        demodulation = (variance + 1e-8).rsqrt() * ACTIVATION_GAIN
-        x = x * _per_channel(modulation, x)
-        if self.up:
-            x = blur(conv_transpose2d(x, self.weight, stride=2), 1, gain=4.0)
-        else:
-            x = conv2d(x, self.weight, padding=1)
-        x = torch.addcmul(_per_channel(self.bias * ACTIVATION_GAIN, x), x, _per_channel(demodulation, x))
-        return F.leaky_relu_(x, SLOPE)
+        geometry = Geometry(stride=2, transposed=True) if self.up else Geometry(padding=1)
+        recipe = Recipe(geometry, self.scale, ACTIVATION_GAIN, SLOPE, demodulate=True)
+        return fused_layer(x, self.weight, self.bias, self.affine(style), recipe)
 
 
 class ToRGB(nn.Module):
@@ -97,21 +87,4 @@ class ToRGB(nn.Module):
         self.conv = Conv(inputs, 3, 1, gain=gain)
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
-        return self.conv(x * _per_channel(self.affine(style), x))
-
-
-class _SquaredNorms(torch.autograd.Function):
-    """Of each 3 × 3 filter. Autograd's own gradient would take three passes over the weights instead of one."""
-
-    @staticmethod
-    def forward(ctx: Any, weight: Tensor) -> Tensor:
-        ctx.save_for_backward(weight)
-        return (weight * weight).sum((2, 3))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return ctx.saved_tensors[0] * (2 * grad.contiguous())[:, :, None, None]
-
-
-def _per_channel(factors: Tensor, x: Tensor) -> Tensor:
-    return factors.to(x.dtype)[..., None, None]
+        return self.conv(x, self.affine(style))

@@ -6,6 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from gpa.models import native
+
 
 def blur(x: Tensor, padding: int, gain: float = 1.0) -> Tensor:
     """Low-pass each channel. Height and width change by 2·padding − 3."""
@@ -21,7 +23,7 @@ def upsample(x: Tensor) -> Tensor:
 
 
 class _Filter(torch.autograd.Function):
-    """A depthwise convolution whose gradient is its own transpose.
+    """The filter on each channel, whose gradient is its own transpose: a native kernel, or a depthwise convolution.
 
     Torch's second derivative of a grouped convolution, which R1 needs, loops over the channels.
     """
@@ -29,6 +31,9 @@ class _Filter(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, stride: int, padding: int, gain: float, transposed: bool) -> Tensor:
         ctx.transpose = stride, padding, gain, not transposed
+        geometry = native.Geometry(stride, padding, transposed)
+        if native.accepts(x) and 0 <= padding <= 3 and min(geometry.out_size(x, 4)) > 0:
+            return native.binomial_filter(x, geometry, gain)
         size, padding = 4, 3 - padding if transposed else padding
         if transposed and stride == 2:
             # Repeating each pixel is one factor [1, 1] of the filter, and far faster than a transposed convolution.

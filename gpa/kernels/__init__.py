@@ -30,10 +30,11 @@ def library() -> ctypes.CDLL | str:
         return f"its kernel does not load ({error}). Install gpa again on this machine"
 
 
-def call(name: str, counts: Sequence[int], tensors: Sequence[Tensor], scale: float = 0.0) -> None:
-    """Run a function of kernel.cpp. Its first argument is a struct of the threads, `counts` and `scale`."""
-    description = struct.pack(f"{1 + len(counts)}qd", torch.get_num_threads(), *counts, scale)
-    status = getattr(library(), name)(description, *(ctypes.c_void_p(x.data_ptr()) for x in tensors))
+def call(name: str, counts: Sequence[int], tensors: Sequence[Tensor | None], scale: float = 0.0, *more: float) -> None:
+    """Run a function of kernel.cpp. Its first argument is a struct of the threads, `counts`, `scale` and `more`."""
+    description = struct.pack(f"{1 + len(counts)}q{1 + len(more)}d", torch.get_num_threads(), *counts, scale, *more)
+    pointers = [None if x is None else ctypes.c_void_p(x.data_ptr()) for x in tensors]
+    status = getattr(library(), name)(description, *pointers)
     if status == 1:
         raise MemoryError(f"{name} ran out of memory.")
     if status:

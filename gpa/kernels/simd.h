@@ -4,6 +4,9 @@
 #include <cstring>
 #include <limits>
 #include <utility>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
 // A register tile of TILE_ROWS × TILE_VECTORS sums leaves room for one row of the right operand and one broadcast.
 #if defined(__AVX512F__)
@@ -15,6 +18,7 @@ constexpr int LANES = 4, TILE_ROWS = 4, TILE_VECTORS = 2;
 #endif
 
 #define INLINE inline __attribute__((always_inline))
+#define NOINLINE __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 16")
 
 using Index = int64_t;
@@ -38,10 +42,28 @@ INLINE Floats splat(float x) {  // without arithmetic, which could change the bi
 }
 INLINE Floats max(Floats a, Floats b) { return a > b ? a : b; }
 
+// The first `count` lanes alone. A masked instruction is many times faster than a copy of variable length.
+#if defined(__AVX512F__)
+INLINE Floats load_part(const float* from, Index count) { return _mm512_maskz_loadu_ps((1u << count) - 1, from); }
+INLINE void store_part(float* to, Floats x, Index count) { _mm512_mask_storeu_ps(to, (1u << count) - 1, x); }
+#elif defined(__AVX2__)
+INLINE __m256i first_lanes(Index count) { return (__m256i)(Ints{0, 1, 2, 3, 4, 5, 6, 7} < int32_t(count)); }
+INLINE Floats load_part(const float* from, Index count) { return _mm256_maskload_ps(from, first_lanes(count)); }
+INLINE void store_part(float* to, Floats x, Index count) { _mm256_maskstore_ps(to, first_lanes(count), x); }
+#else
+INLINE Floats load_part(const float* from, Index count) {
+    Floats x{};
+    std::memcpy(&x, from, count * sizeof *from);
+    return x;
+}
+INLINE void store_part(float* to, Floats x, Index count) { std::memcpy(to, &x, count * sizeof *to); }
+#endif
+
 // With a count below LANES these touch only that many numbers; the other lanes load as zero.
 INLINE Floats load(const float* from, Index count = LANES) {
-    Floats x{};
-    count >= LANES ? std::memcpy(&x, from, sizeof x) : std::memcpy(&x, from, count * sizeof *from);
+    if (count < LANES) return load_part(from, count);
+    Floats x;
+    std::memcpy(&x, from, sizeof x);
     return x;
 }
 INLINE Floats load(const BFloat16* from, Index count = LANES) {
@@ -50,12 +72,23 @@ INLINE Floats load(const BFloat16* from, Index count = LANES) {
     return (Floats)(__builtin_convertvector(x, Words) << 16);
 }
 INLINE void store(float* to, Floats x, Index count = LANES) {
-    count >= LANES ? std::memcpy(to, &x, sizeof x) : std::memcpy(to, &x, count * sizeof *to);
+    count < LANES ? store_part(to, x, count) : (void)std::memcpy(to, &x, sizeof x);
 }
 INLINE void store(BFloat16* to, Floats x, Index count = LANES) {
     Words bits = (Words)x, nearest_even = (bits + 0x7fff + (bits >> 16 & 1)) >> 16;
     HalfWords y = __builtin_convertvector(x == x ? nearest_even : Words{} + 0x7fc0, HalfWords);
     count >= LANES ? std::memcpy(to, &y, sizeof y) : std::memcpy(to, &y, count * sizeof *to);
+}
+
+// sum += a · b. AVX-512 can broadcast a from memory within the one instruction, which compilers seldom choose.
+INLINE void add_product(Floats& sum, const float& a, Floats b) {
+#if defined(__AVX512F__) && !defined(__SANITIZE_ADDRESS__)
+    Floats copy = sum;  // GCC would keep an array in memory if one of its entries were an operand
+    asm("vfmadd231ps %1%{1to16%}, %2, %0" : "+v"(copy) : "m"(a), "v"(b));
+    sum = copy;
+#else
+    sum += a * b;
+#endif
 }
 
 // The two ways to add a·b to a sum. In the second each lane of a and b holds two bfloat16 numbers, and both count.
