@@ -8,15 +8,18 @@ defaults:
   - guide: none
   - perceptual: vgg
   - experiment: demo
+  - generator: null
+  - logger: null
   - variant: null
   - sweep: null
   - cluster: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
-run_dir: runs/${now:%Y-%m-%d_%H-%M-%S}  # the same command with the same folder resumes the run
+run_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}  # the same command with the same folder resumes the run
 init_from: null  # a run, checkpoint or model file whose weights a new run starts from
 seed: 0
+allow: []  # classes of your own that a resumed run may import, if the command does not name them again
 
 model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
@@ -30,6 +33,9 @@ attention:  # cell and kappa come from architecture
   routing_size: ${.full_size}  # the height to which phase 1 downsamples
   rank: ${scale.rank}  # Nyström's landmarks, Performer's features
 
+generator:
+  network: null  # a class of your own, with generator=custom
+
 perceptual:
   weights: null  # a local file in place of the download
 
@@ -41,17 +47,23 @@ loss:  # a weight of 0 switches its term off
   r1_gamma: 10.0
   r1_every: 16  # steps
   minibatch_std: false
+  terms: {}  # further terms, each as NAME: {_target_: package.Class, weight: 0.1, ...}; see docs/extending.md
 
 trainer:
-  max_steps: null  # training ends at whichever of the two comes first
+  max_steps: null  # training ends at whichever of the three comes first
+  max_images: null  # training pairs seen
   max_hours: null
   batch_size: 3  # images per optimiser step, over all processes
   micro_batch: null  # images in memory at once; it does not change the gradients
   checkpoint_activations: false  # run the generator's blocks again in the backward pass, to save memory
   compile: false  # torch.compile the generator
   learning_rate: 0.002
+  discriminator_learning_rate: null  # by default the generator's
   betas: [0.0, 0.99]
-  average_half_life: 10000  # images, for the averaged weights
+  schedule: constant  # or linear, cosine: the rates fall to 0 at the end of the budget
+  decay_share: 1.0  # they fall over this last share of it
+  warmup_steps: 0  # they rise from 0 over so many steps
+  average_half_life: 10000  # images, for the EMA of the generator's weights
   average_ramp: 0.05  # the half-life is at most this share of the images seen
   unpaired: false  # use single photos, with target poses drawn at random
   sources: 1  # photos of the outfit to copy from
@@ -72,6 +84,9 @@ validation:  # outfits held out of the training split
   share: 0.05
   max_outfits: 100
   max_pairs: 200
+
+loggers:  # beside log.jsonl; null drops one
+  tensorboard: {_target_: gpa.loggers.tensorboard.TensorBoard}
 
 hydra:
   sweep:

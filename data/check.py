@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from gpa.data.photos import Photo
-from gpa.data.problems import Problem
+from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import GroupedSplit, Split
 from gpa.data.video.store import Frames
@@ -67,7 +67,7 @@ def _check_photo(photo: Photo) -> list[Problem]:
     except UserError as error:
         return [Problem.of(error, "unreadable pose", photo.pose_path)]
     joints = pose[pose[:, 2] > 0, :2] / photo.size
-    kind = "doubtful pose" if len(joints) else "empty pose"
+    kind: Kind = "doubtful pose" if len(joints) else "empty pose"
     problems = [Problem("warning", kind, photo.pose_path, None, doubt) for doubt in photo.doubts]
     if len(joints):
         outside = int((abs(joints - 0.5) > 0.55).any(1).sum())

@@ -15,11 +15,12 @@ from gpa.data.sampling import spread
 from gpa.errors import UserError
 
 _EXAMPLES = 96
+_LEAST_FILLED = 0.6  # the paper's DeepFashion photos fill 0.69 of their square
 
 
 @dataclass(frozen=True)
 class DatasetFraming:
-    """Its usual file, and some of its poses on the canvas, each as 18 times x, y and confidence."""
+    """A dataset's usual file, and some of its poses on the canvas, each as 18 times x, y and confidence."""
 
     file_size: Size
     framing: Framing
@@ -27,7 +28,7 @@ class DatasetFraming:
 
     @staticmethod
     def of(photos: Sequence[Photo], canvas_size: Size) -> "DatasetFraming | None":
-        """None if no photo has a readable figure."""
+        """The framing of these photos, or None if no photo has a readable figure."""
         found = []
         for photo in spread(photos, _EXAMPLES):
             with suppress(UserError):
@@ -41,7 +42,7 @@ class DatasetFraming:
 
     @staticmethod
     def standard(canvas_size: Size) -> "DatasetFraming":
-        """Those of the built-in figures."""
+        """The framing of the built-in figures."""
         habits = DatasetFraming.of(figure_split("test", canvas_size).photos, canvas_size)
         assert habits
         return habits
@@ -51,9 +52,21 @@ class DatasetFraming:
         return np.array(self.poses, np.float32).reshape(-1, 18, 3)
 
     def whole_file(self, size: Size, canvas_size: Size) -> Placement:
-        """As training places a file of this size."""
+        """Where training places a whole file of this size on the canvas."""
         return Placement.fit(size, canvas_size, self.framing if size == self.file_size else AS_IT_IS)
 
     def picture(self, canvas_size: Size) -> Box:
         """The part of the canvas that photos fill."""
         return self.whole_file(self.file_size, canvas_size).canvas_box
+
+    def misfit(self, canvas_size: Size) -> str | None:
+        """A note if the canvas does not suit the photos: much of it is padding, or it enlarges them."""
+        (left, top, right, bottom), (width, height) = self.picture(canvas_size), self.file_size
+        filled = (right - left) * (bottom - top) / (canvas_size[0] * canvas_size[1])
+        if filled >= _LEAST_FILLED and height >= _LEAST_FILLED * (bottom - top):
+            return None
+        fault = f"fill only {filled:.0%} of" if filled < _LEAST_FILLED else "are much smaller than"
+        return (
+            f"photos {height} px high and {width} wide {fault} the canvas, which is {canvas_size[1]} high and "
+            f"{canvas_size[0]} wide. architecture=tall has a canvas of 2 to 1; model.height and model.width set any."
+        )

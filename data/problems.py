@@ -10,6 +10,11 @@ from typing import Literal
 from gpa.errors import UserError
 
 Severity = Literal["error", "warning"]
+Kind = Literal[
+    "bad name", "bad row", "corrupt image", "doubtful pose", "empty pose", "images left out", "keypoints do not fit",
+    "missing image", "missing pose", "no contact sheet", "outfit in both splits", "pairs left out", "row left out",
+    "unreadable dataset", "unreadable pose", "wrong frame",
+]  # fmt: skip
 _SHOWN = 3  # of each kind
 _log = logging.getLogger(__name__)
 
@@ -19,13 +24,13 @@ class Problem:
     """An error makes its split unusable, unless `data.skip_bad` leaves out what it concerns. A warning does not."""
 
     severity: Severity
-    kind: str
+    kind: Kind
     file: Path
     line: int | None
     message: str
 
     @staticmethod
-    def of(error: UserError, kind: str, file: Path, severity: Severity = "error") -> "Problem":
+    def of(error: UserError, kind: Kind, file: Path, severity: Severity = "error") -> "Problem":
         return Problem(severity, kind, file, None, str(error).removeprefix(f"{file}: "))
 
     def __str__(self) -> str:

@@ -10,11 +10,11 @@ from gpa.data.check import check_overlap, check_photos
 from gpa.data.figures import FIGURES, TURNING_FIGURES, figure_split
 from gpa.data.layouts import HOW_TO_GET_DATA, SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import ReadOptions
-from gpa.data.problems import warn_or_refuse
+from gpa.data.problems import Kind, warn_or_refuse
 from gpa.data.splits import Split
 from gpa.errors import UserError, first_line
 
-_GONE_BAD = ("missing image", "corrupt image", "unreadable pose")
+_GONE_BAD: tuple[Kind, ...] = ("missing image", "corrupt image", "unreadable pose")
 _log = logging.getLogger(__name__)
 
 

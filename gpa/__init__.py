@@ -1,5 +1,6 @@
 """Pose transfer with Grid Partitioned Attention (Jetchev et al., arXiv 2107.03742)."""
 
+from collections.abc import Collection
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -14,12 +15,17 @@ __all__ = ["GridAttention", "grid_attention", "load"]
 
 
 def load(
-    model: str | PathLike[str], *, device: str = "auto", detector_weights: str | PathLike[str] | None = None
+    model: str | PathLike[str],
+    *,
+    device: str = "auto",
+    detector_weights: str | PathLike[str] | None = None,
+    allow: Collection[str] = (),
 ) -> "Model":
     """A trained model with a `morph` method, from a run's folder or a .safetensors file.
 
-    `detector_weights` is a local file of Keypoint R-CNN's, for photos that come without keypoints.
+    `detector_weights` is a local file of Keypoint R-CNN's, for photos that come without keypoints. `allow`
+    names the classes of your own, such as "pkg.Layer", that the model may import.
     """
     from gpa.inference.model import Model  # so that the layer alone needs only torch
 
-    return Model(model, device, detector_weights)
+    return Model(model, device, detector_weights, allow)

@@ -1,6 +1,6 @@
 """Turns plain mappings, from Hydra or from a stored file, into checked dataclasses."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from typing import Any, TypeVar
 
@@ -9,6 +9,12 @@ from pydantic import ConfigDict, ValidationError, create_model
 from gpa.errors import UserError
 
 T = TypeVar("T")
+_DOORS = {
+    "attention.layer": "A layer of your own needs attention=custom.",
+    "generator.network": "A generator of your own needs generator=custom.",
+    "loss.terms": "A term needs a _target_ and a weight.",
+    "loggers": "A logger needs a _target_.",
+}
 
 
 def validate(kind: type[T], options: Mapping[str, Any]) -> T:
@@ -32,9 +38,37 @@ def flatten(options: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield f"{prefix}{key}", value
 
 
+def differing(first: Mapping[str, Any], second: Mapping[str, Any]) -> list[str]:
+    """The dotted names of the options whose values differ. An absent one counts as null."""
+    a, b = dict(flatten(first)), dict(flatten(second))
+    return [name for name in a | b if a.get(name) != b.get(name)]
+
+
+def overlay(
+    base: Mapping[str, Any], top: Mapping[str, Any], names: Collection[str], prefix: str = ""
+) -> dict[str, Any]:
+    """Nested options as in `base`, except that those under the dotted `names` are as in `top`, or absent with it."""
+    merged = {}
+    for key in {**base, **top}:
+        name = f"{prefix}{key}"
+        if name not in names and isinstance(base.get(key), Mapping) and isinstance(top.get(key), Mapping):
+            merged[key] = overlay(base[key], top[key], names, f"{name}.")
+        elif key in (chosen := top if any(is_within(x, name) for x in names) else base):
+            merged[key] = chosen[key]
+    return merged
+
+
+def is_within(name: str, section: str) -> bool:
+    """Whether a dotted name is `section` itself, or an option below it."""
+    return f"{name}.".startswith(f"{section}.")
+
+
 def unknown_option(name: str, known: Iterable[str]) -> str:
-    others = [other for other in known if other != name]
+    """The message for an option that does not exist, with the nearest of the `known` ones."""
+    others = [other for other in known if not is_within(other, name)]
     close = [other for other in others if other.endswith(f".{name}")] or get_close_matches(name, others, n=1)
+    if door := next((door for door in _DOORS if is_within(name, door)), None):
+        return f"{name}: there is no such option yet. {_DOORS[door]} A new option or argument takes a +: +{name}=VALUE."
     return f"{name}: there is no such option. {f'Did you mean {close[0]}? ' if close else ''}--help lists them all."
 
 

@@ -83,10 +83,15 @@ def named_classes(options: Any) -> list[str]:
     return [name for x in options for name in named_classes(x)] if isinstance(options, list | tuple) else []
 
 
+def foreign_classes(options: Any) -> list[str]:
+    """The classes that these nested options name, other than gpa's own. None of them is imported."""
+    return [name for name in dict.fromkeys(named_classes(options)) if not _is_ours(name)]
+
+
 def refuse_unallowed(options: Any, allow: Collection[str], file: object) -> None:
-    """Refuse stored options that name a class which is neither ours nor in `allow`. Nothing foreign is imported."""
+    """Refuse stored options that name a class which is neither ours nor in `allow`."""
     allowed = [allow] if isinstance(allow, str) else allow
-    if foreign := [x for x in dict.fromkeys(named_classes(options)) if x not in allowed and not _is_ours(x)]:
+    if foreign := [name for name in foreign_classes(options) if name not in allowed]:
         raise UserError(
             f"{file}: it needs {' and '.join(foreign)}, and importing a class runs its code. If you trust it, pass "
             f"--allow {' --allow '.join(foreign)}; to train or evaluate, allow=[{','.join(foreign)}]; in Python, "

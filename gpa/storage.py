@@ -51,6 +51,11 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, SafetensorError) as error:
+        if isinstance(error, FileNotFoundError):
+            raise CannotWrite(
+                f"{path}: cannot be written, since its folder is gone. It was deleted or moved, or its disk is not "
+                "mounted. Restore it, or choose another folder."
+            ) from error
         raise CannotWrite(
             f"{path}: cannot be written ({first_line(error)}). What was saved before is intact. Free some space on "
             "the disk, or choose a folder that you can write."

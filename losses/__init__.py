@@ -1,1 +1,5 @@
-"""The three terms of the paper's equation 2."""
+"""Loss terms, each a module from a `Sample` to a loss for each image, and the objective that weighs them."""
+
+from gpa.losses.sample import Sample
+
+__all__ = ["Sample"]

@@ -1,8 +1,41 @@
-"""StyleGAN2's non-saturating logistic loss and its R1 penalty. Each returns one value for each image."""
+"""The adversarial term: StyleGAN2's non-saturating logistic loss and its lazy R1 penalty."""
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
+
+from gpa.attention.tensors import without_autocast
+from gpa.losses.sample import Sample
+from gpa.models import Architecture, Discriminator
+
+
+class Adversarial(nn.Module):
+    """The GAN term of the paper's equation 2. Its `discriminator` learns from the losses that are marked as its own."""
+
+    task = "pairs"
+
+    def __init__(self, architecture: Architecture, r1_gamma: float, r1_every: int, minibatch_std: bool) -> None:
+        super().__init__()
+        self.discriminator = Discriminator(architecture, minibatch_std)
+        self.r1_gamma, self.r1_every = r1_gamma, r1_every
+
+    def forward(self, sample: Sample) -> tuple[Tensor, Tensor]:
+        """The generator's loss and the discriminator's on the drawn images, from one pass."""
+        logits = self.discriminator(sample.output, sample.target_pose)
+        return loss_as_real(logits), loss_as_fake(logits)
+
+    def on_real(
+        self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float
+    ) -> dict[str, tuple[float, Tensor]]:
+        """The discriminator's losses on real images, by name, each with its weight."""
+        regularise = self.r1_gamma > 0 and step % self.r1_every == 0
+        image = image.detach().requires_grad_(regularise)
+        logits = self.discriminator(image, pose)
+        losses = {"discriminator": (1.0, loss_as_real(logits))}
+        if regularise:
+            with without_autocast(image):
+                losses["r1"] = self.r1_gamma * self.r1_every, r1_penalty(logits, image, loss_scale)
+        return losses
 
 
 def loss_as_real(logits: Tensor) -> Tensor:
@@ -15,6 +48,6 @@ def loss_as_fake(logits: Tensor) -> Tensor:
 
 
 def r1_penalty(logits: Tensor, images: Tensor, loss_scale: Tensor | float = 1.0) -> Tensor:
-    """½‖∇D‖² at real `images`. `loss_scale` keeps float16 gradients from underflowing, and is taken out again."""
+    """R1: ½‖∇D‖² at real `images`. `loss_scale` keeps float16 gradients from underflowing, and is taken out again."""
     (gradient,) = torch.autograd.grad((logits * loss_scale).sum(), images, create_graph=True)
     return (gradient / loss_scale).square().sum((1, 2, 3)) / 2

@@ -1,14 +1,32 @@
-"""Distances between images. Each maps two batches (B, 3, H, W) in [−1, 1] to (B,)."""
+"""The perceptual term, and the distances that it can use. A distance maps two batches of images to (B,)."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa.losses.sample import Sample
 from gpa.pretrained import lpips_network, resnet_stages
 
 PerceptualKind = Literal["vgg", "resnet18", "pyramid"]
+
+
+class Perceptual(nn.Module):
+    """The paired term of the paper's equation 2: the `distance` between G(M1, B1, B2) and M2."""
+
+    task = "pairs"
+
+    def __init__(self, distance: nn.Module) -> None:
+        super().__init__()
+        self.distance = distance
+
+    def forward(self, sample: Sample) -> Tensor:
+        return self.distance(sample.output, sample.target)
+
+    def state_dict(self, *, destination: Any = None, **_: Any) -> Any:
+        """Nothing for a checkpoint: the distance's network is pretrained and frozen."""
+        return {} if destination is None else destination
 
 
 def perceptual_distance(kind: PerceptualKind, weights: Path | None, option: str = "perceptual.weights") -> nn.Module:

@@ -18,3 +18,4 @@ class Sample:
     source: Tensor
     target_pose: Tensor
     source_pose: Tensor
+    affine: Tensor | None = None  # τ (B, 2, 3), if the target is the source under it

@@ -5,6 +5,13 @@ from collections.abc import Callable
 from torch import Tensor
 
 from gpa.data.affine import warp_images, warp_poses
+from gpa.losses.perceptual import Perceptual
+
+
+class SelfSupervised(Perceptual):
+    """The perceptual term on the affine task, where the target is τ(M) and its pose τ(B)."""
+
+    task = "affine"
 
 
 def self_supervised_loss(
@@ -14,6 +21,6 @@ def self_supervised_loss(
     pose: Tensor,
     affine: Tensor,
 ) -> Tensor:
-    """The loss of each image, (B,). `draw` renders the source `image` in a given pose."""
+    """The same term for a training loop of one's own, (B,). `draw` renders the source `image` in a given pose."""
     size = image.shape[3], image.shape[2]
     return distance(draw(warp_poses(pose, affine, size)), warp_images(image, affine))

@@ -1,14 +1,11 @@
-"""What a model is made of. A model file stores these two records, and needs nothing else to be rebuilt."""
+"""What a model is made of. A model file stores this record and an `AttentionPlan`, and is rebuilt from them."""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal
 
-from pydantic import Field, PositiveFloat, PositiveInt
-from torch import Tensor, nn
+from pydantic import Field, PositiveFloat
+from torch import Tensor
 
-from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
-from gpa.attention.backends import Backend
-from gpa.attention.inputs import Affinity
 from gpa.data.poses.heatmaps import draw_heatmaps
 from gpa.errors import UserError
 
@@ -24,6 +21,7 @@ class Guide:
     warp: bool
     pixels: bool
     scene: bool
+    content_gain: PositiveFloat | None = None  # None is 0.3 with the coordinates, and 1 without
 
 
 @dataclass(frozen=True)
@@ -55,6 +53,18 @@ class Architecture:
         """The canvas as (width, height)."""
         return self.width, self.height
 
+    @property
+    def levels(self) -> list[tuple[int, int]]:
+        """The height and the channels of each decoder level, lowest first."""
+        return [(self.height >> level, width) for level, width in enumerate(self.channels)][::-1]
+
+    def generator_class(self) -> type:
+        """The generator of ours that these options describe."""
+        from gpa.models.generator import Generator
+        from gpa.models.guide.generator import GuidedGenerator
+
+        return GuidedGenerator if self.guide else Generator
+
     def pose_input(self, poses: Tensor) -> Tensor:
         """What the networks get for poses (B, 18, 3).
 
@@ -62,51 +72,3 @@ class Architecture:
         variance, would start with almost no signal, and attention would start uniform.
         """
         return draw_heatmaps(poses, self.size, self.heatmap_sigma) * self.heatmap_gain
-
-
-@dataclass(frozen=True)
-class AttentionPlan:
-    """The `attention` options: which layer each decoder level gets. Sizes are heights in pixels."""
-
-    kind: Literal["gpa", "full", "nystrom", "performer", "none"]
-    affinity: Affinity
-    heads: PositiveInt
-    full_size: PositiveInt
-    routing_size: PositiveInt
-    cell: PositiveInt
-    kappa: PositiveInt
-    rank: Annotated[int, Field(ge=1, le=65536)]
-
-    def takes_guide(self, height: int) -> bool:
-        """Whether that level's attention can follow coordinates. Low-rank logits cannot hold so sharp a peak."""
-        exact = height <= self.full_size or self.kind not in ("nystrom", "performer")
-        return exact and self.heads == 1 and self.affinity == "euclidean"
-
-    def layer(self, height: int, channels: int, backend: Backend, guided: bool = False) -> nn.Module | None:
-        """The attention of the level with this height, or None where nothing is copied.
-
-        A guided copy block makes its own logits, so it gets a plain dot product.
-        """
-        logits: tuple[Affinity, float | None] = (
-            ("dot", 1.0) if guided and self.takes_guide(height) else (self.affinity, None)
-        )
-        if height > self.full_size and self.kind == "none":
-            return None
-        if channels % self.heads:
-            raise UserError(
-                f"attention.heads={self.heads} does not divide the {channels} channels of the {height} px level. "
-                "Choose a number that divides each of model.channels."
-            )
-        if height <= self.full_size or self.kind == "full":
-            return FullAttention(*logits, heads=self.heads, native=backend != "torch")
-        if self.kind == "nystrom":
-            return NystromAttention(self.rank, heads=self.heads)
-        if self.kind == "performer":
-            return PerformerAttention(channels, self.rank, heads=self.heads)
-        if height > self.routing_size and height % self.routing_size:
-            raise UserError(
-                f"attention.routing_size={self.routing_size} (by default attention.full_size) is no whole fraction of "
-                f"the {height} px level. Use the height of one of the model's levels, such as {height // 2}."
-            )
-        downsample = max(1, height // self.routing_size)
-        return GridAttention(downsample, self.cell, self.kappa, *logits, backend=backend, heads=self.heads)

@@ -1,6 +1,7 @@
 """The model file: a generator's weights, with all that rebuilding it needs."""
 
 import math
+from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,16 @@ import torch
 from gpa.attention.backends import Backend
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.errors import UserError, first_line
-from gpa.models.architecture import Architecture, AttentionPlan
+from gpa.models.architecture import Architecture
+from gpa.models.attention_plan import AttentionPlan
+from gpa.models.custom_generator import CustomGenerator
 from gpa.models.generator import Generator
+from gpa.models.protocol import PoseGenerator
 from gpa.options import validate
+from gpa.plugins import Spec, named_classes, refuse_unallowed
 from gpa.storage import Damaged, Format
 
-MODEL = Format("model", version=1)
+MODEL = Format("model", version=2)
 MODEL_NAME = "model.safetensors"
 BEST_NAME = "best.safetensors"
 
@@ -27,16 +32,26 @@ class _Description:
     step: int
     validation_l1: float | None
     habits: DatasetFraming | None = None
+    network: Spec | None = None
+
+
+def build_generator(
+    architecture: Architecture, attention: AttentionPlan, backend: Backend, network: Spec | None
+) -> PoseGenerator:
+    """An untrained generator: the user's class that `network` names, or else ours."""
+    if network is not None:
+        return CustomGenerator(network, architecture, attention, backend)
+    return Generator(architecture, attention, backend)
 
 
 def save_model(
     path: Path,
-    generator: Generator,
+    generator: PoseGenerator,
     step: int,
     validation_l1: float | None = None,
     habits: DatasetFraming | None = None,
 ) -> None:
-    description = _Description(generator.architecture, generator.attention, step, validation_l1, habits)
+    description = _Description(generator.architecture, generator.attention, step, validation_l1, habits, generator.spec)
     MODEL.save(path, generator.state_dict(), asdict(description))
 
 
@@ -51,7 +66,7 @@ def best_score(path: Path) -> float:
 
 
 def saved_step(path: Path) -> int:
-    """0 if the file is absent or damaged."""
+    """The step at which a model file was saved, or 0 if it is absent or damaged."""
     return _stored(path, "step") or 0
 
 
@@ -71,17 +86,21 @@ def find_model(run_or_file: Path) -> Path:
     return path
 
 
-def load_model(path: Path, backend: Backend = "auto") -> tuple[Generator, int]:
-    """The generator, on the CPU and in eval mode, and the step at which it was saved."""
+def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = ()) -> tuple[PoseGenerator, int]:
+    """The generator, on the CPU and in eval mode, and the step at which it was saved.
+
+    `allow` names the user's classes that may be imported for it.
+    """
     weights, stored = MODEL.load(path)
+    refuse_unallowed(stored, allow, path)
+    custom = bool(named_classes(stored))
     try:
         description = validate(_Description, stored)
-        with torch.device("meta"):
-            generator = Generator(description.model, description.attention, backend)
+        with torch.device("cpu" if custom else "meta"):  # a user's class may keep tensors that the file lacks
+            generator = build_generator(description.model, description.attention, backend, description.network)
         generator.load_state_dict(weights, assign=True)
     except (UserError, RuntimeError) as error:
-        raise UserError(
-            f"{path}: its weights and description do not make a model ({first_line(error)}). "
-            "Copy it again from its run."
-        ) from error
+        remedy = "Its classes have to be as they were in training." if custom else "Copy it again from its run."
+        cause = str(error).rstrip(".") if isinstance(error, UserError) else first_line(error)
+        raise UserError(f"{path}: its weights and description do not make a model ({cause}). {remedy}") from error
     return generator.eval().requires_grad_(False), description.step

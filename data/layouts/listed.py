@@ -14,7 +14,7 @@ from gpa.data.names import FileIndex, is_deepfashion, key_of, leaves_folder, out
 from gpa.data.photos import FilePhoto, Pair, Photo
 from gpa.data.poses.frames import KeypointFrame, decide_frame, glance_at, misfit
 from gpa.data.poses.pose import JOINTS, Pose, pose_from_points
-from gpa.data.problems import Problem
+from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import ListedSplit
 from gpa.data.tables.cells import note_row
@@ -70,6 +70,7 @@ def join(
     def look_up(name: str, line: int) -> tuple[str, str, Points] | None:
         key = key_of(name, images.folder.name)
         files, points = images.find(key, name), points_of(key)
+        kind: Kind
         if leaves_folder(name):
             kind, message = "bad name", f"{name} reaches outside the dataset's folder. Use a path inside it, or a link."
         elif not files:

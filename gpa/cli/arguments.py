@@ -24,3 +24,8 @@ def number(kind: Callable[[str], T], low: T, high: T) -> Callable[[str], T]:
 def add_detector_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="auto", help="auto is CUDA when present")
     parser.add_argument("--detector-weights", type=Path, metavar="FILE", help="Keypoint R-CNN's, instead of a download")
+
+
+def add_allow_option(parser: argparse.ArgumentParser) -> None:
+    meaning = "a class of your own that the model may import, such as pkg.Layer"
+    parser.add_argument("--allow", action="append", default=[], metavar="CLASS", help=meaning)

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from gpa.cli.arguments import number
+from gpa.cli.arguments import add_allow_option, number
 from gpa.cli.console import console
 from gpa.errors import UserError
 from gpa.inference.exporting import export_onnx
@@ -16,11 +16,15 @@ def main() -> None:
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="OUT.onnx")
     parser.add_argument("--batch", type=number(int, 1, 256), default=1, help="images in one call (1)")
     parser.add_argument("--sources", type=number(int, 1, 16), default=1, help="photos for each image (1)")
+    add_allow_option(parser)
     arguments = parser.parse_args()
     with console():
         if arguments.out.suffix.lower() != ".onnx":
             raise UserError(f"-o {arguments.out} is no name for an ONNX file. End it in .onnx.")
         error = export_onnx(
-            load_model(find_model(arguments.model))[0], arguments.out, arguments.batch, arguments.sources
+            load_model(find_model(arguments.model), allow=arguments.allow)[0],
+            arguments.out,
+            arguments.batch,
+            arguments.sources,
         )
         print(f"Wrote {arguments.out}. On an example, onnxruntime differs from torch by {error:.1e} on average.")

@@ -5,9 +5,11 @@ import re
 import sys
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, cast
 
 import hydra
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -51,10 +53,17 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
 def compose_options(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
     """The options that these words of a command line stand for."""
     try:
-        with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+        with _configs():
             return resolved(hydra.compose(config_name, list(overrides)))
     except (HydraException, OmegaConfBaseException) as error:
         raise UserError(_explain(error, config_name)) from error
+
+
+def _configs() -> AbstractContextManager:
+    """Makes the configs available to `hydra.compose`, unless a running job has already."""
+    if GlobalHydra.instance().is_initialized():
+        return nullcontext()
+    return hydra.initialize_config_module(CONFIGS, version_base="1.3")
 
 
 def resolved(config: DictConfig) -> dict[str, Any]:
@@ -73,7 +82,7 @@ def _explain(error: Exception, config_name: str) -> str:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={choice}: there is no such choice. Use one of {', '.join(error.options)}."
     if unknown := re.match(r"Could not override '([^']+)'", text):
-        with hydra.initialize_config_module(CONFIGS, version_base="1.3"):
+        with _configs():
             config = hydra.compose(config_name, return_hydra_config=True)
         groups = [group for group in config.hydra.runtime.choices if "/" not in group]
         options = cast(dict[str, Any], OmegaConf.to_container(config))

@@ -6,7 +6,7 @@ from typing import get_args
 
 from PIL import Image
 
-from gpa.cli.arguments import add_detector_options, number
+from gpa.cli.arguments import add_allow_option, add_detector_options, number
 from gpa.data.poses.orders import Order
 from gpa.errors import UserError
 from gpa.inference.inputs import as_person, as_pose
@@ -17,6 +17,7 @@ def model_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"gpa {command}", description=description)
     parser.add_argument("model", type=Path, metavar="MODEL", help="a run's folder or a .safetensors file")
     add_detector_options(parser)
+    add_allow_option(parser)
     return parser
 
 
@@ -44,7 +45,7 @@ def add_height_option(parser: argparse.ArgumentParser) -> None:
 
 
 def open_model(arguments: argparse.Namespace) -> Model:
-    return Model(arguments.model, arguments.device, arguments.detector_weights)
+    return Model(arguments.model, arguments.device, arguments.detector_weights, arguments.allow)
 
 
 def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:

@@ -15,6 +15,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from gpa.cli.hydra_app import compose_options, in_sweep, run_app
+from gpa.cli.resuming import NOT_STORED, resumed_options
 from gpa.devices import tune_process
 from gpa.options import validate
 from gpa.processes.clusters import find_launch
@@ -41,14 +42,14 @@ def tune_for(settings: TrainSettings) -> None:
 
 
 def _settings(options: dict[str, Any]) -> TrainSettings:
-    # The scale group only supplies values to the other options.
-    return validate(TrainSettings, {name: value for name, value in options.items() if name != "scale"})
+    return validate(TrainSettings, {name: value for name, value in options.items() if name not in NOT_STORED})
 
 
 def _job(words: list[str], options: dict[str, Any]) -> None:
     folder = _job_folder(words) if in_sweep() else Path(str(options["run_dir"]))
     try:
-        settings = _settings(options)
+        hydra = HydraConfig.get()
+        settings = _settings(resumed_options(folder, options, hydra.overrides.task, hydra.job.config_name or "train"))
         devices = settings.trainer.devices
         settings.check_team(team_size(devices, "trainer.devices"))
         run_on_team(

@@ -80,12 +80,15 @@ def draw_and_record(model: Model, sources: Sources, pose: np.ndarray) -> tuple[I
         levels[q.shape[2]] = Level(layer, q, k, v, model.size[1] // q.shape[2])
 
     with ExitStack() as hooks:
-        for block in model.generator.copy_blocks:
-            hooks.enter_context(block.attention.register_forward_pre_hook(record))
+        for layer in model.generator.attention_layers().values():
+            hooks.enter_context(layer.register_forward_pre_hook(record))
         return model.draw(sources, pose), levels
 
 
 def choose_level(levels: dict[int, Level], height: int | None) -> Level:
+    """The level of that height, or by default the finest."""
+    if not levels:
+        raise UserError("This model lists no attention layers, so there is nothing to explain. See docs/extending.md.")
     if height is not None and height not in levels:
         raise UserError(f"This model has no level {height} that copies. Choose one of {', '.join(map(str, levels))}.")
     return levels[height or max(levels)]

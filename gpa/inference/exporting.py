@@ -19,7 +19,7 @@ from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.errors import UserError, require
 from gpa.marking import NOTICE
-from gpa.models import Generator
+from gpa.models import PoseGenerator
 from gpa.storage import replacing
 
 INPUTS = ("source", "source_pose", "target_pose")
@@ -57,19 +57,19 @@ class GatheredAttention(nn.Module):
         return merge_heads(compose(weights @ values, block * layer.cell, *q.shape[2:]), layer.heads)
 
 
-def export_onnx(generator: Generator, path: Path, batch: int, sources: int) -> float:
-    """Returns the mean absolute difference between onnxruntime's output and torch's, on a built-in figure."""
+def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) -> float:
+    """Write the ONNX file. Returns the mean absolute difference of its output from torch's, on a built-in figure."""
     require("export", "ONNX", "onnx", "onnxscript", "onnxruntime")
     import onnxruntime
 
     if sum(x.nbytes for x in generator.parameters()) > _MAX_BYTES:
         raise UserError(f"{path}: the model has more than the 2 GB that one ONNX file holds. Export a smaller one.")
     portable = copy.deepcopy(generator)
-    for block in portable.copy_blocks:
-        if isinstance(block.attention, GridAttention):
-            block.attention = GatheredAttention(block.attention)
-        elif isinstance(block.attention, FullAttention):
-            block.attention.native = False
+    for name, layer in list(portable.named_modules()):
+        if isinstance(layer, GridAttention):
+            portable.set_submodule(name, GatheredAttention(layer))
+        elif isinstance(layer, FullAttention):
+            layer.native = False
     inputs = example_inputs(generator, batch, sources)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
@@ -89,7 +89,7 @@ def export_onnx(generator: Generator, path: Path, batch: int, sources: int) -> f
     return float(np.abs(found - expected).mean())
 
 
-def example_inputs(generator: Generator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:
+def example_inputs(generator: PoseGenerator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:
     size = generator.architecture.size
     photos = figure_split("train", size).photos[: batch * (sources + 1)]
     pixels, poses = (

@@ -1,7 +1,7 @@
 """A trained model, ready for any photo."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -18,7 +18,6 @@ from gpa.errors import UserError
 from gpa.inference.detector import Detector
 from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_person, as_pose
-from gpa.models.generator import SourceCode
 from gpa.models.model_file import find_model, load_framing, load_model
 
 Frame = Literal["auto", "none"]
@@ -34,7 +33,7 @@ class Sources:
     frame: Frame
     placements: list[Placement]
     pixels: np.ndarray
-    code: SourceCode
+    code: Any
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,11 @@ class Targets:
 class Model:
     """What `gpa.load` returns. `morph` is its public method; the others are steps that the commands share."""
 
-    def __init__(self, path: str | PathLike[str], device: str = "auto", detector_weights: Any = None) -> None:
+    def __init__(
+        self, path: str | PathLike[str], device: str = "auto", detector_weights: Any = None, allow: Collection[str] = ()
+    ) -> None:
         file, self.device = find_model(Path(path).expanduser()), choose_device(device)
-        self.generator = load_model(file)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.generator = load_model(file, allow=allow)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size: Size = self.generator.architecture.size
         self.habits = load_framing(file) or DatasetFraming.standard(self.size)
         self.picture = self.habits.picture(self.size)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from gpa.errors import UserError
 from gpa.options import validate
-from gpa.storage import Damaged, Format, writing
+from gpa.storage import Damaged, writing
+from gpa.training.run_folder import CHECKPOINT, as_config, list_checkpoints
 from gpa.training.step import Trainer
 
-CHECKPOINT = Format("checkpoint", version=1)
 _log = logging.getLogger(__name__)
 
 
@@ -33,14 +33,9 @@ class Progress:
     unlogged: dict[str, tuple[float, float]] = field(default_factory=dict)  # each loss's sum and count
 
 
-def list_checkpoints(folder: Path) -> list[Path]:
-    """Oldest first."""
-    return sorted(folder.glob("step-*.safetensors"))
-
-
 def save_checkpoint(folder: Path, trainer: Trainer, progress: Progress, keep: int) -> None:
     path = folder / f"step-{progress.step:09}.safetensors"
-    CHECKPOINT.save(path, state_of(trainer), {"progress": asdict(progress)})
+    CHECKPOINT.save(path, state_of(trainer), {"progress": asdict(progress), "options": as_config(trainer.settings)})
     _prune(path, keep)
 
 
@@ -74,11 +69,11 @@ def resume(folder: Path, trainer: Trainer) -> Progress | None:
 
 
 def state_of(trainer: Trainer) -> dict[str, Tensor]:
-    """The trainer's own tensors, not copies."""
-    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.average, "guard": trainer.guard}).state_dict()
+    """All of a trainer's state under its stored names: its own tensors, not copies."""
+    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.ema, "guard": trainer.scaler}).state_dict()
     for name, optimiser in trainer.optimisers.items():
         for key, parameter in trainer.networks[name].named_parameters():
-            tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state[parameter].items()}
+            tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state.get(parameter, {}).items()}
     return tensors
 
 
@@ -89,4 +84,7 @@ def _restore(path: Path, trainer: Trainer) -> Progress:
             tensor.copy_(tensors[name].view(tensor.shape))
         return validate(Progress, description["progress"])
     except (RuntimeError, KeyError, UserError) as error:
-        raise UserError(f"{path}: it belongs to another run. Remove it, or choose another run_dir.") from error
+        raise UserError(
+            f"{path}: it belongs to another run, or a class of your own has other parameters now. Remove it, restore "
+            "that class, or choose another run_dir."
+        ) from error

@@ -57,7 +57,7 @@ class BadFiles:
 
 def refuse_divergence(trainer: Trainer, losses: Mapping[str, Tensor], step: int) -> None:
     """Call after a step, whose gradients are still there. This waits for the device."""
-    if (count := int(trainer.guard.bad_steps)) < trainer.settings.trainer.max_bad_steps:
+    if (count := int(trainer.scaler.bad_steps)) < trainer.settings.trainer.max_bad_steps:
         return
     if broken := [name for name, value in losses.items() if not value.isfinite()]:
         cause = f"the {' and '.join(broken)} loss is not finite"

@@ -1,4 +1,4 @@
-"""Keeps non-finite losses and gradients from the weights, and scales the loss for float16. It never waits for a GPU."""
+"""The gradient scaler: scales the loss for float16, and keeps non-finite steps from the weights without waiting."""
 
 from collections.abc import Collection, Iterable, Mapping
 
@@ -9,7 +9,7 @@ _FIRST_SCALE, _GROWTH_INTERVAL = 2.0**16, 2000  # as torch's GradScaler
 
 
 class GradientScaler(nn.Module):
-    """Unlike GradScaler it works at every precision, looks at the losses too, and skips both networks together."""
+    """Like torch's GradScaler, but at every precision. It looks at the losses too, and skips all networks together."""
 
     scale: Tensor
     good_steps: Tensor  # since the scale last changed

@@ -1,8 +1,7 @@
-"""Reports a run's progress: log.jsonl, TensorBoard and the progress bar."""
+"""Reports a run's progress: log.jsonl, the loggers and the progress bar."""
 
 import json
 import logging
-import math
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -13,8 +12,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from gpa.storage import write_text, writing
-from gpa.training.board import Board
 from gpa.training.checkpoints import Progress
+from gpa.training.destinations import Destinations
 from gpa.training.run_folder import LOG_NAME
 from gpa.training.settings import TrainerSettings
 from gpa.training.validation import Validation
@@ -23,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 
 def read_log(folder: Path) -> list[dict[str, Any]]:
-    """Without a line that a crash cut off."""
+    """The lines of a run's log.jsonl, without one that a crash cut off."""
     lines = []
     for line in (folder / LOG_NAME).read_bytes().splitlines() if (folder / LOG_NAME).is_file() else ():
         with suppress(ValueError, KeyError, TypeError):
@@ -33,9 +32,16 @@ def read_log(folder: Path) -> list[dict[str, Any]]:
 
 
 class RunLogger:
-    """Losses gather on the device and are read once for each logged line, as means since the line before."""
+    """Writes a run's log. Losses gather on the device, and are read once for each line, as means since the last."""
 
-    def __init__(self, folder: Path, options: TrainerSettings, progress: Progress, device: torch.device) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        options: TrainerSettings,
+        progress: Progress,
+        device: torch.device,
+        destinations: Destinations | None = None,
+    ) -> None:
         self.options, self.progress, self._path = options, progress, folder / LOG_NAME
         lines = [line for line in read_log(folder) if line["step"] <= progress.step]  # later steps are taken again
         self.last_step = lines[-1]["step"] if lines else 0
@@ -43,7 +49,7 @@ class RunLogger:
         self._sums = {name: torch.tensor(pair, device=device) for name, pair in unlogged.items()}
         self._skipped = lines[-1].get("skipped_steps", 0) if lines else 0
         write_text(self._path, "".join(f"{json.dumps(line)}\n" for line in lines))
-        self._board = Board(folder / "tensorboard", progress.step + 1)
+        self._send = destinations.send if destinations else lambda *_: None
         self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=None, leave=False)
 
     def add(self, losses: dict[str, Tensor]) -> None:
@@ -66,22 +72,22 @@ class RunLogger:
             print(json.dumps(line | means | figures), file=file, flush=True)
             os.fsync(file.fileno())
         tags = {name.replace("_", "/", 1): value for name, value in figures.items()}
-        self._board.add_numbers(step, {f"loss/{name}": value for name, value in means.items()} | tags)
+        self._send("add_numbers", step, {f"loss/{name}": value for name, value in means.items()} | tags)
         with tqdm.external_write_mode():
             if skipped_steps > self._skipped:
                 _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
                 self._skipped = skipped_steps
             if validation.grid:
-                self._board.add_image(step, "samples", validation.grid)
+                self._send("add_image", step, "samples", validation.grid)
                 scores = (f"{name.replace('_', ' ', 1)} {x:.4f}" for name, x in figures.items() if "validation" in name)
                 _log.info("%s", ", ".join([self._status(), *scores]))
 
     def close(self) -> None:
         self._bar.close()
+        self._send("close")
 
     def _share_done(self) -> float:
-        steps, hours = self.options.max_steps or math.inf, self.options.max_hours or math.inf
-        return min(1.0, max(self.progress.step / steps, self.progress.seconds / 3600 / hours))
+        return self.options.share_spent(self.progress.step, self.progress.seconds)
 
     def _status(self) -> str:
         spent = self.progress.seconds

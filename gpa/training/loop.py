@@ -1,17 +1,21 @@
-"""The training loop. Every process of a team runs it, and the leader also keeps the run's folder."""
+"""The training loop. Every process of a team runs it, and the main one also keeps the run's folder."""
 
 import logging
 import os
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import asdict, replace
 
 from gpa.data.batches import PairStream
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL_NAME, saved_step
+from gpa.plugins import foreign_classes
 from gpa.processes.signals import Stopped, noting_signals
 from gpa.processes.team import ALONE, Team
 from gpa.training.checkpoints import Progress, list_checkpoints, resume, save_checkpoint, state_of
+from gpa.training.destinations import Destinations
+from gpa.training.ema import saved_buffers
 from gpa.training.faults import BadFiles, explained, refuse_divergence
 from gpa.training.fine_tuning import start_from
 from gpa.training.logger import RunLogger
@@ -26,11 +30,13 @@ _log = logging.getLogger(__name__)
 
 def train(settings: TrainSettings, team: Team = ALONE) -> None:
     """Train until the budget is spent, from the last checkpoint in `run_dir` if there is one."""
-    folder, options = settings.run_dir, settings.trainer
     with explained(), ExitStack() as stack:
+        settings = _following(team.gather(settings)[0], settings)
+        folder, options = settings.run_dir, settings.trainer
         device = team.device(options.device)
         resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
         data, trainer = open_training_data(settings, resuming), Trainer(settings, device, team)
+        _rehearse(trainer, data)
         signals, progress, logger = stack.enter_context(noting_signals()), Progress(data.mark), None
         if team.is_main:
             if settings.init_from and not resuming:
@@ -41,7 +47,8 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             progress.data = data.mark
             write_config(settings)
             _announce(trainer, data)
-            logger = stack.enter_context(closing(RunLogger(folder, options, progress, device)))
+            destinations = Destinations(settings, progress.step + 1)
+            logger = stack.enter_context(closing(RunLogger(folder, options, progress, device, destinations)))
         if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
         leaders = team.gather(progress)[0]
@@ -69,7 +76,7 @@ class _Run:
     def until_spent(self, signals: Sequence[int]) -> None:
         trainer, options, progress = self.trainer, self.options, self.progress
         bad_files = BadFiles(self.data.whole, options.max_bad_share)
-        with closing(self._stream().batches(progress.step, self._workers(), trainer.device)) as batches:
+        with closing(_stream(trainer, self.data).batches(progress.step, self._workers(), trainer.device)) as batches:
             while not self._spent():
                 start = time.perf_counter()
                 try:
@@ -77,7 +84,7 @@ class _Run:
                 except Exception:
                     self._save()  # the fault is the data's, and the run is whole
                     raise
-                losses = trainer.step(batch, progress.step)
+                losses = trainer.step(batch, progress.step, progress.seconds)
                 progress.step += 1
                 if trainer.device.type == "cpu" or progress.step % options.log_every == 0:
                     refuse_divergence(trainer, losses, progress.step)  # on a GPU this waits for the queued steps
@@ -92,6 +99,8 @@ class _Run:
                 if self.logger:
                     self.logger.add(losses)
 
+                if self._validation_is_due() or progress.step % options.log_every == 0:
+                    self._refuse_lost_folder()
                 if self._validation_is_due():
                     self._save()
                     if not stop:
@@ -119,11 +128,11 @@ class _Run:
 
     def _publish(self, result: Validation) -> None:
         if self.logger:
-            publish(self.folder, self.trainer.average, self.progress.step, result, self.data.habits)
+            publish(self.folder, self.trainer.ema, self.progress.step, result, self.data.habits)
 
     def _write_line(self, result: Validation) -> None:
         if self.logger and self.logger.last_step < self.progress.step:
-            self.logger.write_line(int(self.trainer.guard.skipped), result)
+            self.logger.write_line(int(self.trainer.scaler.skipped), result)
 
     def _save(self) -> None:
         if self.logger and self._saved < self.progress.step:
@@ -131,14 +140,16 @@ class _Run:
             save_checkpoint(self.folder / CHECKPOINTS_NAME, self.trainer, self.progress, self.options.keep_checkpoints)
             self._saved = self.progress.step
 
+    def _refuse_lost_folder(self) -> None:
+        if self.logger and not self.folder.is_dir():
+            self._save()
+            raise UserError(
+                f"run_dir={self.folder} was deleted or moved while the run was using it. Step {self.progress.step} is "
+                "saved there afresh, without the log and the models so far. The same command resumes it."
+            )
+
     def _spent(self) -> bool:
         return self.options.spent_by(self.progress.step, self.progress.seconds)
-
-    def _stream(self) -> PairStream:
-        settings, size = self.trainer.settings, self.options.batch_size
-        draws = settings.seed, settings.loss.affine_noise, self.options.mirror
-        part = self.trainer.team.share(size)
-        return PairStream(self.data.examples, settings.model.size, size, *draws, part, self.options.sources)
 
     def _workers(self) -> int:
         if self.options.workers != "auto":
@@ -147,14 +158,38 @@ class _Run:
         return 0 if self.trainer.device.type == "cpu" else max(1, min(8, cores // self.options.devices))
 
 
+def _following(main: TrainSettings, own: TrainSettings) -> TrainSettings:
+    """The main process's settings, which alone has seen the stored run, with this machine's own paths."""
+    data = replace(main.data, root=own.data.root or main.data.root)
+    perceptual = replace(main.perceptual, weights=own.perceptual.weights or main.perceptual.weights)
+    return replace(main, data=data, perceptual=perceptual)
+
+
+def _stream(trainer: Trainer, data: TrainingData) -> PairStream:
+    settings, options = trainer.settings, trainer.settings.trainer
+    draws, part = (settings.seed, settings.loss.affine_noise, options.mirror), trainer.team.share(options.batch_size)
+    return PairStream(data.examples, settings.model.size, options.batch_size, *draws, part, options.sources)
+
+
+def _rehearse(trainer: Trainer, data: TrainingData) -> None:
+    """Run the user's own classes on one batch, so that a mistake shows before anything is written."""
+    if foreign_classes(asdict(replace(trainer.settings, loggers={}))):
+        buffers = [(x, x.clone()) for network in trainer.networks.values() for x in saved_buffers(network)]
+        trainer.accumulate_gradients(_stream(trainer, data).batch(0).to(trainer.device), 0)
+        for buffer, before in buffers:
+            buffer.copy_(before)
+
+
 def _announce(trainer: Trainer, data: TrainingData) -> None:
     millions, size = sum(x.numel() for x in trainer.generator.parameters()) / 1e6, trainer.team.size
     model, attention = trainer.settings.model, trainer.settings.attention
-    if model.guide and not attention.takes_guide(model.height):
+    if model.guide and not attention.is_steerable(model.height):
         _log.warning(
             "warning: the guide steers only exact, Euclidean attention with one head. This run's other levels get "
             "just its warp. guide=none removes it."
         )
+    if data.habits and (note := data.habits.misfit(model.size)):
+        _log.warning("warning: %s", note)
     _log.info(
         "Training %.1f M parameters on %d examples (and %d to validate), on %s in %s, into %s",
         *(millions, data.examples.examples, len(data.validation)),

@@ -9,13 +9,13 @@ import yaml
 from pydantic import TypeAdapter
 
 from gpa.errors import UserError, first_line
-from gpa.options import flatten, validate
-from gpa.storage import check_version, locked, write_text
-from gpa.training.checkpoints import list_checkpoints
-from gpa.training.settings import TrainSettings, is_adjustable
+from gpa.options import differing, flatten, overlay, validate
+from gpa.storage import Damaged, Format, check_version, locked, write_text
+from gpa.training.settings import TrainSettings, may_change
 
 CONFIG_NAME = "config.yaml"
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
+CHECKPOINT = Format("checkpoint", version=2)
 CHECKPOINTS_NAME = "checkpoints"
 LOG_NAME = "log.jsonl"
 ERROR_NAME = "error.txt"
@@ -26,9 +26,8 @@ def claimed(settings: TrainSettings) -> Iterator[None]:
     """Lock the run's folder, and refuse to continue a run with other settings."""
     folder = settings.run_dir
     with locked(folder, f"run_dir={folder}"):
-        stored = read_config(folder)
-        if list_checkpoints(folder / CHECKPOINTS_NAME):
-            _refuse_conflicts(folder, stored or {}, _as_config(settings))
+        if stored := stored_options(folder):
+            _refuse_conflicts(folder, stored, as_config(settings))
         elif taken := next(folder.glob("*.safetensors"), None):
             raise UserError(
                 f"run_dir={folder} has no checkpoint to resume, and a new run would overwrite {taken.name}. "
@@ -37,15 +36,43 @@ def claimed(settings: TrainSettings) -> Iterator[None]:
         yield
 
 
+def list_checkpoints(folder: Path) -> list[Path]:
+    """The checkpoint files in that folder, oldest first."""
+    return sorted(folder.glob("step-*.safetensors"))
+
+
+def stored_options(folder: Path) -> dict[str, Any] | None:
+    """The options of the run that can be resumed in `folder`, if there is one, with those that its release implied.
+
+    Its checkpoint says what it trains. config.yaml, which may be newer, has what may change on resuming.
+    """
+    config, options = read_config(folder), None
+    if not (checkpoints := list_checkpoints(folder / CHECKPOINTS_NAME)):
+        return None
+    for path in reversed(checkpoints):
+        with suppress(Damaged):
+            options = options or CHECKPOINT.describe(path).get("options")
+    if not (options or config):
+        raise UserError(
+            f"run_dir={folder} has lost its {CONFIG_NAME}, and its checkpoints do not say what options it had. Put "
+            f"that file back, or start a new run from its weights with init_from={folder}."
+        )
+    try:
+        options, config = (as_config(validate(TrainSettings, x or {})) for x in (options or config, config or options))
+    except UserError as error:
+        raise UserError(f"{folder / CONFIG_NAME}: it has been altered. Restore it. {error}") from error
+    return overlay(options, config, {name for x in (options, config) for name, _ in flatten(x) if may_change(name)})
+
+
 def write_config(settings: TrainSettings) -> None:
-    config = {"format_version": CONFIG_VERSION, **_as_config(settings)}
+    config = {"format_version": CONFIG_VERSION, **as_config(settings)}
     write_text(settings.run_dir / CONFIG_NAME, yaml.safe_dump(config, sort_keys=False))
     (settings.run_dir / ERROR_NAME).unlink(missing_ok=True)
 
 
-def _as_config(settings: TrainSettings) -> dict[str, Any]:
-    """With paths that hold from any working directory."""
-    config = TypeAdapter(TrainSettings).dump_python(settings, mode="json")
+def as_config(settings: TrainSettings) -> dict[str, Any]:
+    """The settings as a run stores them, with paths that hold from any working directory."""
+    config = TypeAdapter(TrainSettings).dump_python(settings, mode="json", by_alias=True)
     config["data"]["root"] = settings.data.anchored().root
     config["init_from"] = settings.init_from and str(settings.init_from.resolve())
     config["perceptual"]["weights"] = settings.perceptual.weights and str(settings.perceptual.weights.resolve())
@@ -74,13 +101,9 @@ def read_config(folder: Path) -> dict[str, Any] | None:
 
 
 def _refuse_conflicts(folder: Path, stored: dict[str, Any], config: dict[str, Any]) -> None:
-    """Options that the stored run does not know yet count with their defaults."""
-    before = dict(flatten(_as_config(validate(TrainSettings, stored)))) if stored else {}
-    now = dict(flatten(config))
+    before, now = dict(flatten(stored)), dict(flatten(config))
     conflicts = [
-        f"{name}={before.get(name)} (now {now.get(name)})"
-        for name in (before | now if before else ())
-        if before.get(name) != now.get(name) and not is_adjustable(name)
+        f"{name}={before.get(name)} (now {now.get(name)})" for name in differing(stored, config) if not may_change(name)
     ]
     if conflicts:
         raise UserError(

@@ -1,11 +1,16 @@
-"""A run's options, checked. configs/train.yaml holds their defaults and describes each."""
+"""A run's options, checked. configs/train.yaml holds their defaults and describes each.
+
+A default here is something else: the value that releases without that option implied. Stored runs rely on it, so it
+never changes.
+"""
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat, PositiveInt
 
 from gpa.attention.backends import Backend
 from gpa.data.sources import DataSource
@@ -14,8 +19,15 @@ from gpa.errors import UserError
 from gpa.evaluation.tasks import ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
 from gpa.models import Architecture, AttentionPlan
+from gpa.plugins import Spec
 
 Share = Annotated[float, Field(ge=0, lt=1)]
+_TERM_NAME = re.compile(r"(?!(step|images|seconds|discriminator|r1)$|(validation|attention|skipped|baseline)_)[\w-]+")
+
+
+@dataclass(frozen=True)
+class GeneratorSettings:
+    network: Spec | None = None
 
 
 @dataclass(frozen=True)
@@ -33,13 +45,41 @@ class LossSettings:
     r1_gamma: NonNegativeFloat
     r1_every: PositiveInt
     minibatch_std: bool
+    terms: dict[str, Spec] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if not (self.perceptual or self.self_supervised or self.adversarial):
+        for name, spec in self.terms.items():
+            if name in self._papers_terms():
+                raise UserError(
+                    f"loss.terms.{name} has the name of the paper's term. Rename it; loss.{name}=0 drops that."
+                )
+            if not _TERM_NAME.fullmatch(name):
+                raise UserError(
+                    f"loss.terms.{name}: the log cannot use that name. Choose another, of letters and digits."
+                )
+            if type(weight := spec.get("weight")) not in (int, float) or not 0 <= spec["weight"] < math.inf:
+                raise UserError(f"loss.terms.{name}.weight={weight} is not possible. Give a number of at least 0.")
+        if not any(spec["weight"] for spec in self.specs.values()):
             raise UserError(
                 "loss.perceptual, loss.self_supervised and loss.adversarial are all 0, so there is nothing to learn. "
                 "Give one of them a weight."
             )
+
+    @property
+    def specs(self) -> dict[str, Spec]:
+        """Every term by name, as a class with its weight and arguments: the paper's three, then `terms`."""
+        return self._papers_terms() | self.terms
+
+    def _papers_terms(self) -> dict[str, Spec]:
+        gan = {"r1_gamma": self.r1_gamma, "r1_every": self.r1_every, "minibatch_std": self.minibatch_std}
+        return {
+            "self_supervised": {
+                "_target_": "gpa.losses.self_supervised.SelfSupervised",
+                "weight": self.self_supervised,
+            },
+            "perceptual": {"_target_": "gpa.losses.perceptual.Perceptual", "weight": self.perceptual},
+            "adversarial": {"_target_": "gpa.losses.adversarial.Adversarial", "weight": self.adversarial, **gan},
+        }
 
 
 @dataclass(frozen=True)
@@ -68,13 +108,26 @@ class TrainerSettings:
     save_every: PositiveInt
     keep_checkpoints: PositiveInt
     sources: Annotated[int, Field(ge=1, le=16)] = 1
+    max_images: PositiveInt | None = None
+    discriminator_learning_rate: PositiveFloat | None = None
+    schedule: Literal["constant", "linear", "cosine"] = "constant"
+    decay_share: Annotated[float, Field(gt=0, le=1)] = 1.0
+    warmup_steps: NonNegativeInt = 0
 
     def __post_init__(self) -> None:
-        if self.max_steps is None and self.max_hours is None:
-            raise UserError("trainer.max_steps and trainer.max_hours are both null, so the run would not end. Set one.")
+        if not (self.max_steps or self.max_images or self.max_hours):
+            raise UserError(
+                "trainer.max_steps, trainer.max_images and trainer.max_hours are all null, so the run would not end. "
+                "Set one."
+            )
+
+    def share_spent(self, step: int, seconds: float) -> float:
+        """How much of the budget is used, from 0 to 1: of the steps, the images or the hours, whichever is most."""
+        spent = (step, self.max_steps), (step * self.batch_size, self.max_images), (seconds / 3600, self.max_hours)
+        return min(1.0, max(used / limit for used, limit in spent if limit))
 
     def spent_by(self, step: int, seconds: float) -> bool:
-        return step >= (self.max_steps or math.inf) or seconds >= (self.max_hours or math.inf) * 3600
+        return self.share_spent(step, seconds) >= 1
 
 
 @dataclass(frozen=True)
@@ -89,6 +142,10 @@ class TrainSettings:
     loss: LossSettings
     trainer: TrainerSettings
     validation: ValidationSettings
+    generator: GeneratorSettings = field(default_factory=GeneratorSettings)
+    loggers: dict[str, Spec | None] = field(
+        default_factory=lambda: {"tensorboard": {"_target_": "gpa.loggers.tensorboard.TensorBoard"}}
+    )
 
     def __post_init__(self) -> None:
         if self.trainer.unpaired and self.loss.perceptual:
@@ -114,7 +171,8 @@ class TrainSettings:
 
 
 _ADJUSTABLE = (
-    "run_dir", "data.root", "data.skip_bad", "perceptual.weights", "cluster",
+    "run_dir", "data.root", "data.skip_bad", "perceptual.weights", "cluster", "allow", "logger", "loggers",
+    "trainer.max_images",
     "trainer.devices", "trainer.max_bad_steps", "trainer.max_bad_share",
     "trainer.max_steps", "trainer.max_hours", "trainer.device", "trainer.precision", "trainer.backend",
     "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",
@@ -123,5 +181,10 @@ _ADJUSTABLE = (
 
 
 def is_adjustable(option: str) -> bool:
-    """Whether it says where, how fast or how long a run trains, rather than what. It may change on resuming."""
-    return option in _ADJUSTABLE
+    """Whether an option says where, how fast or how long a run trains, rather than what."""
+    return option in _ADJUSTABLE or option.startswith("loggers.")
+
+
+def may_change(option: str) -> bool:
+    """Whether a command may give an option another value when it resumes a run."""
+    return is_adjustable(option) or option in ("trainer.learning_rate", "trainer.discriminator_learning_rate")

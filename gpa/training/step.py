@@ -1,156 +1,170 @@
-"""The networks and optimisers of a run, and one optimiser step."""
+"""The networks and optimisers of a run, and one optimiser step. The loss terms are in `gpa.losses`."""
 
-import copy
 from collections.abc import Callable, Iterator
-from functools import partial
-from itertools import chain
+from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from gpa.attention import PerformerAttention
+from gpa.attention.backends import named_backend
+from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import Batch
 from gpa.data.canvas import to_signed
 from gpa.devices import choose_dtype
-from gpa.losses.adversarial import loss_as_fake, loss_as_real, r1_penalty
+from gpa.errors import UserError
+from gpa.losses.objective import Losses, Objective
 from gpa.losses.perceptual import perceptual_distance
-from gpa.losses.self_supervised import self_supervised_loss
-from gpa.models import Discriminator, Generator
+from gpa.losses.sample import Sample
+from gpa.models.model_file import build_generator
 from gpa.processes.team import ALONE, Team
-from gpa.training.gradient_scaler import GradientScaler, gradients_of
-from gpa.training.settings import TrainerSettings, TrainSettings
-
-Scaled = Callable[[Tensor], Tensor]
-"""Turns a micro-batch's losses, one for each image, into the number to differentiate."""
+from gpa.training.ema import saved_buffers, start_ema, update_ema
+from gpa.training.gradient_scaler import GradientScaler
+from gpa.training.optimisers import make_adam, rate_factor
+from gpa.training.settings import TrainSettings
 
 
 class Trainer:
-    """A loss term with weight 0 costs nothing: its networks are not built, and its images are not drawn."""
+    """Holds the generator, its EMA, the objective and the optimisers, and takes steps."""
 
     def __init__(self, settings: TrainSettings, device: torch.device, team: Team = ALONE) -> None:
         self.settings, self.device, self.team = settings, device, team
-        loss, options = settings.loss, settings.trainer
+        options = settings.trainer
         self.dtype = choose_dtype(options.precision, device)
-        self.guard = GradientScaler(scaling=self.dtype == torch.float16).to(device)
+        self.scaler = GradientScaler(scaling=self.dtype == torch.float16).to(device)
+        self._check_backend()
 
-        self.distance = None
-        if loss.perceptual or loss.self_supervised:
-            self.distance = self._place(perceptual_distance(settings.perceptual.kind, settings.perceptual.weights))
         torch.manual_seed(settings.seed)
-        self.generator = Generator(settings.model, settings.attention, options.backend)
-        self.networks: dict[str, nn.Module] = {"generator": self._place(self.generator)}
-        if loss.adversarial:
-            self.networks["discriminator"] = self._place(Discriminator(settings.model, loss.minibatch_std))
-        self.average = copy.deepcopy(self.generator).eval().requires_grad_(False)
+        self.generator = build_generator(
+            settings.model, settings.attention, options.backend, settings.generator.network
+        )
+        offered = {"distance": lambda: self.distance, "architecture": lambda: settings.model}
+        self.objective = Objective(settings.loss.specs, "affine" if options.unpaired else "pairs", offered)
+        for module in (self.generator, *(term.module for term in self.objective.terms)):
+            module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.ema = start_ema(self.generator)
         self.generator.recompute = options.checkpoint_activations
-        # The discriminator is not compiled: compiled code has no second derivative for R1.
+        # Discriminators are not compiled: compiled code has no second derivative for R1.
         prepare: Callable = torch.compile if options.compile else lambda function: function
-        self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.draw)
-        self.optimisers = {name: _adam(network, options) for name, network in self.networks.items()}
+        self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
 
-    def step(self, batch: Batch, step: int) -> dict[str, Tensor]:
-        """Update both networks from `batch`, and return each loss's mean. Nothing here waits for the device."""
-        self._redraw_random_features(step)
+        self._discriminators = self.objective.discriminators()
+        self.networks: dict[str, nn.Module] = {"generator": self.generator}
+        self.networks |= self._discriminators | self.objective.learners()
+        self.optimisers = {name: make_adam(x, options) for name, x in self.networks.items() if _trained(x)}
+        if "generator" not in self.optimisers:
+            raise UserError("generator.network has no parameter to train. Give it one, or use another class.")
+
+    @cached_property
+    def distance(self) -> nn.Module:
+        """The run's perceptual distance, which its terms share. It is loaded when one asks for it."""
+        with torch.random.fork_rng(devices=[]):  # its choice leaves the other networks' first weights alone
+            return perceptual_distance(self.settings.perceptual.kind, self.settings.perceptual.weights)
+
+    def step(self, batch: Batch, step: int, seconds: float = 0.0) -> dict[str, Tensor]:
+        """Update all networks from `batch`, and return each loss's mean. Nothing here waits for the device.
+
+        `step` and `seconds` are what the run has spent so far, for the learning-rate schedule.
+        """
+        options = self.settings.trainer
+        self._seed(step)
         losses = self.accumulate_gradients(batch, step)
-        self.guard.step(self.optimisers.values(), losses)
-        self._update_average(step)
+        for name, optimiser in self.optimisers.items():
+            rate = options.discriminator_learning_rate if name in self._discriminators else None
+            optimiser.param_groups[0]["lr"] = (rate or options.learning_rate) * rate_factor(options, step, seconds)
+        self.scaler.step(self.optimisers.values(), losses)
+        update_ema(self.ema, self.generator, options, step)
         return losses
 
     def accumulate_gradients(self, batch: Batch, step: int) -> dict[str, Tensor]:
-        """The gradients of the whole batch's mean losses, from this process's part of it, a micro-batch at a time.
-
-        They are summed over the processes here, once: DistributedDataParallel would miss the lazy R1 pass.
-        """
+        """The gradients of the whole batch's mean losses, from this process's part of it, a micro-batch at a time."""
         size = self.settings.trainer.batch_size
         totals: dict[str, Tensor] = {}
         for optimiser in self.optimisers.values():
             optimiser.zero_grad()
-
-        def scaled(losses: Tensor) -> Tensor:
-            return losses.sum() / size * self.guard.factor()
-
         for part in batch.split(self.settings.trainer.micro_batch or size):
-            for name, losses in chain(self._generator_terms(part, scaled), self._real_terms(part, scaled, step)):
-                totals[name] = losses.detach().sum() / size + totals.get(name, 0)
-        self.team.all_reduce([*gradients_of(self.optimisers.values()), *totals.values()])
+            for name, losses in self._run_backward(part, step):
+                totals[name] = losses.sum() / size + totals.get(name, 0)
+        if self.team.size > 1:
+            self._all_reduce(totals)
         return totals
 
-    def _generator_terms(self, batch: Batch, scaled: Scaled) -> Iterator[tuple[str, Tensor]]:
-        """The source is encoded once. Each term runs back as far as that code, so only one is in memory at a time."""
-        weights, discriminator = self.settings.loss, self.networks.get("discriminator")
+    def _run_backward(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
+        """Draw what the objective needs, add to the gradients, and yield each loss for each image.
+
+        The source is encoded once. Each drawn image runs back only as far as that code, so one is in memory at a time.
+        """
+        sources = to_signed(batch.sources)
         with self._autocast():
-            encoded = self._encode(to_signed(batch.sources), batch.source_poses)
-        levels = [(keys.detach().requires_grad_(), values.detach().requires_grad_()) for keys, values in encoded.levels]
-        code, source = encoded._replace(levels=levels), encoded.images[:, 0]
-        leaves, terms = list(chain(*levels)), {}
+            encoded, layout = tree_flatten(self._encode(sources, batch.source_poses))
+        leaves = {
+            n: x.detach().requires_grad_() for n, x in enumerate(encoded) if torch.is_tensor(x) and x.requires_grad
+        }
+        code = tree_unflatten([leaves.get(n, x) for n, x in enumerate(encoded)], layout)
+        for task in self.objective.tasks:
+            yield from self._backward(self._on_drawn(task, code, sources[:, 0], batch), list(leaves.values()))
+        if used := [n for n, leaf in leaves.items() if leaf.grad is not None]:
+            torch.autograd.backward([encoded[n] for n in used], [leaves[n].grad for n in used])
+        del encoded, leaves, code
+        with self._autocast():
+            on_real = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
+        yield from self._backward(on_real, [])
 
-        if weights.self_supervised and self.distance:
-            with self._autocast():
-                loss = self_supervised_loss(
-                    partial(self._draw, code), self.distance, source, batch.source_pose, batch.affine
-                )
-            scaled(weights.self_supervised * loss).backward()
-            terms["self_supervised"] = loss
+    def _on_drawn(self, task: str, code: Any, source: Tensor, batch: Batch) -> Losses:
+        target, pose, affine = to_signed(batch.target), batch.target_pose, None
+        if task == "affine":
+            affine = batch.affine
+            target, pose = warp_images(source, affine), warp_poses(batch.source_pose, affine, self.settings.model.size)
+        with self._autocast():
+            drawing = self._draw(code, pose)
+            return self.objective.on_drawn(task, Sample(drawing.image, target, source, pose, batch.source_pose, affine))
 
-        if weights.perceptual or discriminator:
-            with self._autocast():
-                fake, total = self._draw(code, batch.target_pose), source.new_zeros(())
-                if weights.perceptual and self.distance:
-                    loss = self.distance(fake, to_signed(batch.target))
-                    total, terms["perceptual"] = total + weights.perceptual * loss, loss
-                if discriminator:
-                    logits = discriminator(fake, batch.target_pose)
-            if discriminator:
-                # Both networks learn from this one pass. With `inputs`, autograd skips the other network's gradients.
-                on_fake, loss = loss_as_fake(logits), loss_as_real(logits)
-                scaled(on_fake).backward(inputs=list(discriminator.parameters()), retain_graph=True)
-                total = total + weights.adversarial * loss
-                terms |= {"adversarial": loss, "discriminator": on_fake}
-            scaled(total).backward(inputs=[*self.generator.parameters(), *leaves])
-        torch.autograd.backward(list(chain(*encoded.levels)), [leaf.grad for leaf in leaves])
-        yield from terms.items()
+    def _backward(self, losses: Losses, leaves: list[Tensor]) -> list[tuple[str, Tensor]]:
+        """Both sides learn from one forward pass. With `inputs`, autograd skips the other side's gradients."""
+        factor = self.scaler.factor() / self.settings.trainer.batch_size
+        if losses.discriminator:
+            total = torch.cat(losses.discriminator).sum() * factor
+            torch.autograd.backward(total, inputs=self._parameters(True), retain_graph=bool(losses.generator))
+        if losses.generator:
+            total = torch.cat(losses.generator).sum() * factor
+            torch.autograd.backward(total, inputs=[*self._parameters(False), *leaves])
+        return [(name, loss.detach().float()) for name, loss in losses.logged]
 
-    def _real_terms(self, batch: Batch, scaled: Scaled, step: int) -> Iterator[tuple[str, Tensor]]:
-        weights, discriminator = self.settings.loss, self.networks.get("discriminator")
-        if discriminator:
-            regularise = weights.r1_gamma > 0 and step % weights.r1_every == 0
-            real = to_signed(batch.source).requires_grad_(regularise)
-            with self._autocast():
-                logits = discriminator(real, batch.source_pose)
-            total = loss_as_real(logits)
-            yield "discriminator", total
-            if regularise:
-                r1 = r1_penalty(logits, real, self.guard.factor())
-                total = total + weights.r1_gamma * weights.r1_every * r1
-                yield "r1", r1
-            scaled(total).backward(inputs=list(discriminator.parameters()))
+    def _parameters(self, of_discriminators: bool) -> list[Tensor]:
+        chosen = (x for name, x in self.optimisers.items() if (name in self._discriminators) == of_discriminators)
+        return [parameter for optimiser in chosen for parameter in optimiser.param_groups[0]["params"]]
+
+    def _all_reduce(self, totals: dict[str, Tensor]) -> None:
+        """Sum gradients and losses over the processes, once: DistributedDataParallel would miss the lazy R1 pass."""
+        parameters = [*self._parameters(False), *self._parameters(True)]
+        for x in parameters:  # a user's class may use a parameter in one process and not in another
+            x.grad = torch.zeros_like(x) if x.grad is None else x.grad
+        self.team.all_reduce([*(x.grad for x in parameters if x.grad is not None), *totals.values()])
+        # Running statistics follow the main process's, as under DistributedDataParallel.
+        self.team.broadcast(x for network in self.networks.values() for x in saved_buffers(network))
 
     def _autocast(self) -> torch.autocast:
         return torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32)
 
-    def _place(self, network: nn.Module) -> nn.Module:
-        return network.to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-
-    @torch.no_grad()
-    def _update_average(self, step: int) -> None:
-        """The half-life ramps up with the images seen, so that the average soon forgets the initial weights."""
-        options = self.settings.trainer
-        half_life = min(options.average_half_life, (step + 1) * options.batch_size * options.average_ramp)
-        weight = 1 - 0.5 ** (options.batch_size / half_life) if half_life else 1.0
-        torch._foreach_lerp_(list(self.average.parameters()), list(self.generator.parameters()), weight)
-
-    def _redraw_random_features(self, step: int) -> None:
+    def _seed(self, step: int) -> None:
+        """Key every random draw by the step, so that a resumed run repeats it: users' own, and Performer's features."""
+        seed = hash((self.settings.seed, step)) % 2**32
+        torch.manual_seed(seed + self.team.rank)
         if step % self.settings.trainer.redraw_every == 0:
-            for generator in (self.generator, self.average):
-                rng = torch.Generator().manual_seed(hash((self.settings.seed, step)) % 2**32)
-                for layer in generator.modules():
-                    if isinstance(layer, PerformerAttention):
-                        layer.redraw(rng)
+            rng = torch.Generator().manual_seed(seed)
+            for layer in self.generator.modules():
+                if isinstance(layer, PerformerAttention):
+                    layer.redraw(rng)
+
+    def _check_backend(self) -> None:
+        if (name := self.settings.trainer.backend) != "auto":
+            try:
+                named_backend(name, torch.empty(0, device=self.device, dtype=self.dtype))
+            except RuntimeError as error:
+                raise UserError(f"trainer.backend={name}: {error}") from error
 
 
-def _adam(network: nn.Module, options: TrainerSettings) -> torch.optim.Adam:
-    """With its state in place, so that a run too large for the memory fails in its first step, not its second."""
-    adam = torch.optim.Adam(network.parameters(), options.learning_rate, options.betas, fused=True)
-    for x in network.parameters():
-        adam.state[x] = {"step": x.new_zeros(()), "exp_avg": torch.zeros_like(x), "exp_avg_sq": torch.zeros_like(x)}
-    return adam
+def _trained(network: nn.Module) -> bool:
+    return any(x.requires_grad for x in network.parameters())

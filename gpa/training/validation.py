@@ -24,7 +24,7 @@ from gpa.evaluation.pictures import pair_tiles, sample_grid
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
 from gpa.evaluation.scoring import score
-from gpa.models import Generator
+from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
 from gpa.storage import save_image, write_text
 from gpa.training.step import Trainer
@@ -48,7 +48,7 @@ class Validation:
 
 def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
     """Score the EMA on the validation pairs, which all processes share. The main one also draws the samples."""
-    model, team, protocol = trainer.average, trainer.team, PROTOCOLS["patn"]
+    model, team, protocol = trainer.ema, trainer.team, PROTOCOLS["patn"]
     options = trainer.settings.trainer
     at_once = options.micro_batch or len(team.share(options.batch_size))
     places = team.gather([n for n in team.share(len(data.validation)) if _is_readable(data.validation[n])])
@@ -73,7 +73,7 @@ def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
     return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
 
 
-def publish(folder: Path, model: Generator, step: int, result: Validation, habits: DatasetFraming | None) -> None:
+def publish(folder: Path, model: PoseGenerator, step: int, result: Validation, habits: DatasetFraming | None) -> None:
     """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
@@ -85,7 +85,7 @@ def publish(folder: Path, model: Generator, step: int, result: Validation, habit
     save_model(folder / MODEL_NAME, model, step, habits=habits)
 
 
-def _reduced(pair: Pair, model: Generator) -> Pair:
+def _reduced(pair: Pair, model: PoseGenerator) -> Pair:
     """Scoring a phone's photos at their own size would take longer than the training between two validations."""
     height = max(256, model.architecture.height)
     if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
@@ -98,7 +98,7 @@ def _is_readable(pair: Pair) -> bool:
 
 
 def _with_attention_mass(
-    model: Generator, pairs: Sequence[Pair], batch_size: int
+    model: PoseGenerator, pairs: Sequence[Pair], batch_size: int
 ) -> tuple[list[Image.Image], dict[int, float]]:
     mass: dict[int, float] = defaultdict(float)
 

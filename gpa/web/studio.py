@@ -64,9 +64,7 @@ class Studio:
             "picture": model.picture,
             "joints": JOINTS,
             "limbs": LIMBS,
-            "levels": [
-                height >> (len(model.generator.to_rgb) - 1 - n) for n in range(len(model.generator.copy_blocks))
-            ],
+            "levels": list(model.generator.attention_layers()),
             "figures": [self._photo(figure.image(), figure.pose) for figure in figures],
             "poses": [_complete(pose) for pose in model.habits.examples],
             "maxUpload": MAX_UPLOAD,

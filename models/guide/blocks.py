@@ -1,4 +1,4 @@
-"""Pose-guided copying: attention that starts as the warp between the two poses, and learns to depart from it."""
+"""The guide's blocks: a gate, and attention that starts as the warp between the poses and learns to depart."""
 
 import math
 
@@ -41,21 +41,30 @@ class GuidedCopyBlock(nn.Module):
     place of five feature channels, and stay in float32. With `pixels`, the source's colours are copied as well.
     """
 
-    def __init__(self, channels: int, attention: nn.Module, fusion: Fusion, pixels: bool, coordinates: bool) -> None:
+    def __init__(
+        self,
+        channels: int,
+        attention: nn.Module,
+        fusion: Fusion,
+        pixels: bool,
+        coordinates: bool,
+        finest: bool | None = None,
+        content_gain: float | None = None,
+    ) -> None:
         super().__init__()
         self.content, self.pixels, self.coordinates = channels - 5, pixels, coordinates
-        gain = (_CONTENT_GAIN if coordinates else 1) * self.content**-0.25
+        gain = (content_gain or (_CONTENT_GAIN if coordinates else 1)) * self.content**-0.25
         self.query = Conv(channels, self.content + 3, 1, gain=gain)
         nn.init.zeros_(self.query.weight[self.content :])  # the corrections to φ and c
         self.key = Conv(channels, self.content, 1, bias=False, gain=gain)
         self.value = Conv(channels, channels - 3 * pixels, 1)
-        self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if pixels else 1.0)]))
+        self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if (pixels if finest is None else finest) else 1.0)]))
         self.facing = nn.Parameter(torch.tensor([FACING]))
         self.attention = attention
         self.fuse = Conv(2 * channels, channels, 1) if fusion == "concatenate" else None
 
     def keys_and_values(self, source: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
-        """From the features (B·S, C, H, W) of the `images` (B, S, 3, H, W)."""
+        """The keys and values, from the features (B·S, C, H, W) of the `images` (B, S, 3, H, W)."""
         sources, (height, width) = images.shape[1], source.shape[2:]
         keys, values = stack_sources(self.key(source), sources).float(), self.value(source).float()
         if self.pixels:

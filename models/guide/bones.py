@@ -14,20 +14,35 @@ from gpa.data.poses.pose import JOINTS
 _POINTS: list[tuple[str, ...]] = [(name,) for name in JOINTS]
 _POINTS += [("right_hip", "left_hip")]
 _POINTS += [("nose", "right_eye", "left_eye", *("right_ear", "left_ear") * 3)]  # in profile, an ear is the middle
-_PELVIS, _FACE = 18, 19
+_PELVIS = 18
 _TORSO, _HEAD = 0, 1
-# From and to; length and radius in torso lengths; how far in front it tends to be; the same bone on the other side.
+
+
+class _Bone(NamedTuple):
+    start: int  # among _POINTS
+    end: int
+    length: float  # in torso lengths
+    radius: float
+    front: int  # how far in front of the others it tends to be
+    other_side: int  # the same bone there, among _BONES
+
+
+def _bone(start: str, end: str, length: float, radius: float, front: int, other_side: int) -> _Bone:
+    names = [*JOINTS, "pelvis", "face"]
+    return _Bone(names.index(start), names.index(end), length, radius, front, other_side)
+
+
 _BONES = (
-    (1, _PELVIS, 1.0, 0.30, 1, 0),
-    (1, _FACE, 0.4, 0.20, 1, 1),
-    (2, 3, 0.52, 0.11, 3, 4),
-    (3, 4, 0.46, 0.10, 5, 5),
-    (5, 6, 0.52, 0.11, 3, 2),
-    (6, 7, 0.46, 0.10, 5, 3),
-    (8, 9, 0.66, 0.18, 0, 8),
-    (9, 10, 0.64, 0.13, 0, 9),
-    (11, 12, 0.66, 0.18, 0, 6),
-    (12, 13, 0.64, 0.13, 0, 7),
+    _bone("neck", "pelvis", length=1.0, radius=0.30, front=1, other_side=_TORSO),
+    _bone("neck", "face", length=0.4, radius=0.20, front=1, other_side=_HEAD),
+    _bone("right_shoulder", "right_elbow", length=0.52, radius=0.11, front=3, other_side=4),
+    _bone("right_elbow", "right_wrist", length=0.46, radius=0.10, front=5, other_side=5),
+    _bone("left_shoulder", "left_elbow", length=0.52, radius=0.11, front=3, other_side=2),
+    _bone("left_elbow", "left_wrist", length=0.46, radius=0.10, front=5, other_side=3),
+    _bone("right_hip", "right_knee", length=0.66, radius=0.18, front=0, other_side=8),
+    _bone("right_knee", "right_ankle", length=0.64, radius=0.13, front=0, other_side=9),
+    _bone("left_hip", "left_knee", length=0.66, radius=0.18, front=0, other_side=6),
+    _bone("left_knee", "left_ankle", length=0.64, radius=0.13, front=0, other_side=7),
 )
 # A cropped photo lacks the lower joints. Each is guessed to lie so many torso lengths below another.
 _BELOW = {
@@ -44,7 +59,7 @@ _MARGIN, _FADE = 0.1, 0.25  # torso lengths beyond a bone's radius: surely the f
 
 
 class Bones(NamedTuple):
-    """In pixels from the canvas's centre. `seen` is 1 where the pose has both ends; `present` counts guesses too."""
+    """Bones in pixels from the canvas's centre. `seen` is 1 where a pose has both ends; `present` counts guesses."""
 
     start: Tensor  # (N, bones, 2)
     vector: Tensor
@@ -82,8 +97,8 @@ class Skeleton(nn.Module):
         below = [_BELOW.get(point, (point, 0)) for point in range(len(_POINTS))]
         tables: dict[str, list] = {
             "members": [[float(group.count(name)) for name in JOINTS] for group in _POINTS],
-            "measures": [[float(bone[n]) for bone in _BONES] for n in (2, 3, 4)],
-            "links": [[bone[n] for bone in _BONES] for n in (0, 1, 5)],
+            "measures": [[float(getattr(x, name)) for x in _BONES] for name in ("length", "radius", "front")],
+            "links": [[getattr(x, name) for x in _BONES] for name in ("start", "end", "other_side")],
             "above": [point for point, _ in below],
             "drops": [(0.0, drop) for _, drop in below],
         }
@@ -99,7 +114,7 @@ class Skeleton(nn.Module):
         return self.links[2]
 
     def forward(self, pose: Tensor) -> Body:
-        """From poses (N, 18, 3)."""
+        """The bodies of poses (N, 18, 3)."""
         weights = self.members * (pose[:, None, :, 2] > 0)
         centred = torch.stack([pose[..., axis] - (side - 1) / 2 for axis, side in enumerate(self.size)], 2)
         count = weights.sum(2)
@@ -117,7 +132,7 @@ class Skeleton(nn.Module):
         return Body(points, seen, self._bones(points, seen, present), unit)
 
     def pixels(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """x (W,) and y (H, 1), from the canvas's centre."""
+        """The pixels' x (W,) and y (H, 1), from the canvas's centre."""
         x, y = (torch.arange(side, device=like.device) - (side - 1) / 2 for side in self.size)
         return x, y[:, None]
 
@@ -148,11 +163,11 @@ def _upright_head(vectors: Tensor, has_torso: Tensor) -> Tensor:
 
 
 def cover(body: Body, around: Surroundings) -> Tensor:
-    """(N, 1, H, W): 1 on the figure, and falling to 0 where even loose clothes would hardly reach."""
+    """The figure's mask (N, 1, H, W): 1 on the figure, and falling to 0 where even loose clothes would hardly reach."""
     gap = (around.gap + per_pixel(1 - body.bones.present)).amin(1, keepdim=True)
     return ((_MARGIN + _FADE - gap) / _FADE).clamp(0, 1)
 
 
 def per_pixel(x: Tensor) -> Tensor:
-    """The same for each pixel."""
+    """Values (...) as (..., 1, 1), so that they broadcast over an image's pixels."""
     return x[..., None, None]

@@ -18,8 +18,9 @@ _ENOUGH_JOINTS = 4
 
 
 class Guidance(NamedTuple):
-    """`position` (N, 2, H, W) is x and y in the source, in pixels from its centre. `confidence` (N, 1, H, W) is 0 to 1.
+    """Where each of the target's pixels lies in the source.
 
+    `position` (N, 2, H, W) is x and y in the source, in pixels from its centre. `confidence` (N, 1, H, W) is 0 to 1.
     `facing` (N,) is 1 if both figures face the same way, and −1 if one shows its front and the other its back.
     `cover` (N, 1, H, W) is 1 on the target's figure and 0 far from it.
     """
@@ -36,7 +37,7 @@ class PoseMap(nn.Module):
         self.skeleton = Skeleton(size)
 
     def forward(self, source: Tensor, target: Tensor) -> Guidance:
-        """From poses (N, 18, 3). With no joint in common the confidence is 0."""
+        """The map between poses (N, 18, 3). With no joint in common the confidence is 0."""
         skeleton = self.skeleton
         there, here = skeleton(source), skeleton(target)
         goal, own = here.bones, there.bones
@@ -97,7 +98,7 @@ def _across_torso(there: Body, here: Body, scale: Tensor) -> tuple[Tensor, Tenso
 
 
 def _turned(vectors: Tensor) -> Tensor:
-    """By a quarter turn, from down to the image's right."""
+    """The vectors after a quarter turn, from down to the image's right."""
     return torch.stack([vectors[..., 1], -vectors[..., 0]], -1)
 
 

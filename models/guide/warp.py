@@ -15,7 +15,7 @@ _FILL_HEIGHTS = (16, 4, 1)  # of the grids over which the scene is averaged
 
 
 class Warp(NamedTuple):
-    """Each is (B, channels, H, W). `scene` is None for a guide without one."""
+    """The warped source in layers, each (B, channels, H, W). `scene` is None for a guide without one."""
 
     figure: Tensor
     scene: Tensor | None
@@ -47,7 +47,7 @@ def empty_scene(images: Tensor, cover: Tensor) -> Tensor:
 
 
 def warp_sources(images: Tensor, scenes: Tensor | None, guidance: Guidance) -> Warp:
-    """Images (B, S, 3, H, W) and their `scenes` (B·S, 3, H, W). Pixels prefer a sure source that faces their way."""
+    """Warp images (B, S, 3, H, W) with `scenes` (B·S, 3, H, W). Pixels prefer a sure source that faces their way."""
     position, confidence, facing, cover = guidance
     grid = torch.stack([position[:, 0] * (2 / images.shape[4]), position[:, 1] * (2 / images.shape[3])], 3)
     with without_autocast(images):

@@ -12,11 +12,11 @@ from gpa.data.figures import figure_split
 from gpa.data.photos import Pair
 from gpa.evaluation.garment import torso_mask
 from gpa.evaluation.outputs import generate
-from gpa.models import Generator
+from gpa.models import PoseGenerator
 from gpa.models.model_file import find_model, load_model
 
 
-def torso_errors(generator: Generator, pairs: list[Pair]) -> tuple[float, float]:
+def torso_errors(generator: PoseGenerator, pairs: list[Pair]) -> tuple[float, float]:
     """The mean absolute error inside the torso: the model's, and that of painting it flat in its true mean colour."""
     errors = []
     for pair, output in zip(pairs, generate(generator, pairs, 8), strict=True):

@@ -33,7 +33,7 @@ def test_a_failed_write_leaves_the_checkpoints_intact_and_says_so(tmp_path):
 @pytest.mark.parametrize("fault", ["loss", "gradient"])
 def test_a_non_finite_step_changes_neither_network_nor_optimiser(fault, precision):
     trainer = Trainer(settings(*FULL, f"trainer.precision={precision}"), torch.device("cpu"))
-    trainer.guard.scale.fill_(4)
+    trainer.scaler.scale.fill_(4)
     batch = PairStream(figure_split("test", (32, 32)), (32, 32), 2, 0, 0.15, mirror=False).batch(0)
 
     def state():
@@ -45,7 +45,7 @@ def test_a_non_finite_step_changes_neither_network_nor_optimiser(fault, precisio
         trainer.step(batch._replace(affine=batch.affine * (torch.nan if fault == "loss" else 1)), 1)
     torch.testing.assert_close(state(), before, rtol=0, atol=0)
     trainer.step(batch, 2)
-    assert (int(trainer.guard.skipped), int(trainer.guard.bad_steps)) == (1, 0)
+    assert (int(trainer.scaler.skipped), int(trainer.guard.bad_steps)) == (1, 0)
     assert not torch.equal(state()["discriminator.logit.weight"], before["discriminator.logit.weight"])
 
 

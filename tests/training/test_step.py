@@ -57,7 +57,7 @@ def test_a_loss_that_is_off_costs_nothing_and_the_source_is_encoded_once(off, lo
     assert set(run.step(BATCH, 0)) == logged
     assert calls == ["source"] + ["target"] * draws
     assert ("discriminator" in run.networks) == ("adversarial" in logged)
-    assert (run.distance is None) == logged.isdisjoint({"perceptual", "self_supervised"})
+    assert ("distance" not in vars(run)) == logged.isdisjoint({"perceptual", "self_supervised"})
 
 
 @pytest.mark.parametrize("option", ["micro_batch=1", "micro_batch=2", "checkpoint_activations=true", "compile=true"])
@@ -90,12 +90,12 @@ def test_steps_lower_the_loss_in_each_precision(precision):
 
 def test_the_average_moves_half_way_in_one_half_life():
     run = trainer("trainer.average_half_life=3", "trainer.average_ramp=100")
-    before = run.average.target.encoder.stem.weight.clone()
+    before = run.ema.target.encoder.stem.weight.clone()
     run.step(BATCH, 0)
     torch.testing.assert_close(
-        run.average.target.encoder.stem.weight, (before + run.generator.target.encoder.stem.weight) / 2
+        run.ema.target.encoder.stem.weight, (before + run.generator.target.encoder.stem.weight) / 2
     )
-    assert not torch.equal(run.average.target.encoder.stem.weight, before)
+    assert not torch.equal(run.ema.target.encoder.stem.weight, before)
 
 
 def test_performers_features_are_redrawn_for_the_average_too():
@@ -103,7 +103,7 @@ def test_performers_features_are_redrawn_for_the_average_too():
     for step in range(3):
         run.step(BATCH, step)
         drawn.append(run.generator.copy_blocks[-1].attention.projection.clone())
-        assert torch.equal(run.average.copy_blocks[-1].attention.projection, drawn[-1])
+        assert torch.equal(run.ema.copy_blocks[-1].attention.projection, drawn[-1])
     assert torch.equal(drawn[0], drawn[1])
     assert not torch.equal(drawn[1], drawn[2])
 
@@ -126,7 +126,7 @@ class HostTensors(TorchDispatchMode):
 def test_a_step_on_another_device_neither_touches_the_host_nor_reads_a_value(kind):
     """Reading a value from the meta device raises, so this also shows that nothing waits for a GPU."""
     run, meta = trainer(f"attention={kind}"), torch.device("meta")
-    for network in (*run.networks.values(), run.guard):
+    for network in (*run.networks.values(), run.scaler):
         network.to(meta)
     batch = BATCH.to(meta)
     with HostTensors() as watch:

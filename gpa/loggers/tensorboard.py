@@ -15,6 +15,8 @@ from gpa.storage import writing
 
 
 class Board:
+    """Appends to one event file in `folder`."""
+
     def __init__(self, folder: Path, first_step: int) -> None:
         """TensorBoard drops what earlier files hold from `first_step` on."""
         self._path = folder / f"events.out.tfevents.{time.time():.6f}"
@@ -34,3 +36,10 @@ class Board:
             self._path.parent.mkdir(exist_ok=True)
             with self._path.open("ab") as file:
                 RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+class TensorBoard(Board):
+    """The logger that writes to a run's tensorboard/ folder."""
+
+    def __init__(self, run_dir: Path, first_step: int) -> None:
+        super().__init__(run_dir / "tensorboard", first_step)

@@ -1,0 +1,7 @@
+# @package _global_
+# A class of your own: generator.network._target_=package.Class
+generator:
+  network:
+    _target_: null
+model:
+  guide: null

@@ -1,0 +1,71 @@
+"""The guided generator: the paper's, with the map between the two poses as a prior on where to copy from."""
+
+from typing import cast
+
+import torch
+from torch import Tensor, nn
+
+from gpa.attention.backends import Backend
+from gpa.models.architecture import Architecture, Guide
+from gpa.models.attention_plan import AttentionPlan
+from gpa.models.generator import Generator, SourceCode
+from gpa.models.guide.blocks import Gate, GuidedCopyBlock
+from gpa.models.guide.pose_map import Guidance, PoseMap
+from gpa.models.guide.warp import WARP_CHANNELS, empty_scene, warp_sources
+from gpa.models.unet import run_block
+
+
+class GuidedGenerator(Generator):
+    """The generator of an architecture with a `guide`. configs/guide/limbs.yaml describes the guide's four uses."""
+
+    def __init__(self, architecture: Architecture, attention: AttentionPlan, backend: Backend = "auto") -> None:
+        super().__init__(architecture, attention, backend)
+        self.pose_map = PoseMap(architecture.size)
+        self.gate = Gate(architecture.channels[0]) if self.guide.pixels or self.guide.scene else None
+
+    @property
+    def guide(self) -> Guide:
+        return cast(Guide, self.architecture.guide)
+
+    def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
+        code = super().encode_source(images, poses)
+        return code._replace(scenes=self._scenes(code.images, code.poses))
+
+    def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
+        guidance, inputs = self.guidance(code.poses, pose), self.architecture.pose_input(pose)
+        warp = warp_sources(code.images, code.scenes, guidance)
+        pixels = warp.figure if self.guide.pixels else None  # unless the last level can copy them
+
+        def copy(level: int, x: Tensor) -> Tensor:
+            nonlocal pixels
+            if not isinstance(block := self.copy_blocks[level], GuidedCopyBlock):
+                return run_block(block, self.recompute, x, *code.levels[level])
+            x, copied = run_block(block, self.recompute, x, *code.levels[level], *guidance)
+            pixels = copied if block.pixels else pixels
+            return x
+
+        image, features = self._decode(torch.cat([inputs, warp.as_input()], 1) if self.guide.warp else inputs, copy)
+        return image if self.gate is None else self.gate(features, image, pixels, warp)
+
+    def guidance(self, source_poses: Tensor, pose: Tensor) -> Guidance:
+        """The pose map to each of the sources (B, S, 18, 3), which are folded into the batch."""
+        return self.pose_map(source_poses.flatten(0, 1), pose[:, None].expand_as(source_poses).flatten(0, 1))
+
+    def warp_alone(self, images: Tensor, poses: Tensor, target_pose: Tensor) -> Tensor:
+        """What the guide makes of the sources (B, S, 3, H, W) with no network: a baseline."""
+        return warp_sources(images, self._scenes(images, poses), self.guidance(poses, target_pose)).picture()
+
+    def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
+        return empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1))) if self.guide.scene else None
+
+    def _copy_block(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
+        if not self.attention.is_steerable(height):
+            return super()._copy_block(height, channels, backend)
+        if (layer := self.attention.layer(height, channels, backend, guided=True)) is None:
+            return None
+        guide, finest = self.guide, height == self.architecture.height
+        uses = guide.pixels and finest, guide.coordinates
+        return GuidedCopyBlock(channels, layer, self.architecture.fusion, *uses, finest, guide.content_gain)
+
+    def _target_channels(self) -> int:
+        return super()._target_channels() + WARP_CHANNELS * self.guide.warp
