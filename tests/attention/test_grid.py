@@ -119,7 +119,7 @@ def test_backward_keeps_no_gathered_keys(backend):
     inputs, saved = [x.requires_grad_() for x in tensors(1, (16, 16), (64, 64), (64, 64))], []
     with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()), lambda x: x):
         gpa.grid_attention(*inputs, backend=backend)
-    assert sum(saved) < 4.3 * inputs[0].numel()  # q, k, v and the output; gathered keys alone would be 3 more
+    assert saved == [inputs[0].numel()] * 3 + [64 * 12]  # q, k, v, and κ routes for each cell
 
 
 @pytest.mark.parametrize(

@@ -122,10 +122,35 @@ def test_a_figure_that_fills_the_picture_leaves_a_white_scene():
     assert empty_scene(torch.zeros(1, 3, 32, 16), torch.ones(1, 1, 32, 16)).min() == 1
 
 
+def test_without_coordinates_the_attention_ignores_where_the_guide_points():
+    pairs, moved = batch(32), []
+    for words in ((), ("variant=no_coordinates",)):
+        model = generator(*TINY, *GUIDED, *words)
+        code = model.encode_source(to_signed(pairs.sources), pairs.source_poses)
+        guidance, features = model.guidance(pairs.source_poses, pairs.target_pose), torch.randn(4, 8, 32, 32)
+        copied = [
+            model.copy_blocks[-1](features, *code.levels[-1], guidance.position + shift, *guidance[1:])[1]
+            for shift in (0, 4)
+        ]
+        moved.append((copied[0] - copied[1]).abs().mean())
+    assert moved[0] > 0.05 and moved[1] == 0
+
+
 @pytest.mark.parametrize("part", ["coordinates", "warp", "pixels", "scene"])
-def test_each_use_of_the_guide_can_be_left_out(part):
-    pairs, model = batch(32), generator(*TINY, *GUIDED, f"variant=no_{part}")
-    assert [name for name, used in vars(model.architecture.guide).items() if not used] == [part]
+def test_leaving_out_one_use_of_the_guide_changes_that_alone(part):
+    pairs, whole, model = batch(32), generator(*TINY, *GUIDED), generator(*TINY, *GUIDED, f"variant=no_{part}")
+
+    def uses(x):
+        code = x.encode_source(to_signed(pairs.sources), pairs.source_poses)
+        return {
+            "coordinates": x.copy_blocks[0].coordinates,
+            "warp": x.target.encoder.stem.weight.shape[1] > len(JOINTS),
+            "pixels": torch.equal(code.levels[-1][1][:, -3:], code.images[:, 0]),
+            "scene": code.scenes is not None,
+            "start": [(block.query.gain, block.sharpness.item()) for block in x.copy_blocks],
+        }
+
+    assert uses(whole)[part] and uses(model) == uses(whole) | {part: False}
     model(to_signed(pairs.source), pairs.source_pose, pairs.target_pose).sum().backward()
     assert all(x.grad.isfinite().all() for x in model.parameters())
 

@@ -1,10 +1,12 @@
 import copy
 import resource
+import shutil
 
 import pytest
 import torch
 
 from gpa.data.batches import PairStream
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.figures import figure_split
 from gpa.training.checkpoints import state_of
 from gpa.training.step import Trainer
@@ -66,10 +68,10 @@ def test_images_that_go_bad_are_skipped_and_counted_up_to_a_share(workers, tmp_p
     words = "train", *TINY, f"data.root={root}", f"trainer.workers={workers}", f"run_dir={tmp_path / 'run'}"
     faults = {2: images[:1], 31: images[::2][:9]}
 
-    def with_faults(self, batch, number):
+    def with_faults(self, batch, number, seconds):
         for path in faults.pop(number, ()):
             path.write_bytes(b"")
-        return step(self, batch, number)
+        return step(self, batch, number, seconds)
 
     monkeypatch.setattr(Trainer, "step", with_faults)
     assert gpa(*words, "trainer.max_steps=30") is None
@@ -93,11 +95,35 @@ def test_running_out_of_memory_names_the_options_that_help(tmp_path):
 def test_a_run_whose_data_disappears_saves_its_steps(tmp_path, monkeypatch):
     root, step = datasets.write_patn(tmp_path / "data", datasets.figures(), "train"), Trainer.step
 
-    def with_outage(self, batch, number):
+    def with_outage(self, batch, number, seconds):
         if number == 2:
             root.rename(tmp_path / "gone")
-        return step(self, batch, number)
+        return step(self, batch, number, seconds)
 
     monkeypatch.setattr(Trainer, "step", with_outage)
     assert "still there?" in gpa("train", *TINY, f"data.root={root}", f"run_dir={tmp_path / 'run'}")
     assert [path.stem for path in tmp_path.glob("run/checkpoints/*")] == ["step-000000003"]
+
+
+def test_a_run_whose_folder_is_deleted_says_so_and_loses_no_step(tmp_path, monkeypatch):
+    words, step = ("train", *TINY, "trainer.log_every=2", f"run_dir={tmp_path / 'run'}"), Trainer.step
+
+    def with_deletion(self, batch, number, seconds):
+        if number == 2:
+            shutil.rmtree(tmp_path / "run")
+        return step(self, batch, number, seconds)
+
+    monkeypatch.setattr(Trainer, "step", with_deletion)
+    assert "was deleted or moved while the run was using it. Step 4 is saved" in gpa(*words)
+    assert gpa(*words, "trainer.max_steps=5") is None
+    assert read_log(tmp_path / "run")[-1]["step"] == 5
+
+
+def test_runs_started_in_one_second_get_a_folder_each():
+    assert len({settings().run_dir for _ in range(8)}) == 8
+
+
+@pytest.mark.parametrize(("width", "noted"), [(32, True), (16, False)])
+def test_a_canvas_that_is_mostly_padding_gets_a_note(width, noted):
+    framing = DatasetFraming.of(figure_split("test", (64, 128)).photos[:2], (width, 32))
+    assert ("fill only 50% of the canvas" in (framing.misfit((width, 32)) or "")) == noted

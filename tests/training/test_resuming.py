@@ -21,6 +21,8 @@ RUN = (
     "trainer.save_every=4",
     "trainer.log_every=3",
     "trainer.mirror=true",
+    "trainer.schedule=cosine",
+    "trainer.warmup_steps=6",
 )
 
 
@@ -131,6 +133,15 @@ def test_fine_tuning_starts_from_the_weights_at_step_zero(origin, uninterrupted,
     torch.testing.assert_close(after[f"generator.{name}"], before[f"average.{name}"])
     assert torch.allclose(after["discriminator.logit.weight"], before["discriminator.logit.weight"]) == (origin == "")
     assert [line["step"] for line in read_log(tmp_path)] == [1]
+
+
+def test_fine_tuning_at_another_size_takes_the_generator_and_says_so(uninterrupted, tmp_path, capsys):
+    words = f"init_from={uninterrupted}", "model.width=64", "trainer.max_steps=1", "trainer.learning_rate=1e-9"
+    assert gpa("train", *FULL, *words, f"run_dir={tmp_path}") is None
+    name = "target.encoder.stem.weight"
+    expected = last_checkpoint(uninterrupted)[f"average.{name}"]
+    torch.testing.assert_close(last_checkpoint(tmp_path)[f"generator.{name}"], expected)
+    assert "does not fit (discriminator.hidden.weight" in capsys.readouterr().err
 
 
 def test_a_budget_lowered_below_a_stopped_run_finishes_it(tmp_path):
