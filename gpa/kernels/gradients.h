@@ -14,7 +14,9 @@ class Gradients : public Attention<T> {
     using Base::blocks, Base::call, Base::k, Base::most_keys, Base::most_queries, Base::q, Base::strips, Base::widest;
     using typename Base::Strip, typename Base::Workspace;
 
-    static constexpr Index CHUNK_BYTES = 3 << 20;  // for each thread: what the strips keep should stay in the cache
+    // For each thread: what the strips keep should stay in the cache. With few channels there is so little arithmetic
+    // for each weight that it has to be the second-level cache.
+    static constexpr Index CHUNK_BYTES = 3 << 20, NARROW_CHUNK_BYTES = 512 << 10, NARROW = 32;
 
     // One strip's use of one key block.
     struct Use {
@@ -103,7 +105,8 @@ public:
 private:
     Index chunk_size() const {
         Index floats = most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
-        return std::min(strips, call.threads * std::max<Index>(3, CHUNK_BYTES / (floats * sizeof(float))));
+        Index bytes = widest <= NARROW ? NARROW_CHUNK_BYTES : CHUNK_BYTES;
+        return std::min(strips, call.threads * std::max<Index>(3, bytes / (floats * sizeof(float))));
     }
 
     void differentiate(Index task, Index next, Index place, Workspace& space, Rows rows) const {
