@@ -1,7 +1,7 @@
 """`conv2d` and its transpose, with our own weight gradient on x86 CPUs.
 
 There, oneDNN's weight gradient is up to six times slower than its forward pass, and would be half of a training step.
-Everywhere else these are torch's functions.
+Everywhere else these are torch's functions. Float32 layers with few channels do not come here: see models/fused.py.
 """
 
 from typing import Any
@@ -23,22 +23,25 @@ _OURS = kernels.AVAILABLE and cpu_has("avx2")
 
 def conv2d(x: Tensor, weight: Tensor, bias: Tensor | None = None, stride: int = 1, padding: int = 0) -> Tensor:
     if dtype := _our_dtype(x, weight):
-        return _Convolution.apply(x.to(dtype), weight.view_as(weight), bias, stride, padding, False)
+        return _Convolution.apply(x.to(dtype), weight, bias, stride, padding, False)
     return F.conv2d(x, weight, bias, stride, padding)
 
 
 def conv_transpose2d(x: Tensor, weight: Tensor, stride: int) -> Tensor:
     if dtype := _our_dtype(x, weight):
-        return _Convolution.apply(x.to(dtype), weight.view_as(weight), None, stride, 0, True)
+        return _Convolution.apply(x.to(dtype), weight, None, stride, 0, True)
     return F.conv_transpose2d(x, weight, stride=stride)
 
 
 def gradient_is_wanted(ctx: Any, index: int) -> bool:
-    """Whether this backward pass uses the gradient of an autograd function's input, which must not be a leaf.
+    """Whether this backward pass uses the gradient of an autograd function's input. All before it are tensors.
 
     `needs_input_grad` does not know of `backward(inputs=...)`. The engine does.
     """
-    return ctx.needs_input_grad[index] and torch._C._will_engine_execute_node(ctx.next_functions[index][0])
+    try:
+        return ctx.needs_input_grad[index] and torch._C._will_engine_execute_node(ctx.next_functions[index][0])
+    except RuntimeError:  # it does not answer for a leaf whose gradient `autograd.grad` returns
+        return True
 
 
 def _our_dtype(x: Tensor, weight: Tensor) -> torch.dtype | None:

@@ -3,7 +3,7 @@
 On a CPU, a float32 layer with few channels runs in the native kernels. `plain_layer` is their twin, for all else.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -11,34 +11,22 @@ from torch import Tensor
 
 from gpa.models import native
 from gpa.models.convolution import conv2d, conv_transpose2d, gradient_is_wanted
-from gpa.models.demodulation import Demodulation, demodulation
-from gpa.models.native import Activation, Geometry
+from gpa.models.demodulation import demodulation
+from gpa.models.native import Recipe
 from gpa.models.resampling import blur
 
 _MOST_FILTERS = 128 * 64  # inputs × outputs; wider layers are left to oneDNN
-_UP_BLUR, _UP_GAIN = Geometry(padding=1), 4.0
-
-
-class Recipe(NamedTuple):
-    """A layer's constants. A transposed layer has a stride of 2 and no padding, and is blurred before its bias."""
-
-    geometry: Geometry
-    scale: float  # on the weight
-    gain: float  # on the bias, and on the demodulation
-    slope: float  # of the leaky ReLU; 1 for none
-    demodulate: bool = False
 
 
 def fused_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:
     """leaky_relu(demodulation · convolution(modulation · x) + bias), for `modulation` (B, inputs)."""
-    if native.accepts(x) and _suits_kernels(x, weight, modulation, recipe.geometry):
-        modulation = None if modulation is None else modulation.contiguous()
-        return _NativeLayer.apply(x, weight.view_as(weight), bias, modulation, recipe)
+    if native.accepts(x) and _suits_kernels(x, weight, modulation, recipe):
+        return _NativeLayer.apply(x, weight, bias, modulation, recipe)
     return plain_layer(x, weight, bias, modulation, recipe)
 
 
 def plain_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:
-    """`fused_layer` in torch's operators."""
+    """`fused_layer` in torch's operators, for any device and precision, and with derivatives of any order."""
     (stride, padding, transposed), factors = recipe.geometry, None
     bias = None if bias is None else bias * recipe.gain
     if recipe.demodulate and modulation is not None:
@@ -49,7 +37,7 @@ def plain_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tens
     if modulation is not None:
         x = x * _per_channel(modulation, x)
     if transposed:
-        x = blur(conv_transpose2d(x, weight, stride), _UP_BLUR.padding, _UP_GAIN)
+        x = blur(conv_transpose2d(x, weight, stride), 1, gain=4.0)
     elif factors is None:
         x, bias = conv2d(x, weight, bias, stride, padding), None
     else:
@@ -62,12 +50,14 @@ def plain_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tens
     return x if recipe.slope == 1 else F.leaky_relu_(x, recipe.slope)
 
 
-def _suits_kernels(x: Tensor, weight: Tensor, modulation: Tensor | None, geometry: Geometry) -> bool:
+def _suits_kernels(x: Tensor, weight: Tensor, modulation: Tensor | None, recipe: Recipe) -> bool:
     """Whether the layer is narrow and its tensors agree. Where they do not, torch broadcasts or reports it."""
-    rows, columns, kernel, _ = weight.shape
+    (rows, columns, kernel, _), geometry = weight.shape, recipe.geometry
     narrow = rows * columns <= _MOST_FILTERS and kernel <= 3 and weight.dtype == x.dtype and weight.is_cpu
     agree = x.shape[1] == (rows if geometry.transposed else columns) and min(geometry.out_size(x, kernel)) > 0
-    return narrow and agree and (modulation is None or (modulation.shape, modulation.dtype) == (x.shape[:2], x.dtype))
+    if modulation is None:
+        return narrow and agree and not recipe.demodulate
+    return narrow and agree and modulation.shape == x.shape[:2] and modulation.dtype == x.dtype
 
 
 class _NativeLayer(torch.autograd.Function):
@@ -75,72 +65,45 @@ class _NativeLayer(torch.autograd.Function):
     def forward(
         ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe
     ) -> Tensor:
-        geometry, scale, gain, slope, demodulate = ctx.recipe = recipe
-        ctx.demodulation = factors = None
-        if demodulate and modulation is not None:
-            ctx.demodulation = Demodulation(weight, modulation, geometry.transposed, scale, gain)
-            factors = ctx.demodulation.factors
-        activation = Activation(factors, bias, gain, slope)
-        if geometry.transposed:
-            out = native.convolve(x, weight, geometry, scale, modulation)
-            out = native.binomial_filter(out, _UP_BLUR, _UP_GAIN, activation)
-        else:
-            out = native.convolve(x, weight, geometry, scale, modulation, activation)
-        ctx.save_for_backward(x, weight, bias, modulation, None if slope == 1 and factors is None else out)
+        out, ctx.recipe = native.layer_forward(x, weight, bias, modulation, recipe), recipe
+        ctx.save_for_backward(x, weight, bias, modulation, out if recipe.slope != 1 or recipe.demodulate else None)
         return out
 
     @staticmethod
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        *inputs, out = ctx.saved_tensors
-        x, weight, bias, modulation = inputs
-        geometry, scale, gain, slope, _ = ctx.recipe
+        (*inputs, out), recipe = ctx.saved_tensors, ctx.recipe
         wanted = list(ctx.needs_input_grad[:4])
         wanted[1] = gradient_is_wanted(ctx, 1)
-        if torch.is_grad_enabled() or not native.accepts(d_out):
-            if wanted[1] or modulation is not None or geometry.transposed or not native.accepts(d_out):
-                return *_plain_gradients(inputs, wanted, d_out, ctx.recipe), None
-            # R1's pass, which will be differentiated again.
-            d_out = d_out if out is None else torch.ops.aten.leaky_relu_backward(d_out, out.detach(), slope, True)
-            d_x = _InputGradient.apply(d_out, weight, geometry, scale, x.shape[2:])
-            return d_x, None, d_out.sum((0, 2, 3)) * gain if wanted[2] else None, None, None
-
-        d_x = d_weight = d_bias = d_modulation = None
-        if out is not None or wanted[2]:
-            factors = ctx.demodulation.factors if ctx.demodulation else None
-            d_out, d_biases, products = native.activation_gradient(d_out, out, factors, slope)
-            d_bias = d_biases.sum(0).mul_(gain) if wanted[2] else None
-        if geometry.transposed:
-            d_out = native.binomial_filter(d_out, _UP_BLUR.transpose(), _UP_GAIN)
-        if wanted[1]:
-            d_weight = native.weight_gradient(x, d_out, weight.shape[2], geometry, scale, modulation)
-        if wanted[0] or wanted[3]:
-            d_x = native.convolve(d_out, weight, geometry.transpose(), scale, size=x.shape[2:])
-            if modulation is not None:
-                d_x, _, d_modulation = native.activation_gradient(d_x, x, modulation, 1.0, in_place=True)
-        if ctx.demodulation:
-            # Leaky ReLU commutes with a factor, so Σ d_out · out is the same before it. Then the bias's part goes.
-            d_log = products if bias is None else products.addcmul_(d_biases, bias, value=-gain)
-            ctx.demodulation.add_gradients(d_log, weight, d_weight, modulation, d_modulation)
-        return d_x, d_weight, d_bias, d_modulation, None
+        if native.accepts(d_out) and not torch.is_grad_enabled():
+            return *native.layer_backward(inputs, wanted, out, d_out, recipe), None
+        x, weight, _, modulation = inputs
+        if wanted[1] or modulation is not None or recipe.geometry.transposed or not native.accepts(d_out):
+            return *_plain_gradients(inputs, wanted, d_out, recipe), None
+        # R1's pass through the discriminator, which will be differentiated again.
+        if out is not None:
+            d_out = torch.ops.aten.leaky_relu_backward(d_out, out.detach(), recipe.slope, True)
+        d_x = _InputGradient.apply(d_out, weight, x.detach(), Recipe(recipe.geometry, recipe.scale))
+        return d_x, None, d_out.sum((0, 2, 3)) * recipe.gain if wanted[2] else None, None, None
 
 
 class _InputGradient(torch.autograd.Function):
-    """A convolution's gradient for its input of `size`, as a function of the incoming gradient and the weight."""
+    """A bare convolution's gradient for an input shaped like `x`, as a function of `d_out` and the weight."""
 
     @staticmethod
-    def forward(ctx: Any, d_out: Tensor, weight: Tensor, geometry: Geometry, scale: float, size: torch.Size) -> Tensor:
+    def forward(ctx: Any, d_out: Tensor, weight: Tensor, x: Tensor, recipe: Recipe) -> Tensor:
         ctx.save_for_backward(d_out, weight)
-        ctx.recipe = Recipe(geometry, scale, 1.0, 1.0)
-        return native.convolve(d_out, weight, geometry.transpose(), scale, size=size)
+        ctx.recipe = recipe
+        return native.layer_backward((x, weight, None, None), (True, False, False, False), None, d_out, recipe)[0]
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (d_out, weight), (geometry, scale, *_) = ctx.saved_tensors, ctx.recipe
-        if torch.is_grad_enabled() or not native.accepts(grad):
-            d_weight = scale * torch.nn.grad.conv2d_weight(grad, weight.shape, d_out, geometry.stride, geometry.padding)
+        (d_out, weight), recipe = ctx.saved_tensors, ctx.recipe
+        inputs = grad, weight, None, None
+        if native.accepts(grad) and not torch.is_grad_enabled():
+            d_weight = native.layer_backward(inputs, (False, True, False, False), None, d_out, recipe)[1]
         else:
-            d_weight = native.weight_gradient(grad, d_out, weight.shape[2], geometry, scale, None)
-        return fused_layer(grad, weight, None, None, ctx.recipe), d_weight, None, None, None
+            d_weight = torch.nn.grad.conv2d_weight(grad, weight.shape, d_out, *recipe.geometry[:2]) * recipe.scale
+        return fused_layer(*inputs, recipe), d_weight, None, None
 
 
 def _plain_gradients(inputs: list[Any], wanted: list[bool], d_out: Tensor, recipe: Recipe) -> list[Tensor | None]:

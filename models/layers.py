@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.models.fused import Recipe, fused_layer
-from gpa.models.native import Geometry
+from gpa.models.fused import fused_layer
+from gpa.models.native import Geometry, Recipe
 from gpa.models.resampling import blur
 
 SLOPE = 0.2

@@ -1,9 +1,10 @@
 """Calls the native CPU kernels for layers with few channels. Nothing here has a derivative.
 
-Images and weights are float32, and are made channels-last if they are not. Factors are (B, channels).
+All tensors are float32. Images and weights are made channels-last if they are not; modulations are (B, inputs).
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,10 +23,6 @@ class Geometry(NamedTuple):
     padding: int = 0
     transposed: bool = False
 
-    def transpose(self) -> "Geometry":
-        """The geometry of the input's gradient."""
-        return Geometry(self.stride, self.padding, not self.transposed)
-
     def out_size(self, x: Tensor, kernel: int) -> tuple[int, int]:
         """The height and width of the output for the images `x`."""
         (height, width), stride, reach = x.shape[2:], self.stride, kernel - 2 * self.padding
@@ -34,16 +31,14 @@ class Geometry(NamedTuple):
         return (height - reach) // stride + 1, (width - reach) // stride + 1
 
 
-class Activation(NamedTuple):
-    """What a kernel does to its sums last: leaky_relu(factors · sums + bias_gain · bias, slope)."""
+class Recipe(NamedTuple):
+    """A layer's constants. A transposed layer has a stride of 2 and no padding, and is blurred before its bias."""
 
-    factors: Tensor | None = None
-    bias: Tensor | None = None
-    bias_gain: float = 1.0
-    slope: float = 1.0
-
-
-IDENTITY = Activation()
+    geometry: Geometry
+    scale: float  # on the weight
+    gain: float = 1.0  # on the bias, and on the demodulation
+    slope: float = 1.0  # of the leaky ReLU; 1 for none
+    demodulate: bool = False  # needs a modulation
 
 
 def accepts(x: Tensor) -> bool:
@@ -54,63 +49,64 @@ def accepts(x: Tensor) -> bool:
     return not watched and not torch.is_autocast_enabled("cpu") and x.ndim == 4 and x.numel() > 0
 
 
-def convolve(
-    x: Tensor,
-    weight: Tensor,
-    geometry: Geometry,
-    scale: float,
-    modulation: Tensor | None = None,
-    activation: Activation = IDENTITY,
-    size: tuple[int, ...] | None = None,
-) -> Tensor:
-    """Convolves modulation · x with scale · weight. A transposed stride leaves the output's `size` open."""
-    kernel, outputs = weight.shape[2], weight.shape[geometry.transposed]
-    out = _empty(x.shape[0], outputs, *(size or geometry.out_size(x, kernel)))
-    factors, bias, *constants = activation
-    tensors = _channels_last(x), _channels_last(weight), modulation, factors, bias, out
-    kernels.call("gpa_convolve", (*x.shape, *out.shape[1:], kernel, *geometry), tensors, scale, *constants)
+def layer_forward(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:
+    """The output of `plain_layer`."""
+    geometry, kernel = recipe.geometry, weight.shape[2]
+    (height, width), blurred = geometry.out_size(x, kernel), geometry.transposed
+    shape = weight.shape[geometry.transposed], height - blurred, width - blurred
+    out = _empty(x.shape[0], *shape)
+    _call("gpa_layer_forward", x, shape, kernel, recipe, (*_prepared(x, weight, bias, modulation), out))
     return out
 
 
-def binomial_filter(x: Tensor, geometry: Geometry, gain: float, activation: Activation = IDENTITY) -> Tensor:
-    """Filters each channel with [1, 3, 3, 1] along both axes. The 16 taps sum to `gain`."""
-    out = _empty(*x.shape[:2], *geometry.out_size(x, 4))
-    factors, bias, *constants = activation
-    tensors = _channels_last(x), factors, bias, out
-    kernels.call("gpa_filter", (*x.shape, *out.shape[1:], 4, *geometry), tensors, gain / 64, *constants)
-    return out
+def layer_backward(
+    inputs: Sequence[Any], wanted: Sequence[bool], out: Tensor | None, d_out: Tensor, recipe: Recipe
+) -> list[Any]:
+    """The wanted gradients of `layer_forward`'s four tensors, and None for the others.
 
-
-def activation_gradient(
-    d_y: Tensor, y: Tensor | None, factors: Tensor | None, slope: float, in_place: bool = False
-) -> tuple[Tensor, Tensor, Tensor]:
-    """For y = leaky_relu(factors · x + bias): x's gradient, each image's gradient for the bias, and Σ d_y · y.
-
-    The last two are (B, channels). A layer with neither factors nor a slope needs no `y`.
+    A layer with neither an activation nor demodulation needs no `out`.
     """
-    batch, channels, height, width = d_y.shape
-    apart = d_y.stride(3)  # more than the channels in the gradient of one part of a concatenation
-    if y is None or d_y.stride() != (height * width * apart, 1, width * apart, apart):
-        d_y, apart = _channels_last(d_y), channels
-    d_x = None if y is None else d_y if in_place else _empty(*d_y.shape)
-    sums = d_y.new_empty(2, batch, channels)
-    counts = batch, apart, height, width, channels, height, width, 1, *Geometry()
-    tensors = d_y, None if y is None else _channels_last(y), factors, d_x, sums
-    kernels.call("gpa_activation_gradient", counts, tensors, 1.0, 1.0, slope)
-    return d_y if d_x is None else d_x, *sums.unbind()  # type: ignore[return-value]
+    x, weight, bias, modulation = inputs = _prepared(*inputs)
+    _, channels, height, width = d_out.shape
+    apart = d_out.stride(3)  # more than the channels in the gradient of one part of a concatenation
+    if d_out.stride() != (height * width * apart, 1, width * apart, apart):
+        d_out, apart = _channels_last(d_out), channels
+    gradients = [
+        torch.empty_like(x) if wanted[0] or wanted[3] else None,
+        torch.empty_like(weight) if wanted[1] else None,
+        torch.empty_like(bias) if wanted[2] else None,
+        torch.empty_like(modulation) if wanted[3] else None,
+    ]
+    tensors = *inputs, out if out is None else _channels_last(out), d_out, *gradients
+    _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], recipe, tensors, apart)
+    return gradients
 
 
-def weight_gradient(
-    x: Tensor, d_out: Tensor, kernel: int, geometry: Geometry, scale: float, modulation: Tensor | None
-) -> Tensor:
-    """The gradient for the weight of `convolve`, from that of its sums."""
-    x, d_out = _channels_last(x), _channels_last(d_out)
-    operands = (x, modulation), (d_out, None)
-    windows, pixels = operands[::-1] if geometry.transposed else operands
-    result = _empty(pixels[0].shape[1], windows[0].shape[1], kernel, kernel)
-    counts = *windows[0].shape, *pixels[0].shape[1:], kernel, *geometry
-    kernels.call("gpa_narrow_weight_gradient", counts, (*windows, *pixels, result), scale, 1.0, 1.0)
-    return result
+def binomial_filter(x: Tensor, geometry: Geometry, gain: float) -> Tensor:
+    """Filters each channel with [1, 3, 3, 1] along both axes. The 16 taps sum to `gain`."""
+    shape = x.shape[1], *geometry.out_size(x, 4)
+    out = _empty(x.shape[0], *shape)
+    _call("gpa_binomial_filter", x, shape, 4, Recipe(geometry, gain / 64), (_channels_last(x), out))
+    return out
+
+
+def _call(
+    name: str,
+    x: Tensor,
+    out_shape: tuple[int, int, int],
+    kernel: int,
+    recipe: Recipe,
+    tensors: Sequence[Tensor | None],
+    gradient_stride: int = 0,
+) -> None:
+    geometry, scale, gain, slope, demodulate = recipe
+    counts = *x.shape, *out_shape, kernel, *geometry, demodulate, gradient_stride
+    kernels.call(name, counts, tensors, scale, gain, slope)
+
+
+def _prepared(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None) -> tuple[Any, ...]:
+    bias, modulation = (y if y is None else y.contiguous() for y in (bias, modulation))
+    return _channels_last(x), _channels_last(weight), bias, modulation
 
 
 def _channels_last(x: Tensor) -> Tensor:

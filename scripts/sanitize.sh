@@ -12,4 +12,4 @@ cd "$copy"
 flags="-fsanitize=address,undefined -fno-sanitize-recover=all"
 CFLAGS=$flags CXXFLAGS=$flags LDFLAGS=$flags "$python" setup.py --quiet build_ext --inplace
 LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-    "$python" -m pytest --capture=sys -q -k "avx or portable" tests/attention tests/models/test_convolution.py
+    "$python" -m pytest --capture=sys -q -k "avx or portable" tests/attention tests/models/test_{convolution,fused}.py

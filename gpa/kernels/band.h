@@ -1,4 +1,4 @@
-// What the direct convolution and its weight gradient share: a padded band of an image, and a register tile.
+// What the kernels for narrow layers share: the layer's description, a padded band of an image, and a register tile.
 #pragma once
 #include "runtime.h"
 
@@ -7,7 +7,8 @@ constexpr Index MOST_TAPS = 9;
 // A convolution or a filter, in the order in which models/native.py passes the numbers. All tensors are float32.
 struct Layer {
     Index threads, batch, inputs, height, width, outputs, out_height, out_width, kernel, stride, padding, transposed;
-    double scale, bias_gain, slope;
+    Index demodulate, gradient_stride;  // the second: how many numbers apart the incoming gradient's pixels are
+    double scale, gain, slope;
 };
 
 // One vector of a table (batch, channels) of factors. Without a table they are all 1.
@@ -20,13 +21,13 @@ struct Finish {
     const float *factors, *bias;
 };
 
-// What happens to one vector of a layer's output channels last: leaky_relu(scale · factor · sum + bias_gain · bias).
+// What happens to one vector of a layer's output channels last: leaky_relu(scale · factor · sum + gain · bias).
 struct Activation {
     Floats factor, offset;
     float slope;
     INLINE Activation(const Layer& c, const Finish& finish, Index image, Index channel)
         : factor(load_factors(finish.factors, image, channel, c.outputs) * float(c.scale)),
-          offset(finish.bias ? load(finish.bias + channel, c.outputs - channel) * float(c.bias_gain) : Floats{}),
+          offset(finish.bias ? load(finish.bias + channel, c.outputs - channel) * float(c.gain) : Floats{}),
           slope(c.slope) {}
     INLINE Floats operator()(Floats sum) const {
         Floats x = sum * factor + offset;
@@ -91,9 +92,7 @@ public:
 
 template <int ROWS, int VECTORS>
 INLINE void clear(Floats (&sums)[ROWS][VECTORS]) {
-    UNROLL for (int i = 0; i < ROWS; i++) {
-        UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] = Floats{};
-    }
+    UNROLL for (int i = 0; i < ROWS; i++) { UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] = Floats{}; }
 }
 
 // sums[i][j] += Σₖ left[i·ROW_STEP + k·DEPTH_STEP] · (the vector at right + j·vector_step + k·LANES).

@@ -1,10 +1,9 @@
 // The C interface. It needs no torch headers, and setup.py builds it once for each instruction set.
 // Tensors are contiguous and channels-last; the Python side has checked their shapes and types.
-#include "filter.h"
 #include "gradients.h"
+#include "layer.h"
 #include "route.h"
 #include "weight_gradient.h"
-#include "winograd.h"
 
 namespace {
 
@@ -62,32 +61,19 @@ EXPORT int gpa_weight_gradient(const Convolution* call, const void* x, const voi
     });
 }
 
-// In the rest, a bias or a table of factors may be null.
-EXPORT int gpa_convolve(const Layer* call, const float* x, const float* weight, const float* modulation,
-                        const float* demodulation, const float* bias, float* out) {
-    const Layer& c = *call;
-    auto convolve = !suits_winograd(c) ? direct_convolution
-                    : c.transposed     ? winograd_convolution<FourRows>
-                                       : winograd_convolution<TwoRows>;
+EXPORT int gpa_layer_forward(const Layer* call, const float* x, const float* weight, const float* bias,
+                             const float* modulation, float* out) {
+    return status_of([&] { layer_forward(*call, {x, weight, bias, modulation}, out); });
+}
+
+EXPORT int gpa_layer_backward(const Layer* call, const float* x, const float* weight, const float* bias,
+                              const float* modulation, const float* out, const float* d_out, float* d_x,
+                              float* d_weight, float* d_bias, float* d_modulation) {
     return status_of([&] {
-        convolve(c, {x, modulation, c.height, c.width, c.inputs}, weight, {demodulation, bias}, out);
+        layer_backward(*call, {x, weight, bias, modulation}, out, d_out, {d_x, d_weight, d_bias, d_modulation});
     });
 }
 
-EXPORT int gpa_filter(const Layer* call, const float* x, const float* factors, const float* bias, float* out) {
-    return status_of([&] { binomial_filter(*call, x, {factors, bias}, out); });
-}
-
-EXPORT int gpa_activation_gradient(const Layer* call, const float* d_y, const float* y, const float* factors,
-                                   float* d_x, float* sums) {
-    return status_of([&] { activation_gradient(*call, d_y, y, factors, d_x, sums); });
-}
-
-EXPORT int gpa_narrow_weight_gradient(const Layer* call, const float* x, const float* x_factors, const float* d_out,
-                                      const float* d_out_factors, float* result) {
-    const Layer& c = *call;
-    const Modulated windows{x, x_factors, c.height, c.width, c.inputs};
-    const Modulated gradients{d_out, d_out_factors, c.out_height, c.out_width, c.outputs};
-    auto differentiate = suits_winograd(c) ? winograd_weight_gradient : direct_weight_gradient;
-    return status_of([&] { differentiate(c, windows, gradients, result); });
+EXPORT int gpa_binomial_filter(const Layer* call, const float* x, float* out) {
+    return status_of([&] { binomial_filter(*call, x, {}, out); });
 }

@@ -81,6 +81,7 @@ INLINE void store(BFloat16* to, Floats x, Index count = LANES) {
 }
 
 // sum += a · b. AVX-512 can broadcast a from memory within the one instruction, which compilers seldom choose.
+// AddressSanitizer would not see that read.
 INLINE void add_product(Floats& sum, const float& a, Floats b) {
 #if defined(__AVX512F__) && !defined(__SANITIZE_ADDRESS__)
     Floats copy = sum;  // GCC would keep an array in memory if one of its entries were an operand

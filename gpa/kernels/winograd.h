@@ -3,7 +3,7 @@
 // the POINTS products is still a direct convolution along the row.
 #pragma once
 #include "convolve.h"
-#include "layer_gradients.h"
+#include "tap_sums.h"
 
 // F(2, 3) has two thirds of the products. Each output depends on its own window alone, even in its rounding, so zeros
 // stay zeros and take the same side of a leaky ReLU as in a direct convolution. The forward pass uses it.

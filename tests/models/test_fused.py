@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from gpa import kernels
 from gpa.models import native
-from gpa.models.fused import Recipe, fused_layer, plain_layer
-from gpa.models.native import Geometry
+from gpa.models.fused import fused_layer, plain_layer
+from gpa.models.native import Geometry, Recipe
 from gpa.models.resampling import blur, downsample, upsample
 from tests.instruction_sets import built_for
 
@@ -106,11 +106,12 @@ def test_a_native_layer_repeats_bit_for_bit_on_several_threads(instruction_set):
 def test_a_native_layer_computes_no_weight_gradient_unless_it_is_asked_for():
     (x, weight, *rest), recipe = example_layer((1, 4, 8, 8), 4, "same")
     out = fused_layer(x.requires_grad_(), weight.requires_grad_(), *rest, recipe).sum()
-    with patch.object(native, "weight_gradient", wraps=native.weight_gradient) as spy:
+    with patch.object(native, "layer_backward", wraps=native.layer_backward) as spy:
         out.backward(inputs=[x], retain_graph=True)
-        assert spy.call_count == 0
+        torch.autograd.grad(out, x, retain_graph=True)
+        torch.autograd.grad(out, weight, retain_graph=True)
         out.backward()
-        assert spy.call_count == 1
+    assert [call.args[1][1] for call in spy.call_args_list] == [False, False, True, True]
 
 
 def test_an_input_with_the_wrong_channels_never_reaches_the_kernel():

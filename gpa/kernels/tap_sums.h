@@ -1,39 +1,8 @@
-// The backward pass of a layer with few channels, apart from the input's gradient, which is another convolution.
+// The weight gradient of a convolution with few channels, summed from bands of its input and its output's gradient.
 #pragma once
 #include <functional>
 
 #include "band.h"
-
-// Takes a gradient back through y = leaky_relu(factors · x + bias), given y, or with slope 1 and no y through the bias.
-// Writes x's gradient to d_x unless that is null; it may be d_y. `sums` is (2, batch, outputs): each image's gradient
-// for the bias, then its sum of d_y · y. The pixels of d_y are `inputs` numbers apart.
-inline void activation_gradient(const Layer& c, const float* d_y, const float* y, const float* factors, float* d_x,
-                                float* sums) {
-    const Index channels = c.outputs, width = c.out_width, apart = c.inputs;
-    const float slope = c.slope;
-    std::fill_n(sums, 2 * c.batch * channels, 0.f);
-    parallel_for(c.batch, c.threads, [&](Index image, Index, int) {
-        for (Index row = image * c.out_height; row < (image + 1) * c.out_height; row++) {
-            for (Index channel = 0; channel < channels; channel += LANES) {
-                const Floats factor = load_factors(factors, image, channel, channels);
-                const Index count = channels - channel;
-                Floats sum{}, product{};
-                for (Index pixel = row * width; pixel < (row + 1) * width; pixel++) {
-                    Floats gradient = load(d_y + pixel * apart + channel, count);
-                    if (y) {
-                        const Floats value = load(y + pixel * channels + channel, count);
-                        product += gradient * value;
-                        gradient = value > 0.f ? gradient : gradient * slope;
-                    }
-                    sum += gradient;
-                    if (d_x) store(d_x + pixel * channels + channel, gradient * factor, count);
-                }
-                float *total = sums + image * channels + channel, *products = total + c.batch * channels;
-                store(total, load(total, count) + sum, count), store(products, load(products, count) + product, count);
-            }
-        }
-    });
-}
 
 // One row in `step` of a band, from `first` on.
 struct BandRows {
@@ -118,7 +87,8 @@ inline void direct_weight_gradient(const Layer& c, const Modulated& x, const Mod
     for (Index o = 0; o < c.outputs; o++) {
         for (Index tap = 0; tap < taps; tap++) {
             for (Index i = 0; i < c.inputs; i += LANES)
-                store(result + (o * taps + tap) * c.inputs + i, load(sums.at(o, tap, i)) * float(c.scale), c.inputs - i);
+                store(result + (o * taps + tap) * c.inputs + i, load(sums.at(o, tap, i)) * float(c.scale),
+                      c.inputs - i);
         }
     }
 }
