@@ -43,6 +43,8 @@ MOVED = {
     "gpa.data.tables:read_target_first_table": "gpa.data.tables.pairs:read_target_first_table",
     "gpa.data.tables:Annotations": "gpa.data.tables.annotations:Annotations",
     "gpa.data.tables:read_annotation_table": "gpa.data.tables.annotations:read_annotation_table",
+    "gpa.evaluation.evaluate:ENOUGH_FOR_FRECHET": "gpa.evaluation.metrics:ENOUGH_FOR_FRECHET",
+    "gpa.evaluation.evaluate:MAX_REAL_IMAGES": "gpa.evaluation.selection:MAX_REAL_IMAGES",
     "gpa.models.guide:Gate": "gpa.models.guide.blocks:Gate",
     "gpa.models.guide:GuidedCopyBlock": "gpa.models.guide.blocks:GuidedCopyBlock",
     "gpa.training.board": "gpa.loggers.tensorboard",

@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Mapping
+from functools import reduce
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,6 +12,18 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from gpa.errors import UserError, first_line
+
+_DINOV2_NAMES = (
+    ("embeddings.patch_embeddings.projection", "patch_embed.proj"),
+    ("embeddings.position_embeddings", "pos_embed"),
+    ("embeddings.cls_token", "cls_token"),
+    ("encoder.layer", "blocks"),
+    ("attention.attention", "attn"),
+    ("attention.output.dense", "attn.proj"),
+    ("layer_scale", "ls"),
+    ("lambda1", "gamma"),
+    ("layernorm", "norm"),
+)
 
 
 class MissingWeights(UserError):
@@ -44,6 +57,26 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str) -> nn.
     network = timm.create_model(model, features_only=True)
     _fill(network, weights, f"ResNet-{depth}", file, option)
     return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+
+
+def dinov2_small(file: Path | None, option: str) -> nn.Module:
+    """DINOv2-small, returning the class token (B, 384) for images in [−1, 1] whose sides are multiples of 14."""
+    import timm
+
+    url = "https://huggingface.co/facebook/dinov2-small/resolve/main/model.safetensors"
+    weights = _obtain("DINOv2", url, file, option, lambda: _from_hub("facebook/dinov2-small"))
+    network = timm.create_model("vit_small_patch14_dinov2", dynamic_img_size=True)
+    _fill(network, _with_timms_names(weights), "DINOv2", file, option)
+    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+
+
+def _with_timms_names(dinov2: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """DINOv2's weights as transformers stores them, renamed for timm, which also joins query, key and value."""
+    renamed = {reduce(lambda key, names: key.replace(*names), _DINOV2_NAMES, key): x for key, x in dinov2.items()}
+    for key in [key for key in renamed if ".query." in key]:
+        parts = [renamed.get(key.replace("query", part)) for part in ("query", "key", "value")]
+        renamed[key.replace("query", "qkv")] = torch.cat([x for x in parts if x is not None])
+    return renamed
 
 
 class _ToImageNet(nn.Module):
@@ -88,7 +121,7 @@ def torchvision_inception(file: Path | None, option: str) -> nn.Module:
 
 
 def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
-    """torchvision's, with its COCO weights."""
+    """torchvision's Keypoint R-CNN, with its COCO weights."""
     from torchvision.models import detection
 
     url = detection.KeypointRCNN_ResNet50_FPN_Weights.COCO_V1.url

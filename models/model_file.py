@@ -11,6 +11,7 @@ import torch
 from gpa.attention.backends import Backend
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.errors import UserError, first_line
+from gpa.hub import hub_model
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.custom_generator import CustomGenerator
@@ -78,6 +79,9 @@ def _stored(path: Path, name: str) -> Any:
 
 
 def find_model(run_or_file: Path) -> Path:
+    """The model file that a run's folder, a file or hf://USER/REPOSITORY stands for. The last is downloaded."""
+    if shared := hub_model(run_or_file):
+        return shared.fetch()
     path = run_or_file / MODEL_NAME if run_or_file.is_dir() else run_or_file
     if not path.is_file():
         inside = sorted(run_or_file.glob(f"*/{MODEL_NAME}"))

@@ -7,18 +7,21 @@ from functools import cached_property
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from torch import Tensor, nn
 
 from gpa.evaluation.protocols import View
-from gpa.pretrained import fid_inception, resnet_stages, torchvision_inception
+from gpa.pretrained import dinov2_small, fid_inception, resnet_stages, torchvision_inception
 
 _RESNET_HEIGHT = 256
+_DINO_HEIGHT, _DINO_PATCH = 224, 14
 
 
 class Features:
-    """`prepare` makes a view's (3, H, W). `network` takes a batch of those to its stages, each (B, C, ...)."""
+    """A network's features of views. `prepare` makes a view's (3, H, W); `network` gives stages, each (B, C, ...)."""
 
     def __init__(self, name: str, network: nn.Module, prepare: Callable[[View], Tensor], device: torch.device) -> None:
         self.name, self.network, self.prepare, self.device = name, network.to(device), prepare, device
@@ -26,7 +29,7 @@ class Features:
 
     @torch.no_grad()
     def stages(self, views: Sequence[View]) -> list[list[Tensor]]:
-        """For each view, each stage's (C, ...)."""
+        """For each view, the features (C, ...) of each stage."""
         by_size = defaultdict(list)
         for view in dict.fromkeys(views):
             if view not in self._known:
@@ -42,11 +45,12 @@ class Features:
         return [self._known[view] for view in views]
 
     def pooled(self, views: Sequence[View]) -> Tensor:
-        """(views, C): the mean of the last stage."""
+        """The features (views, C) of the last stage, averaged over the image."""
         return torch.stack([stages[-1].reshape(len(stages[-1]), -1).mean(1) for stages in self.stages(views)])
 
     @cached_property
     def digest(self) -> bytes:
+        """A hash of the network's weights."""
         digest = hashlib.sha256(self.name.encode())
         for tensor in self.network.state_dict().values():
             digest.update(tensor.cpu().numpy().tobytes())
@@ -54,12 +58,13 @@ class Features:
 
 
 def standard_inception(file: Path | None, device: torch.device) -> Features:
+    """The 2015 TensorFlow Inception, for the standard FID, KID and IS."""
     network = fid_inception(file, "weights.inception")
-    return Features("inception", network, lambda view: view.for_network().to(torch.uint8), device)
+    return Features("inception", network, lambda view: view.for_network().round().to(torch.uint8), device)
 
 
 def legacy_inception(file: Path | None, device: torch.device) -> Features:
-    """GFLA's script gives pixels from 0 to 1 to the step that torchvision means for normalised ones."""
+    """torchvision's Inception. As in GFLA's script, pixels from 0 to 1 go to a step meant for normalised ones."""
 
     def prepare(view: View) -> Tensor:
         return F.interpolate(view.for_network()[None] / 255, (299, 299), mode="bilinear")[0]
@@ -67,7 +72,20 @@ def legacy_inception(file: Path | None, device: torch.device) -> Features:
     return Features("legacy-inception", torchvision_inception(file, "weights.legacy_inception"), prepare, device)
 
 
+def dinov2(file: Path | None, device: torch.device) -> Features:
+    """DINOv2-small's class token, for the picture at 224 px high and the nearest whole number of patches wide."""
+
+    def prepare(view: View) -> Tensor:
+        patches = max(1, round(view.picture.shape[1] / view.picture.shape[0] * _DINO_HEIGHT / _DINO_PATCH))
+        image = Image.fromarray(view.picture).resize((patches * _DINO_PATCH, _DINO_HEIGHT), Image.Resampling.BICUBIC)
+        return torch.tensor(np.asarray(image)).permute(2, 0, 1) / 127.5 - 1
+
+    return Features("dinov2", dinov2_small(file, "weights.dinov2"), prepare, device)
+
+
 def resnet50(file: Path | None, device: torch.device) -> Features:
+    """ResNet-50's five stages, for the picture at no more than 256 px high."""
+
     def prepare(view: View) -> Tensor:
         image = torch.tensor(view.picture).permute(2, 0, 1) / 127.5 - 1
         if image.shape[1] <= _RESNET_HEIGHT:

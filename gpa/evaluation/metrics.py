@@ -1,30 +1,24 @@
-"""The metrics: those with a value for each pair, and those that compare sets of images."""
+"""The table of built-in metrics: what each is called, how it reads, and how it is made."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Literal, get_args
 
-import numpy as np
 import torch
-import torch.nn.functional as F
 
-from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
-from gpa.evaluation.features import Features, legacy_inception, resnet50, standard_inception
-from gpa.evaluation.garment import mean_lab, torso_mask
-from gpa.evaluation.protocols import Protocol, View
-from gpa.evaluation.ssim import ssim
+from gpa.evaluation import pair_metrics
+from gpa.evaluation.extra_metrics import ExtraMetric
+from gpa.evaluation.features import Features, dinov2, legacy_inception, resnet50, standard_inception
+from gpa.evaluation.pair_metrics import PairMetric
+from gpa.evaluation.protocols import Protocol
+from gpa.evaluation.set_metrics import IS_SPLITS, SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.losses.perceptual import LpipsDistance
 from gpa.pretrained import MissingWeights
 
-MetricName = Literal["ssim", "l1", "fid", "lpips", "garment_delta_e", "resnet_distance", "resnet_frechet", "test_loss"]
-METRIC_NAMES: tuple[MetricName, ...] = get_args(MetricName)
-
-PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
-"""From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
+ENOUGH_FOR_FRECHET = 2048  # the number of features
+MetricName = str
 
 
 @dataclass(frozen=True)
@@ -36,63 +30,185 @@ class Weights:
     alexnet: Path | None = None
     resnet50: Path | None = None
     loss: Path | None = None
+    dinov2: Path | None = None
+
+
+@dataclass(frozen=True)
+class _Networks:
+    """What the metrics are made from. Each network is loaded once, so that one pass of it serves all of its metrics."""
+
+    protocol: Protocol
+    weights: Weights
+    device: torch.device
+
+    @cached_property
+    def inception(self) -> Features:
+        return standard_inception(self.weights.inception, self.device)
+
+    @cached_property
+    def resnet(self) -> Features:
+        return resnet50(self.weights.resnet50, self.device)
+
+    @cached_property
+    def dino(self) -> Features:
+        return dinov2(self.weights.dinov2, self.device)
+
+    def for_fid(self) -> Features:
+        if self.protocol.legacy_fid:
+            return legacy_inception(self.weights.legacy_inception, self.device)
+        return self.inception
+
+    def lpips(self) -> PairMetric:
+        distance = LpipsDistance("alex", self.weights.alexnet, "weights.alexnet").to(self.device)
+        return partial(pair_metrics.lpips, distance, self.device)
+
+
+@dataclass(frozen=True)
+class OnSets:
+    """How a metric on sets gets from a network's features to its value."""
+
+    measure: SetMetric
+    against_real: bool = True
+    masked: bool = False  # the network sees only what lies inside the target's pose mask
+    fewest: int = 2  # images, below which it has no value
+    enough: int = 0  # images, below which it is biased
+
+
+@dataclass(frozen=True)
+class Metric:
+    """A metric as tables show it. `make` gives a `PairMetric`, or with `on_sets` the network that it needs."""
+
+    label: str
+    meaning: str
+    make: Callable[[_Networks], PairMetric | Features] | None = None
+    higher_is_better: bool = False
+    decimals: int = 4
+    on_sets: OnSets | None = None
+    needs: str | None = None  # what a target must have for the metric to apply to it
+
+
+_FRECHET, _KERNEL = OnSets(frechet_distances, enough=ENOUGH_FOR_FRECHET), OnSets(kernel_distances)
+METRICS: dict[MetricName, Metric] = {
+    "ssim": Metric(
+        "SSIM",
+        "Structural similarity to the truth; 1 is perfect. Blur and a plain background raise it.",
+        lambda given: partial(pair_metrics.similarity, given.protocol),
+        higher_is_better=True,
+    ),
+    "mask_ssim": Metric(
+        "Mask-SSIM",
+        "SSIM with everything but the person's skeleton and its surroundings blacked out.",
+        lambda _: pair_metrics.masked_similarity,
+        higher_is_better=True,
+        needs="a joint inside the image",
+    ),
+    "psnr": Metric(
+        "PSNR",
+        "Peak signal-to-noise ratio against the truth, in dB.",
+        lambda _: pair_metrics.psnr,
+        higher_is_better=True,
+        decimals=2,
+    ),
+    "l1": Metric("L1", "Mean absolute error of the pixels, from 0 to 1.", lambda _: pair_metrics.l1),
+    "lpips": Metric("LPIPS", "Learned perceptual distance to the truth, on AlexNet.", _Networks.lpips),
+    "garment_delta_e": Metric(
+        "Garment ΔE",
+        "Difference between the torso's mean colour and the truth's, in CIELAB units.",
+        lambda _: pair_metrics.garment_delta_e,
+        decimals=2,
+        needs="both shoulders and both hips",
+    ),
+    "resnet_distance": Metric(
+        "ResNet distance",
+        "Perceptual distance to the truth in ResNet-50's features. It is not LPIPS.",
+        lambda given: partial(pair_metrics.stage_distance, given.resnet),
+    ),
+    "dino_distance": Metric(
+        "DINO distance",
+        "1 − the cosine between DINOv2's descriptions of the output and the truth.",
+        lambda given: partial(pair_metrics.cosine_distance, given.dino),
+    ),
+    "test_loss": Metric("Test loss", "The perceptual loss of training, taken on these pairs."),  # it needs the model
+    "fid": Metric(
+        "FID",
+        "Fréchet Inception distance between the outputs and real photos, as sets.",
+        _Networks.for_fid,
+        decimals=2,
+        on_sets=_FRECHET,
+    ),
+    "kid": Metric(
+        "KID",
+        "Kernel Inception distance between the outputs and real photos. It is unbiased, so it can be negative.",
+        lambda given: given.inception,
+        on_sets=_KERNEL,
+    ),
+    "is": Metric(
+        "IS",
+        "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
+        lambda given: given.inception,
+        higher_is_better=True,
+        decimals=3,
+        on_sets=OnSets(inception_scores, against_real=False, fewest=IS_SPLITS),
+    ),
+    "mask_is": Metric(
+        "Mask-IS",
+        "The Inception score with everything but the person's skeleton and its surroundings blacked out.",
+        lambda given: given.inception,
+        higher_is_better=True,
+        decimals=3,
+        on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=IS_SPLITS),
+    ),
+    "resnet_frechet": Metric(
+        "ResNet Fréchet",
+        "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
+        lambda given: given.resnet,
+        decimals=2,
+        on_sets=_FRECHET,
+    ),
+    "dino_kid": Metric(
+        "DINO KID",
+        "KID between the outputs and real photos in DINOv2's features.",
+        lambda given: given.dino,
+        decimals=3,
+        on_sets=_KERNEL,
+    ),
+}
+METRIC_NAMES: tuple[MetricName, ...] = tuple(METRICS)
 
 
 @dataclass
 class Metrics:
+    """The metrics of one evaluation, ready to use, and the reason for each that could not be made."""
+
     on_pairs: dict[str, PairMetric] = field(default_factory=dict)
     on_sets: dict[str, Features] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
+    extra: dict[str, ExtraMetric] = field(default_factory=dict)
 
 
 def make_metrics(names: Sequence[MetricName], protocol: Protocol, weights: Weights, device: torch.device) -> Metrics:
-    """All but `test_loss`, which needs the model. One whose weights cannot be had is listed with the reason."""
-    resnet = cache(partial(resnet50, weights.resnet50, device))
-    standard = partial(standard_inception, weights.inception, device)
-    makers: dict[str, Callable[[], PairMetric | Features]] = {
-        "ssim": lambda: partial(_ssim, protocol),
-        "l1": lambda: _l1,
-        "fid": partial(legacy_inception, weights.legacy_inception, device) if protocol.legacy_fid else standard,
-        "lpips": lambda: partial(_lpips, LpipsDistance("alex", weights.alexnet, "weights.alexnet").to(device), device),
-        "garment_delta_e": lambda: _garment_delta_e,
-        "resnet_distance": lambda: partial(_resnet_distance, resnet()),
-        "resnet_frechet": resnet,
-    }
-    metrics = Metrics()
-    for name in filter(names.__contains__, makers):
+    """The built-in metrics among `names`, except `test_loss`. One whose weights cannot be had gets the reason."""
+    metrics, networks = Metrics(), _Networks(protocol, weights, device)
+    for name, metric in METRICS.items():
+        if name not in names or not metric.make:
+            continue
         try:
-            if isinstance(metric := makers[name](), Features):
-                metrics.on_sets[name] = metric
+            if isinstance(made := metric.make(networks), Features):
+                metrics.on_sets[name] = made
             else:
-                metrics.on_pairs[name] = metric
+                metrics.on_pairs[name] = made
         except MissingWeights as error:
             metrics.unavailable[name] = str(error)
     return metrics
 
 
-def _ssim(protocol: Protocol, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    return [ssim(x.canvas, truth.canvas, protocol.window, protocol.data_range(x)) for x in outputs]
+def on_sets(name: MetricName) -> OnSets:
+    """How this metric compares sets. Features under a name that the table lacks get a Fréchet distance."""
+    return (name in METRICS and METRICS[name].on_sets) or _FRECHET
 
 
-def _l1(outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    return [float(np.abs(x.picture.astype(np.int16) - truth.picture).mean() / 255) for x in outputs]
-
-
-def _lpips(distance: LpipsDistance, device: torch.device, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    if min(truth.canvas.shape[:2]) < 31:
-        raise UserError("LPIPS needs images of at least 31 × 31 px. Leave it out, as in metrics=[ssim,l1].")
-    images = torch.stack([view.for_network() for view in (*outputs, truth)]).to(device) / 127.5 - 1
-    return distance(images[:-1], images[-1:]).tolist()
-
-
-def _garment_delta_e(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
-    torso = torso_mask(pose, (truth.picture.shape[1], truth.picture.shape[0]))
-    if not torso.any():
-        return [math.nan] * len(outputs)
-    colour = mean_lab(truth.picture[torso])
-    return [float(np.linalg.norm(mean_lab(x.picture[torso]) - colour)) for x in outputs]
-
-
-def _resnet_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    *drawn, real = ([F.normalize(x, dim=0, eps=1e-10) for x in stages] for stages in network.stages([*outputs, truth]))
-    return [float(sum((a - b).square().sum(0).mean() for a, b in zip(x, real, strict=True))) for x in drawn]
+def refuse_unknown(names: Sequence[MetricName], extra: Collection[str], option: str) -> None:
+    """Refuse a name in the list `option` that is neither built in nor among the user's `extra` metrics."""
+    for name in names:
+        if name not in METRICS and name not in extra:
+            raise UserError(f"{option}={name} is not possible. Choose among {', '.join([*METRICS, *extra])}.")

@@ -17,8 +17,13 @@ _FIELD = re.compile("(SOURCE|TARGET|INDEX|NUMBER)")
 _SAMPLED = 2000
 
 
-def find_outputs(folder: Path, pairs: Sequence[Pair], naming: str) -> tuple[str, list[list[Path]]]:
-    """The naming that was used, and for each pair the files that have its name. `naming` may be `auto`."""
+def find_outputs(
+    folder: Path, pairs: Sequence[Pair], naming: str, numbers: Sequence[int] | None = None
+) -> tuple[str, list[list[Path]]]:
+    """The naming that was used, and for each pair the files that have its name. `naming` may be `auto`.
+
+    `numbers` are the pairs' places in the dataset's list, if they are only some of it.
+    """
     if not folder.is_dir():
         raise UserError(f"generated={folder}: there is no such folder. Give the one that holds the saved outputs.")
     files = defaultdict(list)
@@ -30,7 +35,7 @@ def find_outputs(folder: Path, pairs: Sequence[Pair], naming: str) -> tuple[str,
         parts = _FIELD.split(pattern[: pattern.rfind(".")] if is_image_name(pattern) else pattern)
         names = (
             "".join({"SOURCE": a, "TARGET": b, "INDEX": str(n), "NUMBER": str(n + 1)}.get(x, x) for x in parts)
-            for n, (a, b) in enumerate(stems)
+            for n, (a, b) in zip(numbers or range(len(stems)), stems, strict=True)
         )
         return [files.get(_plain(name), []) for name in names]
 
@@ -56,7 +61,7 @@ def find_outputs(folder: Path, pairs: Sequence[Pair], naming: str) -> tuple[str,
 
 
 def _plain(name: str) -> str:
-    """Its words, without case, punctuation, leading zeros or DSC's spelling of "fashion"."""
+    """A name's words, without case, punctuation, leading zeros or DSC's spelling of "fashion"."""
     words = re.findall(r"\d+|[^\W\d_]+", unicodedata.normalize("NFC", name).casefold().replace("fasion", "fashion"))
     return "_".join((word.lstrip("0") or "0") if word.isdigit() else word for word in words)
 

@@ -1,6 +1,7 @@
 """A model's output for each pair, and its loss on them."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from PIL import Image
@@ -10,13 +11,20 @@ from torch.utils.data import default_collate
 from gpa.data.canvas import Placement, to_pixels, to_signed
 from gpa.data.photos import Pair
 from gpa.errors import UserError
+from gpa.evaluation.protocols import Framed
 from gpa.models import Generator
 
 
 def generate(
     generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False
 ) -> Iterator[Image.Image]:
-    """Computed in float32, and returned in the frame and size of each target's file."""
+    """The model's output for each pair, in the frame and size of the target's file."""
+    for pair, output in zip(pairs, draw(generator, pairs, batch_size, warp_alone), strict=True):
+        yield output.as_file(pair.target.size, pair.target.framing)
+
+
+def draw(generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False) -> Iterator[Framed]:
+    """The model's output for each pair, computed in float32: at the model's own size, without the canvas's padding."""
     size, device = generator.architecture.size, next(generator.parameters()).device
     for start in range(0, len(pairs), batch_size):
         batch = pairs[start : start + batch_size]
@@ -33,8 +41,8 @@ def generate(
                 f"The model's output for {batch[0].source.path} or a pair after it is not finite: its training "
                 "diverged. Use an earlier model, such as best.safetensors, or lower trainer.learning_rate."
             )
-        for pixels, placement in zip(to_pixels(outputs), placements, strict=True):
-            yield placement.back().image(Image.fromarray(pixels))
+        for pixels, pair, placement in zip(to_pixels(outputs), batch, placements, strict=True):
+            yield Framed(Image.fromarray(pixels).crop(placement.canvas_box), replace(pair.target.framing, bar=0.0))
 
 
 @torch.no_grad()
@@ -55,5 +63,5 @@ def training_losses(
 
 
 def output_name(pair: Pair) -> str:
-    """As GFLA and NTED name theirs."""
+    """The file name of a pair's output, as GFLA and NTED name theirs."""
     return f"{pair.source.stem}_2_{pair.target.stem}_vis.png"

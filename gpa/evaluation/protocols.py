@@ -1,25 +1,45 @@
 """What "SSIM" and "FID" mean in a result. Each names several computations in this field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
-from PIL import Image
+from PIL import Image, ImageOps
 from torch import Tensor
 
-from gpa.data.canvas import AS_IT_IS, Framing, Placement, Size
+from gpa.data.canvas import AS_IT_IS, WHITE, Framing, Placement, Size
+from gpa.data.poses.pose import Pose, make_pose
+from gpa.evaluation.pose_mask import pose_mask
 from gpa.evaluation.ssim import Window
 
-ProtocolName = Literal["patn", "standard", "gfla", "pidm"]
+ProtocolName = Literal["patn", "standard", "gfla", "pidm", "cfld"]
+Height = Literal[256, 512]
+REVISION = 2
+"""Of the computation. Results of different revisions never share a table. The first stored no such number."""
+
 _PICTURE: Size = (176, 256)
 _CANVASES = {
-    "bars": "DeepFashion at 256 x 256 between white bars; other data in its own frame",
-    "picture": "DeepFashion at 256 x 176 without bars; other data in its own frame",
-    "file": "the truth's file as it is",
+    "bars": "DeepFashion at {0} x {0} between white bars",
+    "picture": "DeepFashion at {0} x {1} without bars",
+    "stretched": "DeepFashion stretched to {0} x {0} without bars",
 }
+
+
+@dataclass(frozen=True)
+class Framed:
+    """An output at the size at which it was drawn or saved, and how that image holds its picture."""
+
+    image: Image.Image
+    framing: Framing
+
+    def as_file(self, size: Size, framing: Framing) -> Image.Image:
+        """The output in the frame of a file of this `size` and `framing`, to save or to show."""
+        if framing == self.framing:
+            return self.image.resize(size, Image.Resampling.BICUBIC)
+        return Placement(self.image.size, self.framing.box(self.image.size), size, framing.box(size)).image(self.image)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,57 +51,103 @@ class View:
     network_size: Size | None = None
 
     def for_network(self) -> Tensor:
-        """What FID and LPIPS get: float32 (3, H, W) from 0 to 255."""
+        """The canvas as the Inceptions and LPIPS get it: float32 (3, H, W) from 0 to 255."""
         pixels = torch.tensor(self.canvas).permute(2, 0, 1).float()
         return F.interpolate(pixels[None], self.network_size[::-1], mode="bilinear")[0] if self.network_size else pixels
+
+    def mask_of(self, pose: Pose) -> NDArray[np.bool_]:
+        """The pose mask (H, W) on the canvas, for a pose in the picture's pixels."""
+        bar = (self.canvas.shape[1] - self.picture.shape[1]) // 2
+        return pose_mask(make_pose(pose[:, :2] + (bar, 0), pose[:, 2]), self.canvas.shape[1::-1])  # type: ignore[arg-type]
+
+    def masked(self, mask: NDArray[np.bool_]) -> "View":
+        """This view with its canvas black outside the mask."""
+        return replace(self, canvas=self.canvas * mask[..., None])
 
 
 @dataclass(frozen=True)
 class Protocol:
+    """One project's way of scoring. Only DeepFashion has a fixed canvas; other data is scored in the truth's frame."""
+
     name: ProtocolName
-    canvas: Literal["bars", "picture", "file"]
+    canvas: Literal["bars", "picture", "stretched"]
     window: Window
     range_of_output: bool  # SSIM's data range is the output's max − min, not 255
     legacy_fid: bool = False
     network_size: Size | None = None  # to which DeepFashion is resized for FID and LPIPS
+    height: Height = 256  # of DeepFashion's canvas
+    resampling: Image.Resampling = Image.Resampling.BICUBIC  # onto that canvas, with antialiasing
+
+    def at_height(self, height: Height) -> "Protocol":
+        """The same protocol, with DeepFashion scored at this height."""
+        return replace(self, height=height, network_size=self.network_size and _picture_at(height))
+
+    @property
+    def picture_size(self) -> Size:
+        """The size of a DeepFashion photo on the canvas, without bars."""
+        return (self.height, self.height) if self.canvas == "stretched" else _picture_at(self.height)
 
     def view(self, image: Image.Image, framing: Framing) -> View:
-        """`image` has the frame and size of the truth's file. Only DeepFashion is resized, padded or cropped."""
+        """An image on the canvas, after one resampling or none. `framing` says how the image holds its picture."""
         if framing == AS_IT_IS:
             return View(np.asarray(image), np.asarray(image))
-        picture = picture_placement(image.size, framing).image(image)
-        if self.canvas == "bars":  # a file that has bars keeps its own, as in the published scripts
-            image = Placement.fit(image.size, (256, 256), AS_IT_IS if framing.bar else framing).image(image)
-        return View(np.asarray(picture if self.canvas == "picture" else image), np.asarray(picture), self.network_size)
+        canvas = picture = image.crop(framing.box(image.size)).resize(self.picture_size, self.resampling)
+        if self.canvas == "bars" and framing.bar:  # a file that has bars keeps its own, as in DSC's script
+            canvas = image.resize((self.height, self.height), self.resampling)
+        elif self.canvas == "bars":
+            canvas = ImageOps.expand(picture, ((self.height - picture.width) // 2, 0), WHITE)
+        return View(np.asarray(canvas), np.asarray(picture), self.network_size)
+
+    def view_output(self, output: Framed, truth_size: Size) -> View:
+        """An output on the canvas of a truth whose file has `truth_size`, after one resampling or none."""
+        image = output.as_file(truth_size, AS_IT_IS) if output.framing == AS_IT_IS else output.image
+        return self.view(image, output.framing)
 
     def data_range(self, output: View) -> float:
+        """SSIM's data range for this output. A constant one counts as 255."""
         return (float(np.ptp(output.canvas)) if self.range_of_output else 0) or 255.0
 
     def describe(self) -> dict[str, Any]:
+        """The protocol in full, as metrics.json records it."""
         data_range = "the output's max - min" if self.range_of_output else "255"
         resized = ", DeepFashion resized to {1} x {0}".format(*self.network_size) if self.network_size else ""
         legacy = "legacy: torchvision's Inception with GFLA's input scaling, against the training images"
+        canvas = _CANVASES[self.canvas].format(self.height, self.picture_size[0])
         return {
             "name": self.name,
-            "canvas": _CANVASES[self.canvas],
+            "revision": REVISION,
+            "canvas": f"{canvas}, after one {self.resampling.name.lower()} resampling; other data in its own frame",
             "ssim": f"{self.window}, data range {data_range}",
+            "mask_ssim": "PATN's, with both images black beyond 4 px of the target's skeleton",
+            "psnr": "on the canvas, data range 255, at most 100 dB",
             "fid": (legacy if self.legacy_fid else "2015 TensorFlow Inception, against the test images") + resized,
+            "kid": f"2015 TensorFlow Inception, against the test images, 100 subsets of up to 1000{resized}",
+            "is": f"2015 TensorFlow Inception, 10 splits{resized}",
+            "mask_is": "the same, with the mask of mask_ssim",
             "lpips": f"AlexNet, version 0.1{resized}",
             "l1": "mean absolute error from 0 to 1, without padding",
             "garment_delta_e": "CIE76 between the mean Lab colours inside the target's shoulders and hips",
             "resnet_distance": "timm/resnet50.a1_in1k, 5 unit-normalised stages, no padding, at most 256 px high",
             "resnet_frechet": "the same network's pooled last stage, against the test images",
+            "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens, no padding, 224 px high",
+            "dino_kid": "KID on the same tokens, against the test images",
         }
 
 
-def picture_placement(size: Size, framing: Framing) -> Placement:
-    """From a file to its view's `picture`."""
-    return Placement.fit(size, size if framing == AS_IT_IS else _PICTURE, framing)
+def picture_placement(size: Size, framing: Framing, picture_size: Size = _PICTURE) -> Placement:
+    """The mapping from a file to its view's `picture`, which for DeepFashion has the protocol's `picture_size`."""
+    picture = size if framing == AS_IT_IS else picture_size
+    return Placement(size, framing.box(size), picture, (0, 0, *picture))
+
+
+def _picture_at(height: int) -> Size:
+    return _PICTURE[0] * height // _PICTURE[1], height
 
 
 PROTOCOLS: dict[ProtocolName, Protocol] = {
     "patn": Protocol("patn", "bars", Window.gaussian(1.5), range_of_output=True),
     "standard": Protocol("standard", "picture", Window.gaussian(1.5), range_of_output=False),
-    "gfla": Protocol("gfla", "file", Window(51), range_of_output=False, legacy_fid=True),
-    "pidm": Protocol("pidm", "file", Window.gaussian(1.2), True, legacy_fid=True, network_size=_PICTURE),
+    "gfla": Protocol("gfla", "stretched", Window(51), False, legacy_fid=True, resampling=Image.Resampling.BILINEAR),
+    "pidm": Protocol("pidm", "stretched", Window.gaussian(1.2), True, legacy_fid=True, network_size=_PICTURE),
+    "cfld": Protocol("cfld", "picture", Window.gaussian(1.5), range_of_output=True, legacy_fid=True),
 }

@@ -1,4 +1,4 @@
-"""The real images' side of a Fréchet distance, cached under a hash of the images, the weights and the protocol."""
+"""The real images' side of a metric on sets, cached under a hash of the images, the weights and the protocol."""
 
 import hashlib
 import logging
@@ -12,13 +12,13 @@ from tqdm import tqdm
 from gpa.data.photos import Photo
 from gpa.data.splits import choose_outfits
 from gpa.errors import UserError
+from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.features import Features
-from gpa.evaluation.frechet import Moments
 from gpa.evaluation.protocols import Protocol
 from gpa.processes.team import Team
 from gpa.storage import CannotWrite, Format
 
-STATISTICS = Format("statistics", version=1)
+STATISTICS = Format("statistics", version=2)  # 1 held moments, under other hashes; 2 holds each image's features
 _BATCH = 16
 _log = logging.getLogger(__name__)
 
@@ -29,31 +29,39 @@ def default_cache() -> Path:
 
 def real_halves(
     photos: Sequence[Photo], network: Features, protocol: Protocol, cache: Path, team: Team
-) -> list[Moments]:
-    """The statistics of two halves that share no outfit, or of alternate photos if there is only one outfit."""
+) -> list[FeatureSet]:
+    """The photos' features in two halves that share no outfit, or alternately if there is only one outfit."""
+    path, whole = cache / f"{network.name}-{_digest(photos, network, protocol, team)}.safetensors", FeatureSet()
+    if team.is_main:
+        with suppress(UserError):  # absent or damaged: it is computed again
+            whole.add(STATISTICS.load(path)[0]["features"])
+    if not (whole := whole.gathered(team)).count:
+        whole = _compute(photos, network, protocol, team)
+        if team.is_main and whole.count:
+            _store(path, whole)
     outfits = {photo.outfit for photo in photos}
     chosen = choose_outfits(outfits, len(outfits) // 2)
     sides = [int(photo.outfit in chosen) if chosen else place % 2 for place, photo in enumerate(photos)]
-    mine = team.share(len(photos))
-    digests = [hashlib.sha256(f"{sides[n]}{photos[n].framing}".encode() + photos[n].content()).digest() for n in mine]
-    everything = b"".join(sorted(digest for part in team.gather(digests) for digest in part))
-    key = hashlib.sha256(network.digest + f"{protocol.canvas}{protocol.network_size}".encode() + everything)
-    path, stored = cache / f"{network.name}-{key.hexdigest()[:32]}.safetensors", None
-    with suppress(UserError):  # absent or damaged: it is computed again
-        stored = STATISTICS.load(path)[0] if team.is_main else None
-    if stored := team.gather(stored)[0]:
-        return [Moments([stored[name]]) for name in "ab"]
+    return [whole.select(n for n, side in enumerate(sides) if side == half) for half in (0, 1)]
 
-    halves = [Moments(), Moments()]
+
+def _digest(photos: Sequence[Photo], network: Features, protocol: Protocol, team: Team) -> str:
+    mine = (photos[n] for n in team.share(len(photos)))
+    digests = b"".join(hashlib.sha256(str(photo.framing).encode() + photo.content()).digest() for photo in mine)
+    canvas = f"{protocol.describe()['canvas']}{protocol.network_size}{STATISTICS.version}"
+    return hashlib.sha256(network.digest + canvas.encode() + b"".join(team.gather(digests))).hexdigest()[:32]
+
+
+def _compute(photos: Sequence[Photo], network: Features, protocol: Protocol, team: Team) -> FeatureSet:
+    features, mine = FeatureSet(), team.share(len(photos))
     for start in tqdm(range(0, len(mine), _BATCH), "Real images", leave=False, disable=None if team.is_main else True):
-        places = mine[start : start + _BATCH]
-        features = network.pooled([protocol.view(photos[n].image(), photos[n].framing) for n in places])
-        for n, row in zip(places, features, strict=True):
-            halves[sides[n]].add(row[None])
-    halves = [Moments(team.gather(half.factor)) for half in halves]
-    if team.is_main:
-        try:
-            STATISTICS.save(path, {"a": halves[0].factor, "b": halves[1].factor}, {"images": len(photos)})
-        except CannotWrite as error:
-            _log.warning("warning: the real images' statistics are not cached. %s cache= moves the cache.", error)
-    return halves
+        batch = [photos[n] for n in mine[start : start + _BATCH]]
+        features.add(network.pooled([protocol.view(photo.image(), photo.framing) for photo in batch]))
+    return features.gathered(team)
+
+
+def _store(path: Path, features: FeatureSet) -> None:
+    try:
+        STATISTICS.save(path, {"features": features.rows(range(features.count))}, {"images": features.count})
+    except CannotWrite as error:
+        _log.warning("warning: the real images' features are not cached. %s cache= moves the cache.", error)

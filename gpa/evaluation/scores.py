@@ -8,18 +8,29 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from gpa.evaluation.metrics import METRIC_NAMES
+from gpa.evaluation.metrics import METRIC_NAMES, METRICS
 from gpa.plain_text import as_columns, as_csv, printable
 
 METRICS_NAME = "metrics.json"
 METRICS_VERSION = 1
+PAIRS_NAME = "pairs.csv"
 MODEL_ROW = "model"
+TAKEN_NAMES = (
+    *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
+    "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
+    "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
+    "attention_mb", "wrong_source_delta_e",
+)  # fmt: skip
+"""What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
 _NAMED = 5
 
 
 @dataclass
 class Scores:
-    """`on_pairs` and `on_sets` go by row, then by metric. A pair to which a metric does not apply has NaN."""
+    """An evaluation's values. `on_pairs` and `on_sets` go by row, then by metric; NaN is "does not apply".
+
+    `places` are those of the scored `pairs` among all that were given. `extra_metrics` describes the user's own.
+    """
 
     protocol: dict[str, Any]
     split: str = "test"
@@ -30,18 +41,43 @@ class Scores:
     unavailable: dict[str, str] = field(default_factory=dict)
     missing: list[dict[str, str]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    places: list[int] = field(default_factory=list)
+    extra_metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def extend(self, part: "Scores") -> None:
+        """Append the pairs and the values of another process."""
+        self.pairs += part.pairs
+        self.places += part.places
+        self.missing += part.missing
+        for row, values in part.on_pairs.items():
+            for name, numbers in values.items():
+                self.on_pairs.setdefault(row, {}).setdefault(name, []).extend(numbers)
+
+    def note_empty_metrics(self) -> None:
+        """List as unavailable each metric that applied to no pair."""
+        for name, values in self.on_pairs.get(MODEL_ROW, {}).items():
+            if np.isnan(values).all():
+                needs = METRICS[name].needs if name in METRICS else None
+                self.unavailable[name] = f"No target has {needs}." if needs else "It gave NaN for every pair."
+
+    @property
+    def names(self) -> list[str]:
+        """Every metric that could have a value: the built-in ones, then the user's."""
+        return [*METRIC_NAMES, *self.extra_metrics]
 
     @property
     def rows(self) -> dict[str, dict[str, float]]:
+        """The scores of the model and of each baseline, by metric."""
         means = {row: {name: _mean(x) for name, x in values.items()} for row, values in self.on_pairs.items()}
         merged = {row: means.get(row, {}) | self.on_sets.get(row, {}) for row in means | self.on_sets}
         return {
-            row: {name: values[name] for name in METRIC_NAMES if not math.isnan(values.get(name, math.nan))}
+            row: {name: values[name] for name in self.names if not math.isnan(values.get(name, math.nan))}
             for row, values in merged.items()
         }
 
     @property
     def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
+        """The 95 % interval of each mean over pairs, by row and metric."""
         return {
             row: {name: interval for name, x in values.items() if (interval := _interval(x))}
             for row, values in self.on_pairs.items()
@@ -57,8 +93,9 @@ class Scores:
             "task": self.task,
             "pairs": len(self.pairs),
             "protocol": self.protocol,
-            **dict.fromkeys(METRIC_NAMES),
+            **dict.fromkeys(self.names),
             **baselines.pop(MODEL_ROW),
+            "extra_metrics": self.extra_metrics,
             "unavailable": self.unavailable,
             "baselines": baselines,
             "intervals": self.intervals,
@@ -67,7 +104,7 @@ class Scores:
         }
 
     def as_table(self) -> str:
-        """A line for each metric, and a column for each row of results."""
+        """The scores for a terminal: a line for each metric, and a column for each row of results."""
         rows, intervals = self.rows, self.intervals
 
         def cell(row: str, name: str) -> str:
@@ -84,13 +121,12 @@ class Scores:
             notes += ["  {source} to {target}: {reason}".format(**entry) for entry in self.missing[:_NAMED]]
         return "\n".join([f"{title}; ± is the 95 % interval", as_columns(table), *map(printable, notes)])
 
-    def as_pairs_csv(self) -> str:
-        columns = self.on_pairs.get(MODEL_ROW, {})
-        rows = (
-            [*pair, *(None if math.isnan(x[n]) else x[n] for x in columns.values())]
-            for n, pair in enumerate(self.pairs)
-        )
-        return as_csv([["source", "target", *columns], *rows])
+    def as_pairs_csv(self, **texts: Sequence[str]) -> str:
+        """The content of pairs.csv: each pair's names, its values, and its entry in each of the columns `texts`."""
+        scored = self.on_pairs.get(MODEL_ROW, {})
+        values = ([None if math.isnan(x) else x for x in column] for column in scored.values())
+        rows = ([*pair, *cells] for pair, *cells in zip(self.pairs, *values, *texts.values(), strict=True))
+        return as_csv([["source", "target", *scored, *texts], *rows])
 
 
 def _mean(values: Sequence[float]) -> float:

@@ -1,6 +1,6 @@
 """An evaluation's options, checked. configs/evaluate.yaml holds their defaults and describes each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,10 +8,13 @@ from pydantic import Field, PositiveInt
 
 from gpa.data.sources import DataSource
 from gpa.errors import UserError
-from gpa.evaluation.metrics import MetricName, Weights
-from gpa.evaluation.protocols import ProtocolName
+from gpa.evaluation.extra_metrics import refuse_taken_names
+from gpa.evaluation.metrics import MetricName, Weights, refuse_unknown
+from gpa.evaluation.protocols import Height, ProtocolName
+from gpa.evaluation.scores import TAKEN_NAMES
 from gpa.evaluation.tasks import Task, ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
+from gpa.plugins import Spec
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,15 @@ class EvaluateSettings:
     device: str
     devices: Annotated[int, Field(ge=1, le=1024)]
     validation: ValidationSettings | None = None  # from the run that the model came from
+    size: Height = 256
+    max_pairs: PositiveInt | None = None
+    output_bars: bool | Literal["auto"] = "auto"
+    extra_metrics: dict[str, Spec] = field(default_factory=dict)
+    allow: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
+        refuse_unknown(self.metrics or (), self.extra_metrics, "metrics")
+        refuse_taken_names(self.extra_metrics, TAKEN_NAMES, "extra_metrics")
         if self.checkpoint and self.generated:
             raise UserError("checkpoint and generated are both set. Score a model or saved outputs, one at a time.")
         if self.data.skip_bad and ("INDEX" in self.naming or "NUMBER" in self.naming):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from gpa.plain_text import printable
 from gpa.report.tables import MEMORY, Row, Table, experiment_of
 
-_MARKERS = {"gpa": "o", "nystrom": "s", "performer": "^", "none": "X", "full": "D"}
+_MARKERS = "os^DXPv"
 _MEMORY_LABEL = "memory of the attention layers, MB"
 
 
@@ -32,8 +32,7 @@ def _memory_plot(rows: Sequence[Row]) -> Figure | None:
     figure = Figure(figsize=(8, 4.2), layout="constrained")
     axes = figure.subplots()
     for number, row in enumerate(rows):
-        assert row.settings
-        style = {"marker": _MARKERS[row.settings.attention.kind], "color": f"C{number % 10}", "linestyle": ""}
+        style = {"marker": _MARKERS[number % len(_MARKERS)], "color": f"C{number % 10}", "linestyle": ""}
         point = row.values[MEMORY][0], row.mean(metric) or 0
         axes.errorbar(*point, row.spread(metric), capsize=3, label=printable(row.name)[:48], **style)  # type: ignore[arg-type]
     axes.set(xlabel=_MEMORY_LABEL, ylabel=f"{metric} (lower is better)")

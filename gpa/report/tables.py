@@ -90,7 +90,7 @@ def paper_name(model: Architecture, attention: AttentionPlan) -> str:
         return f"guided {paper_name(replace(model, guide=None), attention)}"
     if attention.kind != "gpa":
         names = {"nystrom": f"NYF{attention.rank}", "performer": f"PER{attention.rank}", "none": "NO", "full": "FULL"}
-        return names[attention.kind]
+        return names.get(attention.kind, attention.kind)
     side = attention.cell * max(1, model.height // attention.routing_size)
     return f"GPA{-(-model.height // side) * -(-model.width // side)}_{attention.kappa}_{attention.full_size}"
 

@@ -104,7 +104,10 @@ def test_evaluation_with_local_weights(run, dataset, offline, tmp_path):
         f"weights.inception={save_inception(tmp_path / 'i.pth')}",
         f"weights.alexnet={save_backbone('alex', tmp_path / 'a.pth')}",
     )
-    assert gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", f"out={tmp_path}", *files) is None
+    assert (
+        gpa("evaluate", f"checkpoint={run}", f"data.root={dataset}", f"out={tmp_path}", *files, "metrics=[fid,lpips]")
+        is None
+    )
     report = json.loads((tmp_path / "metrics.json").read_text())
     # These pairs go both ways, so the copied sources are the real set itself.
     assert report["baselines"]["copy_source"]["fid"] < 1e-4 * report["fid"]
@@ -196,7 +199,7 @@ def test_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
         ("evaluate generated=absent data.root=builtin:figures", "generated=absent: there is no such folder"),
         ("report absent -o out", "absent: it holds no run"),
         ("evaluate checkpoint=absent", "absent: there is no such model file"),
-        ("evaluate checkpoint=absent metrics=[psnr]", "metrics=psnr is not possible"),
+        ("evaluate checkpoint=absent metrics=[mse]", "metrics=mse is not possible"),
         ("paint", "no command 'paint'"),
     ],
 )

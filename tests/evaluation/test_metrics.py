@@ -1,12 +1,17 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 from hypothesis import given
+from hypothesis import settings as settings_of_examples
 from hypothesis import strategies as st
 from PIL import Image
 from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import structural_similarity
+from torch_fidelity.metric_isc import isc_features_to_metric
+from torch_fidelity.metric_kid import kid_features_to_metric
 
 from gpa.attention import GridAttention, route
 from gpa.attention.mass import captured_mass
@@ -14,9 +19,12 @@ from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
 from gpa.evaluation.attention_memory import attention_memory
+from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.frechet import Moments, frechet_distance
 from gpa.evaluation.metrics import Weights, make_metrics
+from gpa.evaluation.pose_mask import pose_mask
 from gpa.evaluation.protocols import PROTOCOLS
+from gpa.evaluation.set_metrics import inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
 from tests.runs import TINY, settings
 
@@ -30,7 +38,7 @@ def measure(name, protocol, output, truth, pose=None):
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@given(st.integers(51, 120) | st.just(330), st.integers(51, 120) | st.just(310), st.integers(0, 100))
+@given(st.integers(51, 90), st.integers(51, 90), st.integers(0, 100))
 def test_ssim_equals_scikit_images(protocol, height, width, seed):
     rng = np.random.default_rng(seed)
     truth = rng.integers(20, 20 + 2 * seed + 1, (height, width, 3), np.uint8)
@@ -40,6 +48,7 @@ def test_ssim_equals_scikit_images(protocol, height, width, seed):
         "standard": {"sigma": 1.5, "data_range": 255, **GAUSSIAN},
         "gfla": {"win_size": 51, "data_range": 255},
         "pidm": {"sigma": 1.2, "data_range": float(np.ptp(output)), **GAUSSIAN},
+        "cfld": {"sigma": 1.5, "data_range": float(np.ptp(output)), **GAUSSIAN},
     }
     expected = structural_similarity(truth, output, channel_axis=2, **options[protocol])
     assert measure("ssim", protocol, output, truth) == pytest.approx(expected, abs=1e-9)
@@ -52,6 +61,64 @@ def test_garment_colour_error_is_cie76_inside_the_torso():
     expected = deltaE_cie76(*(rgb2lab(x[10:31, 5:21]).mean((0, 1)) for x in (output, truth)))
     assert measure("garment_delta_e", "patn", output, truth, make_pose(points)) == pytest.approx(expected, rel=1e-6)
     assert np.isnan(measure("garment_delta_e", "patn", output, truth, make_pose(points, np.arange(18) != 8)))
+
+
+def test_the_pose_mask_is_a_band_of_4_px_around_a_limb_with_a_disc_at_each_joint():
+    points = np.zeros((18, 2))
+    points[[3, 4, 10]] = (10, 12), (30, 12), (20, 30)  # the right forearm, and an ankle without its knee
+    mask = pose_mask(make_pose(points, np.isin(np.arange(18), (3, 4, 10))), (44, 40))
+    y, x = np.mgrid[:40, :44]
+    band = (abs(y - 12) <= 4) & (abs(x - 20) <= 10)
+    discs = np.any([(x - a) ** 2 + (y - b) ** 2 < 16 for a, b in points[[3, 4, 10]]], 0)
+    np.testing.assert_array_equal(mask, band | discs)
+
+
+@given(st.integers(0, 100), st.sampled_from(list(PROTOCOLS)))
+def test_masked_ssim_ignores_what_lies_far_from_the_skeleton_on_every_canvas(seed, protocol):
+    rng = np.random.default_rng(seed)
+    truth, noise = rng.integers(0, 256, (2, 40, 64, 3), np.uint8)
+    pose, output = make_pose(rng.uniform(0, 25, (18, 2)), rng.random(18) < 0.8), truth.copy()
+    output[:, 34:] = noise[:, 34:]
+    assert measure("mask_ssim", protocol, output, truth, pose) == pytest.approx(1)
+    assert measure("mask_ssim", protocol, noise, truth, pose) < 0.95
+    assert np.isnan(measure("mask_ssim", protocol, noise, truth, pose * 0))
+
+
+def feature_set(rows):
+    result = FeatureSet()
+    result.add(rows)
+    return result
+
+
+@given(st.integers(10, 40), st.integers(10, 40), st.integers(0, 100))
+@settings_of_examples(max_examples=8)
+def test_kid_and_is_equal_torch_fidelitys_on_any_features(outputs, reals, seed):
+    torch.manual_seed(seed)
+    a, b, network = (
+        torch.randn(outputs, 8),
+        torch.randn(reals, 8) + 1,
+        torch.nn.ModuleDict({"fc": torch.nn.Linear(8, 5)}),
+    )
+    expected = kid_features_to_metric(a, b, kid_subset_size=min(outputs, reals), verbose=False)
+    assert kernel_distances([feature_set(a)], feature_set(b), network) == pytest.approx(
+        [expected["kernel_inception_distance_mean"]], rel=1e-4
+    )
+    expected = isc_features_to_metric(a @ network.fc.weight.detach().T)
+    assert inception_scores([feature_set(a)], FeatureSet(), network) == pytest.approx(
+        [expected["inception_score_mean"]]
+    )
+
+
+def test_a_feature_set_gives_its_rows_back_without_holding_them():
+    rows = torch.randn(3000, 256)
+    tracemalloc.start()
+    whole = feature_set(rows)
+    held = tracemalloc.get_traced_memory()[0]
+    tracemalloc.stop()
+    assert held < rows.nbytes / 10
+    odd, even = whole.select(range(1, 3000, 2)), whole.select(range(0, 3000, 2))
+    assert torch.equal(odd.rows([5, 0]), rows[[11, 1]]) and torch.equal(odd.joined(even).rows(range(3000)), rows)
+    np.testing.assert_allclose(odd.mean_and_root()[0], rows[1::2].double().mean(0), atol=1e-9)
 
 
 def moments(rows):

@@ -10,6 +10,7 @@ import torch.nn.functional as F
 import torch_fidelity
 import torchvision
 from PIL import Image, ImageFilter
+from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
 from gpa.evaluation.features import Features
 from tests import datasets
@@ -98,15 +99,29 @@ def test_a_corrupt_truth_stops_the_evaluation_unless_it_may_be_skipped(root):
     assert (report["pairs"], len(report["missing"])) == (4, 1)
 
 
-def test_fid_equals_torch_fidelitys(root, tmp_path):
+def test_fid_and_kid_equal_torch_fidelitys_after_one_pass_of_the_network(root, tmp_path, monkeypatch):
     weights, outputs = save_inception(tmp_path / "inception.pth"), save(root)
     shutil.copy(next((root / "train").iterdir()), root / "test")  # in the split's folder, though in no pair
-    report = evaluate(root, "protocol=standard", f"weights.inception={weights}", metrics="fid")
+    seen, forward = [], FeatureExtractorInceptionV3.forward
+    monkeypatch.setattr(FeatureExtractorInceptionV3, "forward", lambda self, x: seen.append(len(x)) or forward(self, x))
+    report = evaluate(root, "protocol=standard", f"weights.inception={weights}", metrics="fid,kid")
+    assert sum(seen) == 5 + 5 + 1 + 11  # outputs, sources, the blank image and the real set
     options = {"feature_extractor_weights_path": str(weights), "cuda": False, "verbose": False, "save_cpu_ram": True}
-    expected = torch_fidelity.calculate_metrics(input1=str(outputs), input2=str(root / "test"), fid=True, **options)
+    expected = torch_fidelity.calculate_metrics(
+        input1=str(outputs), input2=str(root / "test"), fid=True, kid=True, kid_subset_size=5, **options
+    )
     assert expected["frechet_inception_distance"] > 1
     assert report["fid"] == pytest.approx(expected["frechet_inception_distance"], rel=1e-4)
+    assert report["kid"] == pytest.approx(expected["kernel_inception_distance_mean"], rel=1e-2)
     assert "only 5 images" in report["warnings"][0]
+
+
+def test_max_pairs_scores_an_even_spread_says_so_and_keeps_the_files_numbers(root, capsys):
+    save(root, "{n}.png")
+    report = evaluate(root, "naming=INDEX", "max_pairs=2")
+    assert (report["pairs"], report["l1"]) == (2, pytest.approx(np.mean(errors(root)[:3:2])))
+    assert "2 of the 5 pairs" in capsys.readouterr().out
+    assert evaluate(root, "naming=INDEX", "max_pairs=5")["warnings"] == []
 
 
 @torch.no_grad()
@@ -117,7 +132,8 @@ def test_legacy_fid_equals_the_steps_of_gflas_script(root, tmp_path):
     layers = [x for name, x in network.named_children() if name not in ("AuxLogits", "dropout", "fc")]
     statistics = []
     for folder in (save(root), root / "train"):
-        images = torch.tensor(np.array([Image.open(path) for path in folder.iterdir()])).permute(0, 3, 1, 2) / 255
+        copies = [Image.open(path).resize((256, 256), Image.Resampling.BILINEAR) for path in folder.iterdir()]
+        images = torch.tensor(np.array(copies)).permute(0, 3, 1, 2) / 255
         images = F.interpolate(images, (299, 299), mode="bilinear")
         mean, deviation = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[:, :, None, None]
         features = (

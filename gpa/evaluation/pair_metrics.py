@@ -1,0 +1,74 @@
+"""The metrics with a value for each pair. Each compares several outputs for one pair with its truth."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from skimage.metrics import peak_signal_noise_ratio
+
+from gpa.data.poses.pose import Pose
+from gpa.errors import UserError
+from gpa.evaluation.features import Features
+from gpa.evaluation.garment import mean_lab, torso_mask
+from gpa.evaluation.protocols import PROTOCOLS, Protocol, View
+from gpa.evaluation.ssim import ssim
+from gpa.losses.perceptual import LpipsDistance
+
+PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
+"""From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
+
+_MAX_PSNR = 100.0  # a perfect output's is infinite, which would swallow the mean
+
+
+def similarity(protocol: Protocol, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """SSIM, with the protocol's window and data range."""
+    return [ssim(x.canvas, truth.canvas, protocol.window, protocol.data_range(x)) for x in outputs]
+
+
+def masked_similarity(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
+    """Masked SSIM. Only PATN defines it, so it has that protocol's window and data range on every canvas."""
+    if not (mask := truth.mask_of(pose)).any():
+        return [math.nan] * len(outputs)
+    return similarity(PROTOCOLS["patn"], [x.masked(mask) for x in outputs], truth.masked(mask), pose)
+
+
+def psnr(outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """The peak signal-to-noise ratio on the canvas, in dB."""
+    with np.errstate(divide="ignore"):
+        return [min(_MAX_PSNR, float(peak_signal_noise_ratio(truth.canvas, x.canvas, data_range=255))) for x in outputs]
+
+
+def l1(outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """The mean absolute error of the picture, from 0 to 1."""
+    return [float(np.abs(x.picture.astype(np.int16) - truth.picture).mean() / 255) for x in outputs]
+
+
+def lpips(distance: LpipsDistance, device: torch.device, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """LPIPS on the canvas."""
+    if min(truth.canvas.shape[:2]) < 31:
+        raise UserError("LPIPS needs images of at least 31 × 31 px. Leave it out, as in metrics=[ssim,l1].")
+    images = torch.stack([view.for_network() for view in (*outputs, truth)]).to(device) / 127.5 - 1
+    return distance(images[:-1], images[-1:]).tolist()
+
+
+def garment_delta_e(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
+    """The CIE76 distance between the mean colours of the torso."""
+    torso = torso_mask(pose, (truth.picture.shape[1], truth.picture.shape[0]))
+    if not torso.any():
+        return [math.nan] * len(outputs)
+    colour = mean_lab(truth.picture[torso])
+    return [float(np.linalg.norm(mean_lab(x.picture[torso]) - colour)) for x in outputs]
+
+
+def stage_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """The squared distance of a network's unit-normalised features, summed over its stages."""
+    *drawn, real = ([F.normalize(x, dim=0, eps=1e-10) for x in stages] for stages in network.stages([*outputs, truth]))
+    return [float(sum((a - b).square().sum(0).mean() for a, b in zip(x, real, strict=True))) for x in drawn]
+
+
+def cosine_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
+    """1 − the cosine between a network's pooled features."""
+    features = network.pooled([*outputs, truth])
+    return (1 - F.cosine_similarity(features[:-1], features[-1:])).tolist()
