@@ -43,6 +43,7 @@ MOVED = {
     "gpa.data.tables:read_target_first_table": "gpa.data.tables.pairs:read_target_first_table",
     "gpa.data.tables:Annotations": "gpa.data.tables.annotations:Annotations",
     "gpa.data.tables:read_annotation_table": "gpa.data.tables.annotations:read_annotation_table",
+    "gpa.report.tables:paper_name": "gpa.report.row_names:paper_name",
     "gpa.evaluation.evaluate:ENOUGH_FOR_FRECHET": "gpa.evaluation.metrics:ENOUGH_FOR_FRECHET",
     "gpa.evaluation.evaluate:MAX_REAL_IMAGES": "gpa.evaluation.selection:MAX_REAL_IMAGES",
     "gpa.models.guide:Gate": "gpa.models.guide.blocks:Gate",

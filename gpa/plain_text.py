@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Sequence
 
+_FORMULA = ("=", "+", "-", "@")
 _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -13,6 +14,11 @@ _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
     "|": r"\textbar{}",
     "[": "{[}",  # after a row's end, [ and * would be read as its options
     "*": "{*}",
+    "×": r"$\times$",
+    "±": r"$\pm$",
+    "−": "$-$",
+    "Δ": r"$\Delta$",
+    "κ": r"$\kappa$",
 }
 
 
@@ -31,11 +37,16 @@ def as_csv(rows: Iterable[Sequence[str | float | None]]) -> str:
     def cell(value: str | float | None) -> str | float | None:
         if not isinstance(value, str):
             return value
-        return "'" * value.lstrip().startswith(("=", "+", "-", "@")) + printable(value)
+        return "'" * value.lstrip().startswith(_FORMULA) + printable(value)
 
     text = io.StringIO()
     csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC).writerows(map(cell, row) for row in rows)
     return text.getvalue()
+
+
+def from_csv(cell: str) -> str:
+    """A cell's text without the apostrophe that `as_csv` puts before a would-be formula."""
+    return cell[1:] if cell.startswith("'") and cell[1:].lstrip().startswith(_FORMULA) else cell
 
 
 def as_columns(rows: Sequence[Sequence[str]]) -> str:

@@ -23,9 +23,10 @@ def main() -> None:
     run_app("evaluate", _job)
 
 
-def evaluate_run(run: Path, overrides: Sequence[str]) -> None:
+def evaluate_run(run: Path, overrides: Sequence[str], allow: Sequence[str] = ()) -> None:
     """Score a run as the command would with these words, without printing."""
     settings = _settings(compose_options("evaluate", overrides) | {"checkpoint": run})
+    settings = replace(settings, allow=(*settings.allow, *allow))
     run_on_team(partial(evaluate, settings), settings.devices, settings.device, "devices")
 
 
@@ -41,7 +42,7 @@ def _job(options: dict[str, Any]) -> None:
 
 
 def _settings(options: dict[str, Any]) -> EvaluateSettings:
-    """What is left to `auto` follows the run that the model came from."""
+    """The checked options. What is left to `auto` follows the run that the model came from."""
     settings = validate(EvaluateSettings, options)
     if settings.checkpoint and (run := read_config(find_model(settings.checkpoint).parent)):
         stored = validate(DataSource, run.get("data", {}))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 
 import torch
 from torch import nn
@@ -24,7 +25,9 @@ class ExtraMetric:
     def __call__(self, sample: Sample) -> list[float]:
         """A value for each image of the sample, or NaN where the metric does not apply."""
         # A copy, since a class that works in place would otherwise change what the next one sees.
-        own = Sample(**{name: x.to(self._device, copy=True) for name, x in vars(sample).items()})
+        own = replace(
+            sample, **{name: x.to(self._device, copy=True) for name, x in vars(sample).items() if x is not None}
+        )
         with blamed_on(self._subject):
             result = self._measure(own)
         values = check_shape(result, (len(sample.output),), self._subject, "one value for each image").float().tolist()

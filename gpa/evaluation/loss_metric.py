@@ -9,7 +9,7 @@ from gpa.data.photos import Pair
 from gpa.evaluation.outputs import training_losses
 from gpa.evaluation.scores import Scores
 from gpa.losses.perceptual import PerceptualKind, perceptual_distance
-from gpa.models import Generator
+from gpa.models import PoseGenerator
 from gpa.processes.team import Team
 
 
@@ -19,7 +19,9 @@ class LossMetric:
     def __init__(self, kind: PerceptualKind, weights: Path | None, option: str, device: torch.device) -> None:
         self._kind, self._distance = kind, perceptual_distance(kind, weights, option).to(device)
 
-    def add_to(self, generator: Generator, batch_size: int, scores: Scores, pairs: Sequence[Pair], team: Team) -> None:
+    def add_to(
+        self, generator: PoseGenerator, batch_size: int, scores: Scores, pairs: Sequence[Pair], team: Team
+    ) -> None:
         """Score the generator and the two plain baselines on the pairs, which all processes share."""
         mine = [pairs[n] for n in team.share(len(pairs))]
         for part in team.gather(training_losses(generator, mine, self._distance, batch_size)):

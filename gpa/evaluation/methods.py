@@ -84,7 +84,7 @@ def open_method(settings: EvaluateSettings, device: torch.device) -> Method:
 class TrainedModel(Method):
     def __init__(self, checkpoint: Path, settings: EvaluateSettings, device: torch.device) -> None:
         self._path = find_model(checkpoint)
-        generator, self._step = load_model(self._path)
+        generator, self._step = load_model(self._path, allow=settings.allow)
         self.generator, self.batch_size = generator.to(device), settings.batch_size
         self._settings, self._device, self.tile_height, self.notes = settings, device, self.size[1], set()
         shared = hub_model(checkpoint)  # its folder is the hub's cache
@@ -101,7 +101,9 @@ class TrainedModel(Method):
     def outputs(self, pairs: Sequence[Pair], keep: bool = True, *, numbers: Sequence[int] | None = None) -> Outputs:
         """With `keep`, the outputs are saved, and come with the wrong-source control and a guide's bare warp."""
         rows = {MODEL_ROW: pairs, "wrong_source": wrong_sources(pairs) if keep else []}
-        rows["warp_alone"] = pairs if keep and self.generator.architecture.guide else []
+        rows["warp_alone"] = (
+            pairs if keep and hasattr(self.generator, "warp_alone") and self.generator.architecture.guide else []
+        )
         if keep and not rows["wrong_source"]:
             self.notes.add("there is no wrong-source control, since the pairs show only one outfit")
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from PIL import Image
@@ -12,20 +13,23 @@ from gpa.data.canvas import Placement, to_pixels, to_signed
 from gpa.data.photos import Pair
 from gpa.errors import UserError
 from gpa.evaluation.protocols import Framed
-from gpa.models import Generator
+from gpa.models import PoseGenerator
 
 
 def generate(
-    generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False
+    generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False
 ) -> Iterator[Image.Image]:
     """The model's output for each pair, in the frame and size of the target's file."""
     for pair, output in zip(pairs, draw(generator, pairs, batch_size, warp_alone), strict=True):
         yield output.as_file(pair.target.size, pair.target.framing)
 
 
-def draw(generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False) -> Iterator[Framed]:
+def draw(
+    generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False
+) -> Iterator[Framed]:
     """The model's output for each pair, computed in float32: at the model's own size, without the canvas's padding."""
     size, device = generator.architecture.size, next(generator.parameters()).device
+    network: Any = generator.warp_alone if warp_alone else generator
     for start in range(0, len(pairs), batch_size):
         batch = pairs[start : start + batch_size]
         placements = [Placement.fit(pair.target.size, size, pair.target.framing) for pair in batch]
@@ -35,7 +39,7 @@ def draw(generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alon
         ]
         source, source_pose, target_pose = (x.to(device) for x in default_collate(examples))
         with torch.no_grad():
-            outputs = (generator.warp_alone if warp_alone else generator)(to_signed(source), source_pose, target_pose)
+            outputs = network(to_signed(source), source_pose, target_pose)
         if not outputs.isfinite().all():
             raise UserError(
                 f"The model's output for {batch[0].source.path} or a pair after it is not finite: its training "
@@ -47,7 +51,7 @@ def draw(generator: Generator, pairs: Sequence[Pair], batch_size: int, warp_alon
 
 @torch.no_grad()
 def training_losses(
-    generator: Generator, pairs: Sequence[Pair], distance: Callable[[Tensor, Tensor], Tensor], batch_size: int
+    generator: PoseGenerator, pairs: Sequence[Pair], distance: Callable[[Tensor, Tensor], Tensor], batch_size: int
 ) -> dict[str, list[float]]:
     """The distance to each truth as training takes it, on the model's canvas: for the model and the two baselines."""
     size, device = generator.architecture.size, next(generator.parameters()).device

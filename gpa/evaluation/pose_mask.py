@@ -24,7 +24,7 @@ def pose_mask(pose: Pose, size: Size) -> NDArray[np.bool_]:
         if found[start] and found[end] and along.any():
             across = _RADIUS * along[::-1] * (-1, 1) / np.linalg.norm(along)
             corners = points[[start, start, end, end]] + np.outer((1, -1, -1, 1), across)
-            mask[draw.polygon(*corners.T, mask.shape)] = True
+            mask[draw.polygon(corners[:, 0], corners[:, 1], mask.shape)] = True
     for point in points[found]:
         mask[draw.disk(point, _RADIUS, shape=mask.shape)] = True
     return morphology.closing(mask, np.ones((5, 5), bool))

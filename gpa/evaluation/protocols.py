@@ -58,7 +58,7 @@ class View:
     def mask_of(self, pose: Pose) -> NDArray[np.bool_]:
         """The pose mask (H, W) on the canvas, for a pose in the picture's pixels."""
         bar = (self.canvas.shape[1] - self.picture.shape[1]) // 2
-        return pose_mask(make_pose(pose[:, :2] + (bar, 0), pose[:, 2]), self.canvas.shape[1::-1])  # type: ignore[arg-type]
+        return pose_mask(make_pose(pose[:, :2] + (bar, 0), pose[:, 2]), self.canvas.shape[1::-1])
 
     def masked(self, mask: NDArray[np.bool_]) -> "View":
         """This view with its canvas black outside the mask."""

@@ -1,65 +1,110 @@
-"""Writes a report's folder: one page that needs no other file, and each table and plot on its own."""
+"""Writes a report's folder: one page that needs no other file, and each table, figure and plot on its own."""
 
 import base64
 import io
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from PIL import Image
 
-from gpa.data.images import read_image
 from gpa.errors import UserError
-from gpa.evaluation.pictures import EXAMPLES_NAME
+from gpa.evaluation.pictures import Tiles
+from gpa.report import notes
+from gpa.report.differences import (
+    ENOUGH_OUTFITS,
+    RESAMPLES,
+    Comparison,
+    choose_comparisons,
+    compare,
+    differences_as_csv,
+    differences_as_latex,
+)
+from gpa.report.examples import choose_pairs, side_by_side
+from gpa.report.figure import comparison_figure
 from gpa.report.plots import make_plots
 from gpa.report.runs import Failure
-from gpa.report.tables import Table
+from gpa.report.tables import Row, Table, rounded
+from gpa.report.vocabulary import COSTS
 from gpa.storage import replacing, write_text
 
-_EXAMPLES = 4
+_COLUMNS_AT_ONCE = 8  # what fits beside the names at 1280 px
 
 
-def write_report(tables: Sequence[Table], failures: Sequence[Failure], out: Path) -> Path:
-    sections = []
-    for number, table in enumerate(tables, 1):
-        write_text(out / f"table-{number}.csv", table.as_csv())
-        write_text(out / f"table-{number}.tex", table.as_latex())
-        plots = make_plots(table)
-        for name, png in plots.items():
-            with replacing(out / f"{name}-{number}.png") as scratch:
-                scratch.write_bytes(png)
-        results = [result for row in table.rows for result in row.results]
-        notes = [note for result in results for note in result.evaluation.warnings]
-        notes += [
-            f"{x.folder}: {len(x.evaluation.missing)} pairs had no output." for x in results if x.evaluation.missing
-        ]
-        addresses = {name: _address(png, "png") for name, png in plots.items()}
-        sections.append({"table": table, "plots": addresses, "notes": dict.fromkeys(notes), "strips": _strips(table)})
-    template = Environment(loader=PackageLoader("gpa.report", ""), autoescape=True).get_template("page.html")
-    write_text(out / "index.html", template.render(sections=sections, failures=failures))
+@dataclass
+class _Section:
+    """One table's part of the page. `files` are those beside the page; `gaps` say why a part is absent."""
+
+    table: Table
+    comparisons: list[Comparison] = field(default_factory=list)
+    pictures: list[list[Tiles]] = field(default_factory=list)
+    plots: dict[str, bytes] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
+    gaps: list[str] = field(default_factory=list)
+
+
+def write_report(
+    tables: Sequence[Table],
+    failures: Sequence[Failure],
+    out: Path,
+    pairs: Sequence[str] = (),
+    comparisons: Sequence[Sequence[str]] = (),
+) -> Path:
+    """Returns the page. `pairs` are those for the figures, and `comparisons` the methods for paired differences."""
+    chosen = zip(tables, choose_comparisons(tables, comparisons), choose_pairs(tables, pairs), strict=True)
+    sections = [_section(number, *parts, bool(comparisons)) for number, parts in enumerate(chosen, 1)]
+    for name, content in (item for section in sections for item in section.files.items()):
+        with replacing(out / name) as scratch:
+            scratch.write_bytes(content)
+    templates = Environment(loader=PackageLoader("gpa.report", ""), autoescape=True, undefined=StrictUndefined)
+    templates.filters |= {"rounded": rounded, "png": _png_address, "jpeg": _jpeg_address, "parts": _even_parts}
+    constants = {"notes": notes, "costs": COSTS, "resamples": RESAMPLES, "enough_outfits": ENOUGH_OUTFITS}
+    page = templates.get_template("page.html").render(sections=sections, failures=failures, **constants)
+    write_text(out / "index.html", page)
     return out / "index.html"
 
 
-def _strips(table: Table) -> list[list[tuple[str, str, str]]]:
-    """For a few pairs, columns of a title, a picture and the one below it. Each row shows its first run."""
-    shown = [(row.name, row.results[0].folder) for row in table.rows if row.results]
-    strips = []
-    for n in range(0, table.about.examples, max(1, table.about.examples // _EXAMPLES)):
-        columns = [("source", shown[0][1], "source", ""), ("truth", shown[0][1], "truth", "pose")]
-        columns += [(name, folder, "output", "error") for name, folder in shown]
-        strips.append(
-            [(title, _tile(folder, n, top), _tile(folder, n, below)) for title, folder, top, below in columns]
-        )
-    return strips
-
-
-def _tile(folder: Path, number: int, name: str) -> str:
+def _section(number: int, table: Table, rows: list[tuple[Row, Row]], pairs: list[str], rows_asked: bool) -> _Section:
+    """A part that the user asked for has to succeed. One that comes by default may be absent, with the reason."""
+    section = _Section(table, plots=make_plots(table))
+    for method, reference in rows:
+        try:
+            if (comparison := compare(table, method, reference)).differences:
+                section.comparisons.append(comparison)
+        except UserError as error:
+            if rows_asked:
+                raise
+            section.gaps.append(f"Paired differences are left out. {error}")
     try:
-        image = read_image(folder / EXAMPLES_NAME / f"{number}-{name}.png")
-    except UserError:
-        return ""
+        section.pictures = side_by_side(table, pairs)
+    except UserError as error:
+        if pairs:
+            raise
+        section.gaps.append(f"The pictures are left out. {error}")
+
+    texts = {f"table-{number}.csv": table.as_csv(), f"table-{number}.tex": table.as_latex()}
+    if section.comparisons:
+        texts[f"differences-{number}.csv"] = differences_as_csv(section.comparisons)
+        texts[f"differences-{number}.tex"] = differences_as_latex(table, section.comparisons)
+    section.files = {name: text.encode() for name, text in texts.items()}
+    if section.pictures:
+        figure = comparison_figure([row.name for row in table.methods], section.pictures)
+        section.files |= {f"figure-{number}.{suffix}": content for suffix, content in figure.items()}
+    section.files |= {f"{name}-{number}.png": png for name, png in section.plots.items()}
+    return section
+
+
+def _even_parts(columns: Sequence[str]) -> list[Sequence[str]]:
+    """The columns, divided evenly among the fewest tables that fit the page."""
+    count = -(-len(columns) // _COLUMNS_AT_ONCE)
+    return [columns[n * len(columns) // count : (n + 1) * len(columns) // count] for n in range(count)]
+
+
+def _jpeg_address(image: Image.Image) -> str:
     image.save(file := io.BytesIO(), "JPEG", quality=95, subsampling=0)
-    return _address(file.getvalue(), "jpeg")
+    return f"data:image/jpeg;base64,{base64.b64encode(file.getvalue()).decode()}"
 
 
-def _address(content: bytes, kind: str) -> str:
-    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+def _png_address(content: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(content).decode()}"

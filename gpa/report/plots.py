@@ -8,15 +8,17 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from gpa.plain_text import printable
-from gpa.report.tables import MEMORY, Row, Table, experiment_of
+from gpa.report.row_names import experiment_of
+from gpa.report.tables import Row, Table
+from gpa.report.vocabulary import COLUMNS, MEMORY
 
 _MARKERS = "os^DXPv"
 _MEMORY_LABEL = "memory of the attention layers, MB"
 
 
 def make_plots(table: Table) -> dict[str, bytes]:
-    """PNG files by name. A plot that would have one point is left out."""
-    rows = [row for row in table.rows if row.settings]
+    """The table's plots as PNG files, by name. A plot that would have one point is left out."""
+    rows = [row for row in table.rows if row.settings and MEMORY in row.values]
     with matplotlib.rc_context({"text.parse_math": False}):  # a $ in a name is a $
         figures = {"memory": _memory_plot(rows), "kappa": _kappa_plot(rows)}
         return {name: _png(figure) for name, figure in figures.items() if figure}
@@ -34,10 +36,12 @@ def _memory_plot(rows: Sequence[Row]) -> Figure | None:
     for number, row in enumerate(rows):
         style = {"marker": _MARKERS[number % len(_MARKERS)], "color": f"C{number % 10}", "linestyle": ""}
         point = row.values[MEMORY][0], row.mean(metric) or 0
-        axes.errorbar(*point, row.spread(metric), capsize=3, label=printable(row.name)[:48], **style)  # type: ignore[arg-type]
-    axes.set(xlabel=_MEMORY_LABEL, ylabel=f"{metric} (lower is better)")
+        axes.errorbar(*point, row.spread(metric), capsize=3, **style)  # type: ignore[arg-type]
+    axes.set(xlabel=_MEMORY_LABEL, ylabel=f"{COLUMNS[metric].label} (lower is better)")
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
+    figure.legend(
+        axes.containers, [printable(row.name)[:48] for row in rows], loc="outside right center", frameon=False
+    )
     return figure
 
 
@@ -60,7 +64,7 @@ def _kappa_plot(rows: Sequence[Row]) -> Figure | None:
             )
             axes.errorbar(list(line), means, spreads, marker="o", capsize=3)
         axes.set(xlabel="κ", xticks=sorted({kappa for line in lines for kappa in line}))
-        axes.set_ylabel(_MEMORY_LABEL if column == MEMORY else f"{metric} (lower is better)")
+        axes.set_ylabel(_MEMORY_LABEL if column == MEMORY else f"{COLUMNS[metric].label} (lower is better)")
         axes.grid(alpha=0.3)
     figure.axes[1].set_ylim(0, 1.15 * max(row.values[MEMORY][0] for row in members))
     return figure

@@ -1,12 +1,13 @@
 """Finds the runs and evaluations below some folders, and reads what each came to."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from gpa.data.files import MAX_FOLDER_DEPTH, read_text, read_versioned
+from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.metrics import METRIC_NAMES
 from gpa.evaluation.scores import METRICS_NAME, METRICS_VERSION
@@ -33,17 +34,28 @@ class Evaluation:
     warnings: list[str]
     missing: list[dict[str, str]]
     values: dict[str, float]
+    intervals: dict[str, dict[str, tuple[float, float]]] = field(default_factory=dict)
+    unavailable: dict[str, str] = field(default_factory=dict)
+    extra_metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+    dataset: str | None = None
+    data: DataSource | None = None
+    generated: Path | None = None
+    panels: int | Literal["auto"] = "auto"
+    output_bars: bool | Literal["auto"] = "auto"
+    model: str | None = None
+    step: int | None = None
 
 
 @dataclass(frozen=True)
 class Result:
-    """Without `settings`, it is the evaluation of a model file or of another method's outputs."""
+    """A run with its scores or, without `settings`, the scores of a model file or of another method's outputs."""
 
     folder: Path
     evaluation: Evaluation
     settings: TrainSettings | None = None
     steps: int | None = None
     seconds: float | None = None
+    name: str = ""  # the user's, for its row
 
 
 @dataclass(frozen=True)
@@ -52,13 +64,18 @@ class Failure:
     reason: str
 
 
-def collect(paths: Sequence[Path], evaluate: Callable[[Path], None], again: bool) -> tuple[list[Result], list[Failure]]:
-    """`evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all."""
+def collect(
+    paths: Sequence[Path], evaluate: Callable[[Path], None], again: bool, names: Mapping[Path, str] | None = None
+) -> tuple[list[Result], list[Failure]]:
+    """The results below the `paths`, each under its path's entry in `names`, and the runs that have none.
+
+    `evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all.
+    """
     results, failures = [], []
-    folders = {folder.resolve(): folder for path in paths for folder in _find(path)}
-    for folder in folders.values():
+    folders = {folder.resolve(): (folder, (names or {}).get(path, "")) for path in paths for folder in _find(path)}
+    for folder, name in folders.values():
         try:
-            results.append(_read(folder, evaluate, again))
+            results.append(replace(_read(folder, evaluate, again), name=name))
         except UserError as error:
             failures.append(Failure(folder, str(error)))
     return results, failures
@@ -84,7 +101,7 @@ def _read(folder: Path, evaluate: Callable[[Path], None], again: bool) -> Result
     if (config := read_config(folder)) is None:
         if error:
             raise UserError(error)
-        return Result(folder, _evaluation(folder))
+        return Result(folder, read_evaluation(folder))
     settings, last = validate(TrainSettings, config), ([{"step": 0, "seconds": 0.0}, *read_log(folder)])[-1]
     step = saved_step(folder / MODEL_NAME)
     if step != last["step"] or not settings.trainer.spent_by(step, last["seconds"]):
@@ -93,17 +110,22 @@ def _read(folder: Path, evaluate: Callable[[Path], None], again: bool) -> Result
     if again or (stored.get("split"), stored.get("model"), stored.get("step")) != ("test", MODEL_NAME, step):
         _log.info("Evaluating %s", folder)
         evaluate(folder)
-    return Result(folder, _evaluation(folder), settings, step, last["seconds"])
+    return Result(folder, read_evaluation(folder), settings, step, last["seconds"])
 
 
 def _stored(folder: Path) -> dict[str, Any]:
     return read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
 
 
-def _evaluation(folder: Path) -> Evaluation:
+def read_evaluation(folder: Path) -> Evaluation:
+    """The metrics.json that `gpa evaluate` wrote into this folder."""
     stored = _stored(folder)
     fields = {name: stored[name] for name in Evaluation.__annotations__ if name in stored}
-    values = {name: stored[name] for name in METRIC_NAMES if stored.get(name) is not None}
+    values = {
+        name: stored[name]
+        for name in (*METRIC_NAMES, *(stored.get("extra_metrics") or ()))
+        if stored.get(name) is not None
+    }
     try:
         return validate(Evaluation, fields | {"values": values})
     except UserError as error:

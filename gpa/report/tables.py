@@ -1,39 +1,49 @@
 """Groups results into tables that share a protocol, with a row for the seeds of each setting."""
 
 import json
+import math
 import statistics
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
-from gpa.evaluation.metrics import METRIC_NAMES
+from gpa.evaluation.metrics import METRICS, Metric
+from gpa.evaluation.protocols import REVISION
+from gpa.evaluation.scores import MODEL_ROW
 from gpa.models import Architecture, AttentionPlan
-from gpa.options import flatten
-from gpa.plain_text import as_csv, as_latex
+from gpa.plain_text import as_csv
+from gpa.report.latex import arrow, booktabs, with_spread
+from gpa.report.row_names import experiment_of, name_rows
 from gpa.report.runs import Evaluation, Result
-from gpa.training.settings import TrainSettings, is_adjustable
+from gpa.report.vocabulary import (
+    BASELINES,
+    COLUMNS,
+    COSTS,
+    MEMORY,
+    PLAIN_BASELINES,
+    WRONG_SOURCE_COLOUR,
+    extra_column,
+)
+from gpa.training.settings import TrainSettings
 
-MEMORY = "attention_mb"
-_COLUMNS = ("steps", "minutes", MEMORY, *METRIC_NAMES, "wrong_source_delta_e")
-_DECIMALS = {"steps": 0, "minutes": 1, MEMORY: 1, "fid": 2, "resnet_frechet": 2, "garment_delta_e": 2}
-_DECIMALS["wrong_source_delta_e"] = 2
-_TELLING = (
-    "trainer.max_steps",
-    "trainer.max_hours",
-    "data.root",
-    "data.skip_bad",
-)  # though they may change on resuming
 Memory = Callable[[Architecture, AttentionPlan], float]
+"""The bytes that a model's attention takes, or NaN if they cannot be measured."""
 
 
 @dataclass
 class Row:
-    """`values` has a number for each run. A baseline has no results."""
+    """A method, with a number for each run in `values`; or a baseline, which has no results.
+
+    `intervals` are the 95 % intervals over pairs, with their ends averaged over the runs.
+    """
 
     name: str
     values: dict[str, list[float]]
     results: list[Result] = field(default_factory=list)
+    intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
+    baseline: str | None = None  # its kind, with which its name starts
 
     def mean(self, column: str) -> float | None:
         return statistics.fmean(self.values[column]) if column in self.values else None
@@ -42,10 +52,20 @@ class Row:
         """The sample standard deviation over the runs."""
         return statistics.stdev(self.values[column]) if len(self.values.get(column, ())) > 1 else None
 
-    def text(self, column: str, plus_minus: str = " ± ") -> str:
-        decimals = _DECIMALS.get(column, 4)
+    def figures(self, column: str) -> list[str]:
+        """The mean and the spread of a column, rounded, as far as the row has them."""
         numbers = [self.mean(column), None if column in ("minutes", MEMORY) else self.spread(column)]
-        return plus_minus.join(f"{x:.{decimals}f}" for x in numbers if x is not None)
+        return [rounded(x, column) for x in numbers if x is not None]
+
+    def text(self, column: str, plus_minus: str = " ± ") -> str:
+        return plus_minus.join(self.figures(column))
+
+    @property
+    def label(self) -> str:
+        """The row's name for a reader."""
+        if self.baseline not in BASELINES:
+            return self.name
+        return BASELINES[self.baseline][0] + self.name.removeprefix(self.baseline)
 
     @property
     def settings(self) -> TrainSettings | None:
@@ -56,17 +76,53 @@ class Row:
 class Table:
     about: Evaluation  # of its first result; all share the task, the protocol and the pairs
     rows: list[Row]
+    chosen: Sequence[str] | None = None  # the metrics to show, in their order; None is all
+
+    @property
+    def methods(self) -> list[Row]:
+        return [row for row in self.rows if row.results]
+
+    @cached_property
+    def metrics(self) -> dict[str, Metric]:
+        """The columns that hold scores: the built-in metrics, then the users' own."""
+        stored = (item for row in self.methods for item in row.results[0].evaluation.extra_metrics.items())
+        known = METRICS | {name: extra_column(name, about) for name, about in stored}
+        return {name: known[name] for name in self.chosen or known if name in known and self._has(name)}
 
     @property
     def columns(self) -> list[str]:
-        return [name for name in _COLUMNS if any(name in row.values for row in self.rows)]
+        """Every column: the costs, then the scores."""
+        wrong = [WRONG_SOURCE_COLOUR] * ("garment_delta_e" in self.metrics)
+        return list(filter(self._has, [*COSTS, *self.metrics, *wrong]))
+
+    @property
+    def outdated(self) -> bool:
+        """Whether an earlier release computed these scores in another way."""
+        return self.about.protocol.get("revision") != REVISION
 
     @property
     def title(self) -> str:
-        about = self.about
-        return f"Task {about.task}, protocol {about.protocol.get('name')}, {about.pairs} {about.split} pairs"
+        about, size = self.about, self.about.protocol.get("size")
+        pairs = f"{about.pairs} {about.split} pairs{' of the affine task' * (about.task == 'affine')}"
+        protocol = f"protocol {about.protocol.get('name')}{' at {} × {}'.format(*size) if size else ''}"
+        parts = about.dataset, pairs, protocol, self.outdated and "as an earlier release computed it"
+        return ", ".join(part for part in parts if part)
+
+    def is_best(self, row: Row, column: str) -> bool:
+        """Whether no method is better to the digits shown. A lone method competes with the two plain baselines."""
+        rivals = self.methods + [x for x in self.rows if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
+        shown = [float(x.figures(column)[0]) for x in rivals if column in x.values]
+        if (
+            column not in self.metrics
+            or column not in row.values
+            or len(shown) < 2
+            or not any(x is row for x in rivals)
+        ):
+            return False
+        return float(row.figures(column)[0]) == (max if self.metrics[column].higher_is_better else min)(shown)
 
     def cells(self, plus_minus: str = " ± ") -> list[list[str]]:
+        """The table for a terminal, with the names that files and options use."""
         rows = ([x.name, str(len(x.results) or ""), *(x.text(c, plus_minus) for c in self.columns)] for x in self.rows)
         return [["model", "runs", *self.columns], *rows]
 
@@ -76,100 +132,112 @@ class Table:
         return as_csv([header, *rows])
 
     def as_latex(self) -> str:
-        header, *rows = self.cells(r" $\pm$ ")
-        lines = [
-            " & ".join(cells) + r" \\" for cells in [map(as_latex, header), *([as_latex(x[0]), *x[1:]] for x in rows)]
+        """The scores as a booktabs tabular: the methods, and the baselines below a rule."""
+        blocks = [
+            [(x.label, [with_spread(x.figures(c), self.is_best(x, c)) for c in self.metrics]) for x in rows]
+            for rows in (self.methods, [row for row in self.rows if not row.results])
         ]
-        start = [f"% {as_latex(self.title)}", rf"\begin{{tabular}}{{l{'r' * (len(header) - 1)}}}", r"\hline"]
-        return "\n".join([*start, lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""])
+        runs = sorted({len(row.results) for row in self.methods} - {1})
+        spread = f" Mean ± standard deviation of {' or '.join(map(str, runs))} runs." if runs else ""
+        return booktabs(f"{self.title}.{spread}", ["Method", *map(arrow, self.metrics.values())], blocks)
+
+    def _has(self, column: str) -> bool:
+        return any(column in row.values for row in self.rows)
 
 
-def paper_name(model: Architecture, attention: AttentionPlan) -> str:
-    """GPAm_κ_s, NYF and PER with their rank, NO or FULL."""
-    if model.guide:
-        return f"guided {paper_name(replace(model, guide=None), attention)}"
-    if attention.kind != "gpa":
-        names = {"nystrom": f"NYF{attention.rank}", "performer": f"PER{attention.rank}", "none": "NO", "full": "FULL"}
-        return names.get(attention.kind, attention.kind)
-    side = attention.cell * max(1, model.height // attention.routing_size)
-    return f"GPA{-(-model.height // side) * -(-model.width // side)}_{attention.kappa}_{attention.full_size}"
+def rounded(value: float, column: str, sign: str = "") -> str:
+    """A value with its column's decimals. `sign` is "+" to show that of a positive one too."""
+    return f"{value:{sign}z.{COLUMNS[column].decimals if column in COLUMNS else 4}f}"
 
 
-def experiment_of(settings: TrainSettings, in_full: bool = False) -> dict[str, Any]:
-    """The options that make two runs different experiments, rather than repeats of one."""
-    options = {name: x for name, x in flatten(asdict(settings)) if name not in ("seed", "run_dir")}
-    return {name: x for name, x in options.items() if in_full or name in _TELLING or not is_adjustable(name)}
-
-
-def make_tables(results: Sequence[Result], memory: Memory) -> list[Table]:
+def make_tables(results: Sequence[Result], memory: Memory, metrics: Sequence[str] | None = None) -> list[Table]:
+    """A table for each set of results that can be compared. `metrics` chooses the scores to show."""
+    definitions = defaultdict(set)
+    for name, entry in (item for result in results for item in result.evaluation.extra_metrics.items()):
+        definitions[name].add(json.dumps(entry, sort_keys=True))
     groups: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
     for result in results:
         about = result.evaluation
-        table = json.dumps([about.task, about.protocol, about.pairs_digest], sort_keys=True)
-        groups[table][repr(experiment_of(result.settings) if result.settings else result.folder)].append(result)
-    return [_table([x for results in rows.values() for x in _repeats(results)], memory) for rows in groups.values()]
+        # The protocol's name and revision settle its metrics, so a release may add one without parting the results.
+        conditions = {name: x for name, x in about.protocol.items() if name not in METRICS or name == "test_loss"}
+        disputed = {name: x for name, x in about.extra_metrics.items() if len(definitions[name]) > 1}
+        table = json.dumps([about.task, conditions, disputed, about.pairs_digest], sort_keys=True)
+        experiment = experiment_of(result.settings) if result.settings else result.folder
+        groups[table][repr((result.name, experiment))].append(result)
+    return [_table([x for same in rows.values() for x in _repeats(same)], memory, metrics) for rows in groups.values()]
 
 
 def _repeats(results: list[Result]) -> list[list[Result]]:
-    """Runs with the same seed are no repeats: something like their precision is being compared."""
-    if len({result.settings and result.settings.seed for result in results}) == len(results):
+    """Runs with the same seed are no repeats: something like their precision is being compared, or they are copies."""
+    runs = [(result, settings) for result in results if (settings := result.settings)]
+    if len({settings.seed for _, settings in runs}) == len(runs):
         return [results]
-    groups = defaultdict(list)
-    for result in results:
-        groups[repr(result.settings and experiment_of(result.settings, in_full=True))].append(result)
+    groups: dict[tuple[str, int], list[Result]] = defaultdict(list)
+    copies: Counter[tuple[str, int]] = Counter()
+    for result, settings in runs:
+        options = repr(experiment_of(settings, in_full=True))
+        copies[options, settings.seed] += 1
+        groups[options, copies[options, settings.seed]].append(result)
     return list(groups.values())
 
 
-def _table(groups: list[list[Result]], memory: Memory) -> Table:
-    rows = sorted((_row(results, memory) for results in groups), key=_order)
-    names = [row.name for row in rows]
-    for row, name in zip(rows, names, strict=True):
-        row.name += _difference(row, [other for other, theirs in zip(rows, names, strict=True) if theirs == name])
-    baselines: dict[str, dict[str, list[float]]] = defaultdict(dict)
-    warps = {_warp_of(row) for row in rows if "warp_alone" in row.results[0].evaluation.baselines}
-    for row in rows:
-        for name, values in (item for result in row.results for item in result.evaluation.baselines.items()):
-            if name != "wrong_source":
-                label = f"{name} ({_warp_of(row)})" if name == "warp_alone" and len(warps) > 1 else name
-                baselines[label] |= {metric: [value] for metric, value in values.items()}
-    return Table(groups[0][0].evaluation, rows + [Row(name, values) for name, values in baselines.items()])
+def _table(groups: list[list[Result]], memory: Memory, metrics: Sequence[str] | None) -> Table:
+    names = name_rows([results[0] for results in groups])
+    methods = sorted((_row(name, x, memory) for name, x in zip(names, groups, strict=True)), key=_order)
+    # A baseline that depends on the method is listed once for each kind of it.
+    baselines: dict[str, dict[str, Row]] = {kind: {} for kind in BASELINES}
+    for row in methods:
+        evaluations = [result.evaluation for result in row.results]
+        for kind in dict.fromkeys(kind for x in evaluations for kind in x.baselines):
+            variety = {"wrong_source": row.name, "warp_alone": _warp_of(row)}.get(kind, "")
+            baseline = baselines.setdefault(kind, {}).setdefault(variety, Row(kind, {}, baseline=kind))
+            for runs in [evaluations] if kind == "wrong_source" else [[x] for x in evaluations]:
+                baseline.values |= _common([x.baselines.get(kind, {}) for x in runs])
+                baseline.intervals |= _mean_intervals(runs, kind)
+    for varieties in baselines.values():
+        for variety, baseline in varieties.items() if len(varieties) > 1 else ():
+            baseline.name += f" ({variety})"
+    return Table(groups[0][0].evaluation, methods + [x for kind in baselines.values() for x in kind.values()], metrics)
 
 
 def _warp_of(row: Row) -> str:
-    """What its warp depends on. The other baselines follow from the pairs alone."""
+    """What the row's bare warp depends on."""
     if not (model := row.settings and row.settings.model) or not model.guide:
         return row.name
     return f"{model.height} x {model.width}{'' if model.guide.scene else ', no scene'}"
 
 
-def _row(results: list[Result], memory: Memory) -> Row:
+def _row(name: str, results: list[Result], memory: Memory) -> Row:
     def figures(result: Result) -> dict[str, float]:
-        values = dict(result.evaluation.values)
+        values, settings = dict(result.evaluation.values), result.settings
         if (wrong := result.evaluation.baselines.get("wrong_source", {}).get("garment_delta_e")) is not None:
-            values["wrong_source_delta_e"] = wrong
-        if result.settings and result.steps and result.seconds is not None:
+            values[WRONG_SOURCE_COLOUR] = wrong
+        if settings and result.steps and result.seconds is not None:
             values |= {"steps": result.steps, "minutes": result.seconds / 60}
-            values[MEMORY] = memory(result.settings.model, result.settings.attention) / 1e6
+            if not settings.generator.network and not math.isnan(size := memory(settings.model, settings.attention)):
+                values[MEMORY] = size / 1e6
         return values
 
-    runs, settings = [figures(result) for result in results], results[0].settings
-    # A mean over some of the seeds would pass for one over all of them.
-    values = {name: [run[name] for run in runs] for name in runs[0] if all(name in run for run in runs)}
-    name = paper_name(settings.model, settings.attention) if settings else results[0].folder.resolve().name
-    return Row(name, values, results)
+    intervals = _mean_intervals([result.evaluation for result in results], MODEL_ROW)
+    return Row(name, _common([figures(result) for result in results]), results, intervals)
+
+
+def _common(runs: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:
+    """The values that every run has. A mean over some of the seeds would pass for one over all of them."""
+    return {name: [run[name] for run in runs] for name in runs[0] if all(name in run for run in runs)}
+
+
+def _mean_intervals(runs: Sequence[Evaluation], row: str) -> dict[str, tuple[float, float]]:
+    return {
+        name: (statistics.fmean(low for low, _ in ends), statistics.fmean(high for _, high in ends))
+        for name, ends in _common([run.intervals.get(row, {}) for run in runs]).items()
+    }
 
 
 def _order(row: Row) -> tuple[Any, ...]:
+    """GPA rows by their sizes, then the other runs with NO last, then other methods. Rows that the user named lead."""
+    if row.results[0].name:
+        return (-1,)
     if not (plan := row.settings and row.settings.attention):
         return 2, row.name
     return (0, plan.full_size, -plan.cell, plan.kappa) if plan.kind == "gpa" else (1, plan.kind == "none", row.name)
-
-
-def _difference(row: Row, namesakes: list[Row]) -> str:
-    """What tells a row from others with its name."""
-    if len(namesakes) == 1:
-        return ""
-    if not row.settings:
-        return f" ({row.results[0].folder})"
-    own, *others = (experiment_of(x.settings, in_full=True) for x in (row, *namesakes) if x.settings)
-    return f" ({', '.join(f'{name}={x}' for name, x in own.items() if any(other.get(name) != x for other in others))})"

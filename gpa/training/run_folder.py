@@ -9,6 +9,7 @@ import yaml
 from pydantic import TypeAdapter
 
 from gpa.errors import UserError, first_line
+from gpa.hub import hub_model
 from gpa.options import differing, flatten, overlay, validate
 from gpa.storage import Damaged, Format, check_version, locked, write_text
 from gpa.training.settings import TrainSettings, may_change
@@ -74,7 +75,7 @@ def as_config(settings: TrainSettings) -> dict[str, Any]:
     """The settings as a run stores them, with paths that hold from any working directory."""
     config = TypeAdapter(TrainSettings).dump_python(settings, mode="json", by_alias=True)
     config["data"]["root"] = settings.data.anchored().root
-    config["init_from"] = settings.init_from and str(settings.init_from.resolve())
+    config["init_from"] = settings.init_from and str(hub_model(settings.init_from) or settings.init_from.resolve())
     config["perceptual"]["weights"] = settings.perceptual.weights and str(settings.perceptual.weights.resolve())
     return config
 

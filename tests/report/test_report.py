@@ -29,13 +29,15 @@ def sweep(tmp_path_factory):
 def test_seeds_are_averaged_under_the_papers_names_and_failures_are_listed(sweep):
     rows = {row["model"]: row for row in csv.DictReader((sweep / "out/table-1.csv").open())}
     losses = [json.loads(path.read_text())["test_loss"] for path in sweep.glob("runs/*kappa=4*/metrics.json")]
-    assert list(rows) == ["GPA16_2_8", "GPA16_4_8", "copy_source", "blank"]
+    controls = ["wrong_source (GPA16_2_8)", "wrong_source (GPA16_4_8)"]
+    assert list(rows) == ["GPA16_2_8", "GPA16_4_8", "copy_source", "blank", *controls]
     assert [float(rows["GPA16_4_8"][x]) for x in ("runs", "test_loss", "test_loss_sd")] == pytest.approx(
         [2, statistics.mean(losses), statistics.stdev(losses)]
     )
-    assert r"GPA16\_4\_8 & 2 & 2 $\pm$ 0" in (sweep / "out/table-1.tex").read_text()
+    line = next(x for x in (sweep / "out/table-1.tex").read_text().splitlines() if x.startswith(r"GPA16\_4\_8 &"))
+    assert f"{statistics.mean(losses):.4f}" in line and line.endswith(rf" $\pm$ {statistics.stdev(losses):.4f} \\")
     assert "attention.heads=3 does not divide" in (sweep / "out/index.html").read_text()
-    assert {path.name for path in sweep.glob("out/*.png")} == {"memory-1.png", "kappa-1.png"}
+    assert {path.name for path in sweep.glob("out/*.png")} == {"memory-1.png", "kappa-1.png", "figure-1.png"}
 
 
 def test_protocols_are_not_mixed_and_an_unfinished_run_is_left_out(sweep, tmp_path, capsys):
@@ -46,7 +48,7 @@ def test_protocols_are_not_mixed_and_an_unfinished_run_is_left_out(sweep, tmp_pa
     config.write_text(config.read_text().replace("max_steps: 2", "max_steps: 9"))
     assert gpa("report", tmp_path / "runs", "-o", tmp_path / "out") is None
     assert "has not finished" in capsys.readouterr().out
-    tables = [path.read_text() for path in sorted(tmp_path.glob("out/*.tex"))]
+    tables = [path.read_text() for path in sorted(tmp_path.glob("out/table*.tex"))]
     assert [("protocol standard" in x, r"GPA16\_2" in x, r"GPA16\_4" in x) for x in tables] == [
         (True, True, False),
         (False, False, True),
@@ -55,10 +57,12 @@ def test_protocols_are_not_mixed_and_an_unfinished_run_is_left_out(sweep, tmp_pa
 
 def test_runs_with_the_same_seed_are_not_averaged(sweep, tmp_path):
     for name in ("fp32", "bf16"):
-        config = shutil.copytree(next(sweep.glob("runs/*kappa*")), tmp_path / name) / "config.yaml"
-        config.write_text(config.read_text().replace("precision: fp32", f"precision: {name}"))
+        config = shutil.copytree(min(sweep.glob("runs/*kappa*")), tmp_path / name) / "config.yaml"
+        text = config.read_text().replace("precision: fp32", f"precision: {name}")
+        config.write_text(text.replace("log_every: 50", f"log_every: {name[2:]}"))
     assert gpa("report", tmp_path / "fp32", tmp_path / "bf16", "-o", tmp_path / "out") is None
-    assert (tmp_path / "out/table-1.csv").read_text().count("(trainer.precision=") == 2
+    names = [row["model"] for row in csv.DictReader((tmp_path / "out/table-1.csv").open())]
+    assert names[:2] == ["GPA16_2_8 (trainer.precision=fp32)", "GPA16_2_8 (trainer.precision=bf16)"]
 
 
 def test_guides_that_warp_differently_each_have_their_baseline(sweep, tmp_path):
@@ -82,7 +86,10 @@ def test_the_page_stands_alone_and_names_stay_text(sweep, tmp_path, browser):
     assert gpa("report", sweep / "runs", tmp_path / HOSTILE, "-o", tmp_path / "out") is None
     page = browser.new_page()
     page.set_content((tmp_path / "out/index.html").read_text())
-    assert page.locator(".scores td", has_text="onerror").inner_text() == HOSTILE
+    assert page.locator(".scores .method td", has_text="onerror").inner_text() == HOSTILE
+    for width in (1280, 375):
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate("document.images.length > 20 && [...document.images].every(x => x.naturalWidth > 50)")
     assert f"'{HOSTILE}" in [row[0] for row in csv.reader((tmp_path / "out/table-1.csv").open())]
     assert r"\$a\_b \& 5\% \textbackslash{}input\{x\}" in (tmp_path / "out/table-1.tex").read_text()

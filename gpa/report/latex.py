@@ -1,0 +1,34 @@
+"""Writes a report's tables for a paper, in booktabs' style."""
+
+from collections.abc import Sequence
+
+from gpa.evaluation.metrics import Metric
+from gpa.plain_text import as_latex
+
+Line = tuple[str, Sequence[str]]
+"""A row's name as plain text, and its other cells in LaTeX."""
+
+
+def booktabs(caption: str, header: Sequence[str], blocks: Sequence[Sequence[Line]]) -> str:
+    """A tabular with a rule between its blocks. The `header` is LaTeX; the `caption` is text, for a comment."""
+    lines = [rf"% \caption{{{as_latex(caption)}}}", r"% It needs \usepackage{booktabs}."]
+    lines += [rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}", r"\toprule", " & ".join(header) + r" \\"]
+    for block in filter(None, blocks):
+        lines += [r"\midrule", *(" & ".join([as_latex(name), *cells]) + r" \\" for name, cells in block)]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+
+
+def arrow(metric: Metric) -> str:
+    """A metric's name, with an arrow that points to the better side."""
+    return as_latex(metric.label) + (r"\,$\uparrow$" if metric.higher_is_better else r"\,$\downarrow$")
+
+
+def number(text: str, bold: bool = False) -> str:
+    """A rounded number, with a true minus sign."""
+    text = text.replace("-", "$-$")
+    return rf"\textbf{{{text}}}" if bold else text
+
+
+def with_spread(figures: Sequence[str], bold: bool) -> str:
+    """A mean, and its standard deviation if there is one; or a dash."""
+    return r" $\pm$ ".join(number(x, bold and not place) for place, x in enumerate(figures)) or "--"

@@ -1,0 +1,139 @@
+"""What goes from a report into a paper, for two methods' saved outputs."""
+
+import csv
+import json
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+import scipy.stats
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from PIL import Image, ImageFilter
+
+from gpa.report.differences import paired_difference
+from tests import datasets
+from tests.runs import ROOT, gpa
+
+SAMPLE = datasets.figures(outfits=10)
+NAME = r"$x_1 & 5% \input{y} <b>"
+RED = 250, 10, 20
+BRIGHTNESS = """
+class Brightness:
+    higher_is_better = True
+
+    def __call__(self, sample):
+        return sample.output.mean((1, 2, 3))
+"""
+
+
+@pytest.fixture(scope="module")
+def scored(tmp_path_factory):
+    """The folders `sharp` and `blurred` hold scores. The fifth output of `blurred`, which is no example, is red."""
+    folder = tmp_path_factory.mktemp("paper")
+    root = datasets.write_patn(folder / "data", SAMPLE)
+    (folder / "brightness.py").write_text(BRIGHTNESS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.syspath_prepend(folder)
+        for name, radius in (("sharp", 1), ("blurred", 4)):
+            (outputs := folder / f"{name}-outputs").mkdir()
+            for n, (_, target) in enumerate(SAMPLE.pairs):
+                image = SAMPLE.images[target].filter(ImageFilter.BoxBlur(radius))
+                (Image.new("RGB", image.size, RED) if (name, n) == ("blurred", 4) else image).save(outputs / f"{n}.bmp")
+            words = f"generated={outputs}", "naming=INDEX", f"data.root={root}", f"out={folder / name}"
+            extra = "+extra_metrics.my_light={_target_:brightness.Brightness}"
+            assert gpa("evaluate", *words, "metrics=[psnr,l1,garment_delta_e]", extra) is None
+    return folder
+
+
+@pytest.fixture(scope="module")
+def report(scored):
+    words = f"Ours={scored / 'sharp'}", f"{NAME}={scored / 'blurred'}", "--pairs", "5", "--compare", "Ours", NAME
+    assert gpa("report", *words, "-o", scored / "report") is None
+    return scored / "report"
+
+
+def test_the_latex_has_the_usual_names_arrows_and_the_best_in_bold(scored, report):
+    sharp, blurred = (json.loads((scored / name / "metrics.json").read_text()) for name in ("sharp", "blurred"))
+    lines = (report / "table-1.tex").read_text().splitlines()
+    assert "DeepFashion, 10 test pairs, protocol patn" in lines[0]
+    assert lines[3:5] == [
+        r"\toprule",
+        r"Method & PSNR\,$\uparrow$ & L1\,$\downarrow$ & Garment $\Delta$E\,$\downarrow$ & my\_light\,$\uparrow$ \\",
+    ]
+    assert lines[6].startswith(rf"Ours & \textbf{{{sharp['psnr']:.2f}}} & \textbf{{{sharp['l1']:.4f}}} & ")
+    assert sharp["my_light"] > blurred["my_light"] and lines[6].count("textbf") == 4
+    assert f" & {blurred['psnr']:.2f} & " in lines[7] and "textbf" not in "".join(lines[7:])
+
+
+def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report, tmp_path):
+    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
+        pytest.skip("pdflatex and pdftotext are not on PATH")
+    parts = "".join(rf"\input{{{report / name}}}\par" for name in ("table-1.tex", "differences-1.tex"))
+    (tmp_path / "a.tex").write_text(
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{parts}\end{{document}}"
+    )
+    subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, capture_output=True)
+    for pdf in (tmp_path / "a.pdf", report / "figure-1.pdf"):
+        text = subprocess.run(["pdftotext", "-raw", pdf, "-"], check=True, capture_output=True, text=True).stdout
+        assert re.sub(r"[\s_]", "", NAME) in re.sub(r"[\s_]", "", text)  # LaTeX draws _ as a rule
+
+
+def test_the_figure_shows_the_chosen_pair_under_each_method(report):
+    figure = np.asarray(Image.open(report / "figure-1.png").convert("RGB"))
+    red = [(column == RED).all(2).mean() > 0.5 for column in np.array_split(figure, 5, axis=1)]
+    assert red == [False, False, False, True, False]  # source, pose, two methods, truth
+    assert figure.shape[0] < figure.shape[1] / 2
+
+
+def test_the_difference_is_that_of_the_two_means(scored, report):
+    sharp, blurred = (json.loads((scored / name / "metrics.json").read_text()) for name in ("sharp", "blurred"))
+    rows = {row["metric"]: row for row in csv.DictReader((report / "differences-1.csv").open())}
+    for name in ("psnr", "l1", "my_light"):
+        assert float(rows[name]["difference"]) == pytest.approx(sharp[name] - blurred[name])
+    assert (rows["l1"]["outfits"], float(rows["l1"]["high"]) < 0) == ("10", True)
+
+
+@given(st.integers(0, 1000), st.integers(2, 9))
+@settings(max_examples=5)
+def test_repeating_an_outfits_pairs_does_not_narrow_the_interval(seed, repeats):
+    values, outfits = np.random.default_rng(seed).normal(1, 2, 100), np.arange(100).astype(str)
+    found = paired_difference(np.append(values.repeat(repeats), np.nan), [*outfits.repeat(repeats), "unscored"])
+    sem = scipy.stats.sem(values)
+    assert found.interval == pytest.approx(scipy.stats.norm.interval(0.95, values.mean(), sem), abs=0.15 * sem)
+    assert (found.pairs, found.outfits) == (100 * repeats, 100)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--pairs", "11"], "Give a number from 1 to 10, or a name such as fashionWOMEN"),
+        (["--compare", "sharp", "theirs"], "two rows among: blurred, sharp"),
+        (["--metrics", "l1", "fid"], "--metrics fid: no result has that score. Choose among psnr, l1"),
+    ],
+)
+def test_a_choice_that_names_nothing_is_refused(words, message, scored, tmp_path):
+    assert message in gpa("report", scored / "sharp", scored / "blurred", "-o", tmp_path / "out", *words)
+    assert not (tmp_path / "out").exists()
+
+
+def test_scores_of_the_first_release_get_a_table_of_their_own(tmp_path):
+    """The stored result, beside one that differs from it in nothing but the revision."""
+    stored = json.loads((ROOT / "tests/stored/v1/run/metrics.json").read_text())
+    newer = stored | {"protocol": stored["protocol"] | {"revision": 2}, "unavailable": {"fid": "It needs a file."}}
+    for name, content in (("old", stored), ("new", newer)):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "metrics.json").write_text(json.dumps(content))
+    assert gpa("report", tmp_path / "old", tmp_path / "new", "-o", tmp_path / "out") is None
+    tables = [(tmp_path / f"out/table-{n}.tex").read_text() for n in (1, 2)]
+    assert [("earlier release" in x, "\nold &" in x, "\nnew &" in x) for x in tables] == [
+        (True, True, False),
+        (False, False, True),
+    ]
+    page = (tmp_path / "out/index.html").read_text()
+    assert (
+        "<b>No FID.</b> It needs a file." in page and "No method beats the baseline “White image” on SSIM, L1" in page
+    )
+    assert "{:.4f} to {:.4f}".format(*stored["intervals"]["wrong_source"]["l1"]) in page
