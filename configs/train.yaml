@@ -7,6 +7,7 @@ defaults:
   - attention: gpa
   - guide: none
   - perceptual: vgg
+  - recipe: paper
   - experiment: demo
   - generator: null
   - logger: null
@@ -25,6 +26,10 @@ model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
   heatmap_sigma: 6.0  # pixels at a height of 256
   heatmap_gain: 10.0  # on the networks' pose inputs
+  twin_start: false  # both UNets start with the same weights, and the keys with the queries'
+  colour_path: false  # three channels start by carrying the source's colours to the output
+  logit_range: null  # normalises queries and keys, so that an unrelated key's logit is this far below a match's
+  tracking: null  # see recipe/quick.yaml
 
 attention:  # cell and kappa come from architecture
   affinity: euclidean  # or dot; for GPA and full attention

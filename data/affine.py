@@ -65,15 +65,20 @@ def warp_poses(poses: Tensor, affine: Tensor, size: Size) -> Tensor:
     return torch.stack([x + (width - 1) / 2, y + (height - 1) / 2, poses[..., 2]], 2) * (poses[..., 2:] > 0)
 
 
-def warp_images(images: Tensor, affine: Tensor) -> Tensor:
-    """Images (B, 3, H, W) in [−1, 1] by matrices (B, 2, 3), filled with white.
+def places_before(affine: Tensor, height: int, width: int) -> Tensor:
+    """For each pixel of the output, its x and y in the input, (B, 2, H, W), in half-heights from the centre.
 
-    The coordinates avoid matmuls, which mixed precision would round by whole pixels.
+    This avoids matmuls, which mixed precision would round by whole pixels.
     """
-    height, width = images.shape[2:]
     a, b, tx, c, d, ty = affine.flatten(1)[:, :, None, None].unbind(1)
-    x = torch.arange(width, device=images.device) - (width - 1) / 2 - tx * height / 2
-    y = torch.arange(height, device=images.device)[:, None] - (height - 1) / 2 - ty * height / 2
-    half_determinant = (a * d - b * c) / 2
-    grid = torch.stack([(d * x - b * y) / width, (a * y - c * x) / height], 3) / half_determinant[..., None]
+    x = (torch.arange(width, device=affine.device) - (width - 1) / 2) * (2 / height) - tx
+    y = (torch.arange(height, device=affine.device)[:, None] - (height - 1) / 2) * (2 / height) - ty
+    return torch.stack([d * x - b * y, a * y - c * x], 1) / (a * d - b * c)[:, None]
+
+
+def warp_images(images: Tensor, affine: Tensor) -> Tensor:
+    """Images (B, 3, H, W) in [−1, 1] after the matrices (B, 2, 3), filled with white."""
+    height, width = images.shape[2:]
+    x, y = places_before(affine, height, width).unbind(1)
+    grid = torch.stack([x * (height / width), y], 3)
     return F.grid_sample(images - 1, grid.to(images.dtype), align_corners=False) + 1

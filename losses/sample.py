@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from gpa.models.protocol import Copied
+
 
 @dataclass(frozen=True)
 class Sample:
@@ -19,3 +21,4 @@ class Sample:
     target_pose: Tensor
     source_pose: Tensor
     affine: Tensor | None = None  # τ (B, 2, 3), if the target is the source under it
+    copied: tuple[Copied, ...] = ()  # what each level's attention fetched, if the generator tracks that

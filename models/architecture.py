@@ -25,6 +25,14 @@ class Guide:
 
 
 @dataclass(frozen=True)
+class Tracking:
+    """What is done with the places and colours that ride along with the values. configs/recipe/quick.yaml says more."""
+
+    steering: bool
+    colours: bool
+
+
+@dataclass(frozen=True)
 class Architecture:
     """The `model` options. `channels` has one entry for each level, from the full size down."""
 
@@ -35,12 +43,18 @@ class Architecture:
     heatmap_sigma: PositiveFloat  # in pixels at a height of 256
     heatmap_gain: PositiveFloat
     guide: Guide | None = None
+    twin_start: bool = False
+    colour_path: bool = False
+    logit_range: PositiveFloat | None = None
+    tracking: Tracking | None = None
 
     def __post_init__(self) -> None:
-        if self.guide and min(self.channels) < 8:
-            raise UserError(
-                "The guide needs at least 8 channels at each level. Raise model.channels, or use guide=none."
-            )
+        needs = (self.guide, 8, "guide=none"), (self.tracking, 8, "recipe=paper"), (self.colour_path, 4, "recipe=plain")
+        for part, least, remedy in needs:
+            if part and min(self.channels) < least:
+                raise UserError(
+                    f"This model needs {least} channels at each level. Raise model.channels, or use {remedy}."
+                )
         factor = 2 ** (len(self.channels) - 1)
         if self.height % factor or self.width % factor:
             raise UserError(
@@ -62,8 +76,9 @@ class Architecture:
         """The generator of ours that these options describe."""
         from gpa.models.generator import Generator
         from gpa.models.guide.generator import GuidedGenerator
+        from gpa.models.tracking.generator import TrackingGenerator
 
-        return GuidedGenerator if self.guide else Generator
+        return GuidedGenerator if self.guide else TrackingGenerator if self.tracking else Generator
 
     def pose_input(self, poses: Tensor) -> Tensor:
         """What the networks get for poses (B, 18, 3).

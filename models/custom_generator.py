@@ -23,6 +23,9 @@ class CustomGenerator(PoseGenerator):
         self.network: Any = build_module(spec, "generator.network", offered)
         self.spec, self.subject = spec, f"generator.network: {spec['_target_']}"
         self.encodes = hasattr(self.network, "encode_source")
+        # A subclass of ours that overrides `draw` alone inherits a `trace` which would pass its change by.
+        owner = next((x for x in type(self.network).__mro__ if {"draw", "trace"} & set(vars(x))), object)
+        self.tracks = "trace" in vars(owner) and getattr(self.network, "tracks", False)
 
     def encode_source(self, images: Tensor, poses: Tensor) -> Any:
         if images.ndim == 5 and images.shape[1] == 1:
@@ -35,9 +38,7 @@ class CustomGenerator(PoseGenerator):
             return self._checked(self.network.draw(code, pose) if self.encodes else self.network(*code, pose), pose)
 
     def trace(self, code: Any, pose: Tensor) -> Drawing:
-        # A subclass of ours that overrides `draw` alone inherits a `trace` which would pass its change by.
-        owner = next((x for x in type(self.network).__mro__ if {"draw", "trace"} & set(vars(x))), object)
-        if "trace" not in vars(owner):
+        if not self.tracks:
             return super().trace(code, pose)
         with blamed_on(self.subject):
             drawing = self.network.trace(code, pose)

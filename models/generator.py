@@ -12,6 +12,7 @@ from gpa.errors import UserError
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.copy_block import CopyBlock
+from gpa.models.initialisation import open_colour_path, start_as_twins
 from gpa.models.layers import ToRGB
 from gpa.models.protocol import PoseGenerator
 from gpa.models.resampling import upsample
@@ -49,6 +50,7 @@ class Generator(PoseGenerator):
         self.source = UNet(3 + len(JOINTS), channels, levels=len(self.copy_blocks))
         self.target = UNet(self._target_channels(), channels, levels=len(channels))
         self.to_rgb = nn.ModuleList(ToRGB(width, channels[-1], _RGB_GAIN) for _, width in levels)
+        self._initialise()
 
     def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
         """The source branch: its decoder gives each copy block the keys and the values."""
@@ -90,7 +92,21 @@ class Generator(PoseGenerator):
 
     def _copy_block(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
         layer = self.attention.layer(height, channels, backend)
-        return None if layer is None else CopyBlock(channels, layer, self.architecture.fusion)
+        return (
+            None
+            if layer is None
+            else CopyBlock(channels, layer, self.architecture.fusion, self.architecture.logit_range)
+        )
+
+    def _initialise(self) -> None:
+        branches = self.source, self.target, list(self.copy_blocks)
+        if self.architecture.twin_start:
+            start_as_twins(*branches, self.to_rgb)
+        if self._has_colour_path():
+            open_colour_path(*branches, cast(ToRGB, self.to_rgb[len(self.copy_blocks) - 1]))
+
+    def _has_colour_path(self) -> bool:
+        return self.architecture.colour_path
 
     def _target_channels(self) -> int:
         return len(JOINTS)

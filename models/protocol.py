@@ -9,10 +9,23 @@ from gpa.models.attention_plan import AttentionPlan
 from gpa.plugins import Spec
 
 
+class Copied(NamedTuple):
+    """What one level's attention fetched for each of its pixels.
+
+    `position` (B, S, 2, h, w) is the mean x and y of its weights in each source, in half-heights from the centre.
+    `share` (B, S, 1, h, w) is their sum in each source, and `colours` (B, 3, h, w) their mean of the sources' colours.
+    """
+
+    position: Tensor
+    share: Tensor
+    colours: Tensor
+
+
 class Drawing(NamedTuple):
-    """A drawn image (B, 3, H, W), with what the generator can tell loss terms about how it came about."""
+    """A drawn image (B, 3, H, W), and what each level copied for it, lowest first, if the generator tracks that."""
 
     image: Tensor
+    copied: tuple[Copied, ...] = ()
 
 
 class PoseGenerator(nn.Module):
@@ -23,6 +36,7 @@ class PoseGenerator(nn.Module):
     """
 
     spec: Spec | None = None  # names the class, if it is a user's
+    tracks = False  # whether `trace` says what each level copied
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan) -> None:
         super().__init__()

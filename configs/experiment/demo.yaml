@@ -4,6 +4,7 @@ defaults:
   - override /scale: small
   - override /guide: limbs
   - override /perceptual: pyramid
+  - override /recipe: plain
 
 data:
   root: builtin:figures

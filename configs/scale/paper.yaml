@@ -2,6 +2,7 @@
 square: {height: 256, width: 256, channels: [160, 320, 640, 640, 640, 640]}
 tall: {height: 512, width: 256, channels: [128, 256, 512, 768, 768, 768]}
 full_size: 64
+learning_rate: 0.001  # of the recipes paper and quick; a step of Adam moves a wide layer further
 rank: 512
 save_every: 2000
 ablation: {smaller_s: 32, larger_s: 128, rivals: "nystrom,nystrom_708,nystrom_768,performer,performer_708,performer_768"}

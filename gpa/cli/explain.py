@@ -16,7 +16,9 @@ _DEFAULT_POINTS = ([0], [2, 3], [2, 5, 8, 11], [6, 7], [11, 12], [9, 10])  # eac
 
 
 def main() -> None:
-    parser = posing_parser("explain", "Shows where points of the output copy from, and what κ captures.")
+    parser = posing_parser(
+        "explain", "Shows where points of the output copy from, each level's whole map, and what κ captures."
+    )
     add_target_options(parser)
     parser.add_argument("--at", type=_point, action="append", metavar="X,Y", help="a pixel of what morph would write")
     parser.add_argument("--level", type=int, metavar="HEIGHT", help="by default the finest that copies")

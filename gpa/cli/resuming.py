@@ -4,7 +4,7 @@ So a default that has changed since the run began neither blocks nor alters it.
 """
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -33,17 +33,29 @@ def resumed_options(
     def differences(composed: dict[str, Any]) -> set[str]:
         return {x for x in differing(stored, composed) if x.partition(".")[0] not in ("run_dir", *NOT_STORED)}
 
+    def best_fit(commands: Iterable[list[str]]) -> tuple[list[str], set[str]]:
+        """The first of these commands whose options differ least from the stored ones, and where they differ."""
+        fits = []
+        for command in commands:
+            with suppress(UserError):  # not every choice goes with the rest of a command
+                fits.append((command, differences(compose_options(config_name, command))))
+        return min(fits, key=lambda fit: len(fit[1]))
+
     keys = [OverridesParser.create().parse_override(word).key_or_group for word in overrides]
-    groups = GlobalHydra.instance().config_loader().list_groups("")
-    direct = {key for key in keys if key not in groups and not is_within(key, "scale")}
+    direct = {key for key in keys if not _choices(key) and not is_within(key, "scale")}
     open_ones = {name for name in differences(options) if not any(is_within(name, key) for key in direct)}
-    # A group's choice, such as experiment=pivot, sets many options, and its file may have changed too. It names an
-    # option only if the run was evidently started with another choice: one that fits the stored options better.
-    named = {"run_dir", *direct}
-    for place, key in enumerate(keys):
-        if open_ones and key not in direct:
-            fits = map(differences, _alternatives(overrides, place, key, config_name))
-            named |= open_ones - min([differences(options), *fits], key=len)
+    named, command = {"run_dir", *direct}, list(overrides)
+    if open_ones and set(keys) - direct:
+        # A group's choice, such as experiment=pivot, sets many options, and its file may have changed too. So it names
+        # an option only if the run was evidently started with another choice: one that fits the stored options better.
+        # The default recipe is the likeliest to have changed, so that is settled first.
+        recipes = [] if "recipe" in keys else _choices("recipe")
+        command, unexplained = best_fit([command, *([*command, word] for word in recipes)])
+        for place, key in enumerate(keys):
+            if key not in direct and unexplained & open_ones:
+                others = [[], *([word] for word in _choices(key))]
+                fit = best_fit([command, *([*command[:place], *x, *command[place + 1 :]] for x in others)])[1]
+                named |= (unexplained & open_ones) - fit
     merged = overlay(stored, options, named)
     refuse_unallowed(merged, [*named_classes(options), *options["allow"]], folder)
     values = dict(flatten(merged))
@@ -53,9 +65,6 @@ def resumed_options(
     return merged
 
 
-def _alternatives(overrides: Sequence[str], place: int, key: str, config_name: str) -> Iterator[dict[str, Any]]:
-    """The options with the override at `place` left out, and with each choice of its group instead."""
-    choices = GlobalHydra.instance().config_loader().get_group_options(key)
-    for words in ([], *([f"{key}={choice}"] for choice in choices if f"{key}={choice}" != overrides[place])):
-        with suppress(UserError):  # not every choice goes with the rest of the command
-            yield compose_options(config_name, [*overrides[:place], *words, *overrides[place + 1 :]])
+def _choices(group: str) -> list[str]:
+    """Each choice of a config group, as a word of a command. Empty if it is no group."""
+    return [f"{group}={choice}" for choice in GlobalHydra.instance().config_loader().get_group_options(group)]

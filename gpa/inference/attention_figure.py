@@ -1,4 +1,4 @@
-"""The paper's attention figure, and the attention mass that κ keys capture."""
+"""The paper's attention figure, the attention mass that κ keys capture, and each level's whole correspondence."""
 
 import io
 from collections.abc import Sequence
@@ -6,11 +6,12 @@ from typing import cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from PIL import Image
 
 from gpa.attention import GridAttention
 from gpa.data.canvas import Box
+from gpa.inference.correspondence import chart, fetched
 from gpa.inference.explaining import Level
 
 _COLOURS = ("#e6194b", "#0082c8", "#f58230", "#2e9e44", "#911eb4", "#00a5a5", "#d020a0", "#808000")
@@ -24,15 +25,19 @@ def attention_figure(
     level: Level,
     levels: dict[int, Level],
 ) -> Image.Image:
-    """`sources` (S, H, W, 3) and `output` are canvases, of which the `picture` is shown. `points` are on the canvas."""
+    """The figure of `gpa explain`. `sources` (S, H, W, 3), `output`, `picture` and `points` are on the canvas."""
     left, top, right, bottom = picture
     panels, step = [*sources, np.asarray(output)], (right - left) * 1.06
     masses = {
         height: (cast(GridAttention, x.layer), mass) for height, x in levels.items() if (mass := x.mass()) is not None
     }
     widths = [4.6 * step * len(panels) / (bottom - top), *[4.2] * bool(masses)]
-    figure = Figure(figsize=(sum(widths) + 0.3, 5), layout="constrained")
-    axes, *plot = figure.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
+    tiles = len(sources) + len(levels)
+    lower = 2 * min(2.6, sum(widths) / tiles * (bottom - top) / (right - left)) + 0.7
+    figure = Figure(figsize=(sum(widths) + 0.3, 5 + lower), layout="constrained")
+    above, below = cast(np.ndarray, figure.subfigures(2, 1, height_ratios=[5, lower]))
+    _draw_correspondence(below, sources, picture, levels)
+    axes, *plot = above.subplots(1, len(widths), width_ratios=widths, squeeze=False)[0]
     for number, panel in enumerate(panels):
         extent = (number * step + left - 0.5, number * step + right - 0.5, bottom - 0.5, top - 0.5)
         axes.imshow(panel[top:bottom, left:right], extent=extent, interpolation="lanczos")
@@ -52,6 +57,19 @@ def attention_figure(
         _plot_mass(plot[0], masses)
     figure.savefig(file := io.BytesIO(), format="png", dpi=110)
     return Image.open(file).convert("RGB")
+
+
+def _draw_correspondence(figure: SubFigure, sources: np.ndarray, picture: Box, levels: dict[int, Level]) -> None:
+    (left, top, right, bottom), (height, width) = picture, sources.shape[1:3]
+    titles = ["source"] * len(sources) + [f"{level} px level" for level in levels]
+    figure.suptitle("What each level fetches of the source, and of a chart laid over it")
+    rows = figure.subplots(2, len(titles), squeeze=False)
+    for row, images in zip(rows, (sources / 255, chart(sources)), strict=True):
+        for axes, image in zip(row, [*images, *(fetched(level, images) for level in levels.values())], strict=True):
+            axes.imshow(image, extent=(0, width, height, 0), interpolation="nearest")
+            axes.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
+    for axes, title in zip(rows[0], titles, strict=True):
+        axes.set_title(title, fontsize=10)
 
 
 def _plot_mass(axes: Axes, masses: dict[int, tuple[GridAttention, np.ndarray]]) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from gpa.storage import write_text, writing
+from gpa.training.attention_health import collapse_warning
 from gpa.training.checkpoints import Progress
 from gpa.training.destinations import Destinations
 from gpa.training.run_folder import LOG_NAME
@@ -77,6 +78,8 @@ class RunLogger:
             if skipped_steps > self._skipped:
                 _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
                 self._skipped = skipped_steps
+            if warning := collapse_warning(validation.health or {}):
+                _log.warning("warning: %s", warning)
             if validation.grid:
                 self._send("add_image", step, "samples", validation.grid)
                 scores = (f"{name.replace('_', ' ', 1)} {x:.4f}" for name, x in figures.items() if "validation" in name)

@@ -41,7 +41,9 @@ class Trainer:
             settings.model, settings.attention, options.backend, settings.generator.network
         )
         offered = {"distance": lambda: self.distance, "architecture": lambda: settings.model}
-        self.objective = Objective(settings.loss.specs, "affine" if options.unpaired else "pairs", offered)
+        self.objective = Objective(
+            settings.loss.specs, "affine" if options.unpaired else "pairs", offered, self.generator.tracks
+        )
         for module in (self.generator, *(term.module for term in self.objective.terms)):
             module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.ema = start_ema(self.generator)
@@ -119,7 +121,9 @@ class Trainer:
             target, pose = warp_images(source, affine), warp_poses(batch.source_pose, affine, self.settings.model.size)
         with self._autocast():
             drawing = self._draw(code, pose)
-            return self.objective.on_drawn(task, Sample(drawing.image, target, source, pose, batch.source_pose, affine))
+            return self.objective.on_drawn(
+                task, Sample(drawing.image, target, source, pose, batch.source_pose, affine, drawing.copied)
+            )
 
     def _backward(self, losses: Losses, leaves: list[Tensor]) -> list[tuple[str, Tensor]]:
         """Both sides learn from one forward pass. With `inputs`, autograd skips the other side's gradients."""

@@ -27,6 +27,7 @@ from gpa.evaluation.scoring import score
 from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
 from gpa.storage import save_image, write_text
+from gpa.training.attention_health import LevelHealth, attention_health, health_figures
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData
 
@@ -38,11 +39,13 @@ class Validation:
     scores: Scores | None = None
     grid: Image.Image | None = None
     mass: dict[int, float] | None = None  # by the level's height
+    health: dict[int, LevelHealth] | None = None
 
     def figures(self) -> dict[str, float]:
         """The validation's numbers, under their names in the log."""
         scores = self.scores.rows[MODEL_ROW] if self.scores else {}
         figures = {f"validation_{name}": value for name, value in scores.items()}
+        figures |= health_figures(self.health or {})
         return figures | {f"attention_mass_{height}": value for height, value in (self.mass or {}).items()}
 
 
@@ -70,7 +73,8 @@ def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
         return Validation(scores)
     images, mass = _with_attention_mass(model, shown, at_once)
     tiles = pair_tiles(shown, images, model.architecture.height)
-    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass)
+    health = attention_health(model, [pair.source for pair in shown])
+    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass, health)
 
 
 def publish(folder: Path, model: PoseGenerator, step: int, result: Validation, habits: DatasetFraming | None) -> None:

@@ -7,8 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention.tensors import without_autocast
+from gpa.models.aiming import AIM_CHANNELS, aimed_queries, keys_with_places
 from gpa.models.architecture import Fusion
-from gpa.models.copy_block import stack_sources
+from gpa.models.copy_block import fuse, stack_sources
 from gpa.models.guide.warp import FACING, Warp
 from gpa.models.layers import Conv
 
@@ -36,9 +37,8 @@ class Gate(nn.Module):
 class GuidedCopyBlock(nn.Module):
     """A copy block whose logits are −‖q−k‖²/√C − c·‖φ − x‖², for a key at x and a query that the guide sends to φ.
 
-    The sharpness c, a correction to φ and a preference among the sources are learnt. All of it is written as one dot
-    product, so the attention layer needs no change and its routing follows the guide too. The coordinates take the
-    place of five feature channels, and stay in float32. With `pixels`, the source's colours are copied as well.
+    The sharpness c, a correction to φ and a preference among the sources are learnt. With `pixels`, the source's
+    colours are copied as well.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class GuidedCopyBlock(nn.Module):
         content_gain: float | None = None,
     ) -> None:
         super().__init__()
-        self.content, self.pixels, self.coordinates = channels - 5, pixels, coordinates
+        self.content, self.pixels, self.coordinates = channels - AIM_CHANNELS, pixels, coordinates
         gain = (content_gain or (_CONTENT_GAIN if coordinates else 1)) * self.content**-0.25
         self.query = Conv(channels, self.content + 3, 1, gain=gain)
         nn.init.zeros_(self.query.weight[self.content :])  # the corrections to φ and c
@@ -65,17 +65,11 @@ class GuidedCopyBlock(nn.Module):
 
     def keys_and_values(self, source: Tensor, images: Tensor) -> tuple[Tensor, Tensor]:
         """The keys and values, from the features (B·S, C, H, W) of the `images` (B, S, 3, H, W)."""
-        sources, (height, width) = images.shape[1], source.shape[2:]
+        sources = images.shape[1]
         keys, values = stack_sources(self.key(source), sources).float(), self.value(source).float()
         if self.pixels:
             values = torch.cat([values, images.flatten(0, 1).contiguous(memory_format=torch.channels_last)], 1)
-        x, y = torch.broadcast_tensors(_centred(width, keys), _centred(height, keys)[:, None])
-        places = torch.stack([x, y, x * x + y * y, torch.ones_like(x)], 2)
-        # Each source has four channels of its own, since a query has its own φ for each.
-        slots = torch.eye(sources, device=keys.device)[:, None, None, :, None] * places[:, :, None]
-        slots = slots.reshape(1, sources * height, width, 4 * sources).expand(len(keys), -1, -1, -1)
-        keys = torch.cat([2 * keys, -keys.square().sum(1, keepdim=True), slots.permute(0, 3, 1, 2)], 1)
-        return keys, stack_sources(values, sources)
+        return keys_with_places(keys, sources), stack_sources(values, sources)
 
     def forward(self, target: Tensor, keys: Tensor, values: Tensor, *guidance: Tensor) -> tuple[Tensor, Tensor]:
         """The target's new features, and the last three channels copied: with `pixels`, the colours."""
@@ -93,14 +87,6 @@ class GuidedCopyBlock(nn.Module):
         # Centred, so that with one source the weight gets no gradient. Adam would follow even rounding error.
         facing = facing.view(batch, -1, 1, 1, 1)
         preference = preference + self.facing * (facing - facing.mean(1, keepdim=True))
-        offset = preference - sharpness * position.square().sum(2, keepdim=True)
-        slots = torch.cat([2 * sharpness * position, -sharpness, offset], 2).flatten(1, 2)
-        queries = torch.cat([content, torch.ones_like(focus), slots.contiguous(memory_format=torch.channels_last)], 1)
-        with without_autocast(queries):
-            copied = self.attention(queries, keys, values)
-        features = copied.to(target.dtype)
-        return target + (features if self.fuse is None else self.fuse(torch.cat([target, features], 1))), copied[:, -3:]
-
-
-def _centred(count: int, like: Tensor) -> Tensor:
-    return torch.arange(count, device=like.device) - (count - 1) / 2
+        with without_autocast(target):
+            copied = self.attention(aimed_queries(content, position, sharpness, preference), keys, values)
+        return fuse(self.fuse, target, copied), copied[:, -3:]

@@ -67,5 +67,8 @@ class GuidedGenerator(Generator):
         uses = guide.pixels and finest, guide.coordinates
         return GuidedCopyBlock(channels, layer, self.architecture.fusion, *uses, finest, guide.content_gain)
 
+    def _has_colour_path(self) -> bool:
+        return False  # the gate blends the source's colours in
+
     def _target_channels(self) -> int:
         return super()._target_channels() + WARP_CHANNELS * self.guide.warp

@@ -9,6 +9,7 @@ import gpa as package
 from gpa.attention import GridAttention
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
+from gpa.inference.correspondence import chart, fetched
 from gpa.inference.explaining import draw_and_record
 from gpa.inference.exporting import GatheredAttention
 from gpa.inference.inputs import Person
@@ -45,6 +46,16 @@ def test_a_point_on_the_chest_is_linked_to_the_sources_chest(model):
     assert np.hypot(link.x - there[0], link.y - there[1]) < 1.5
 
 
+def test_the_correspondence_shows_the_chart_moved_as_the_figure_moved(tmp_path):
+    untrained(tmp_path / "m.safetensors", "recipe=quick", "model.channels=[16,32,32]")
+    model = package.load(tmp_path / "m.safetensors")
+    sources = model.encode([Person(PHOTO.image(), PHOTO.pose, "")], "none")
+    painted = chart(sources.pixels)
+    found = fetched(draw_and_record(model, sources, PHOTO.pose + np.float32([4, 0, 0]))[1][32], painted)
+    errors = [np.abs(found - np.roll(painted[0], shift, 1))[8:24, 12:24].mean() for shift in (4, 0)]
+    assert errors[0] < errors[1] / 2
+
+
 def test_explain_draws_its_figure_and_refuses_what_is_not_there(guided_run, files):
     words = "explain", guided_run, "--source", "photo.png", "--target-pose", "pose.json", "-o", "o.png"
     assert gpa(*words, "--at", "20,20", "--at", "22,40", "--level", 32) is None
@@ -63,11 +74,9 @@ def test_the_exported_attention_equals_the_layer_at_sizes_that_nothing_divides(a
     torch.testing.assert_close(GatheredAttention(layer)(q, k, v), layer(q, k, v), atol=1e-5, rtol=1e-4)
 
 
-@pytest.mark.parametrize("guide", ["none", "limbs"])
-def test_onnxruntime_matches_torch_on_other_inputs(guide, tmp_path):
-    generator = untrained(
-        tmp_path / "m.safetensors", f"guide={guide}", "model.channels=[8,8]", "attention.full_size=16"
-    )
+@pytest.mark.parametrize("words", ["recipe=paper", "recipe=quick", "guide=limbs"])
+def test_onnxruntime_matches_torch_on_other_inputs(words, tmp_path):
+    generator = untrained(tmp_path / "m.safetensors", words, "model.channels=[8,8]", "attention.full_size=16")
     assert gpa("export", tmp_path / "m.safetensors", "-o", tmp_path / "m.onnx") is None
     assert {"TopK", "Gather"} & {node.op_type for node in onnx.load(tmp_path / "m.onnx").graph.node} == {
         "TopK",

@@ -29,7 +29,7 @@ def fingerprint(*words):
 @pytest.mark.parametrize("experiment", ["pivot", "guided"])
 def test_the_same_seed_gives_the_first_releases_gradients(experiment):
     expected = json.loads((ROOT / "tests/stored/v1/gradients.json").read_text())[experiment]
-    found = fingerprint(f"experiment={experiment}")
+    found = fingerprint(f"experiment={experiment}", "recipe=plain")
     assert found.keys() == expected.keys()
     for name, (norm, product) in expected.items():
         assert found[name] == pytest.approx([norm, product], abs=2e-3 * norm + 1e-7), name

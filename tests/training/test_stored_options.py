@@ -94,3 +94,12 @@ def test_a_rate_changed_by_name_takes_effect_and_stays(run):
     assert gpa("train", "trainer.max_steps=3", f"run_dir={run}") is None
     weights = [load_file(path)["generator.target.encoder.stem.weight"] for path in sorted(run.glob("checkpoints/*"))]
     assert len(weights) == 3 and weights[0].equal(weights[2])
+
+
+@pytest.mark.parametrize(("word", "refusal"), [("experiment=pivot", None), ("recipe=paper", "model.twin_start=False")])
+def test_a_run_from_before_the_recipes_keeps_its_choices_under_the_papers_experiment(word, refusal, tmp_path):
+    words = "train", "experiment=pivot", "scale=small", "perceptual=pyramid", "data.root=builtin:figures", *TINY
+    assert gpa(*words, "recipe=plain", "trainer.max_steps=1", f"run_dir={tmp_path}") is None
+    message = gpa(*words, word, "trainer.max_steps=2", f"run_dir={tmp_path}")
+    assert refusal in message if refusal else message is None
+    assert not read_config(tmp_path)["model"]["twin_start"]

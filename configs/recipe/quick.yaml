@@ -1,0 +1,13 @@
+# @package _global_
+# Beyond the paper: all that makes the attention learn sooner.
+defaults:
+  - paper
+
+model:
+  tracking:  # each key's place and colour ride along with its value; a guide takes the place of this
+    steering: true  # each level's queries aim at where the level below copied from
+    colours: true  # the colours that the last level fetches are added to the output
+loss:
+  terms:
+    position: {_target_: gpa.losses.position.Position, weight: 8.0, on_pairs: 1.0}
+    colour: {_target_: gpa.losses.colour.Colour, weight: 4.0}

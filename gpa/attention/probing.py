@@ -1,0 +1,58 @@
+"""Finds out where any attention layer looks, by giving it values that say where they lie."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+_MOST_BLOCKS = 16  # along the keys' longer side, for counting those in use
+
+
+@dataclass(frozen=True)
+class Probe:
+    """A layer with the queries (B, C, H, W) and keys (B, C, Hk, Wk) that it was given, and its values' channels.
+
+    An attention's output is a weighted mean of its values, so other values show the weights. Heads are averaged.
+    """
+
+    layer: nn.Module
+    q: Tensor
+    k: Tensor
+    value_channels: int
+
+    @torch.no_grad()
+    def fetch(self, values: Tensor) -> Tensor:
+        """What each query would get, (B, F, H, W), of the values (F, Hk, Wk). The layer sees its usual width."""
+        heads = getattr(self.layer, "heads", 1)
+        width, parts = self.value_channels // heads, []
+        for part in values.split(width):
+            padded = F.pad(part, (0, 0, 0, 0, 0, width - len(part))).repeat(heads, 1, 1).expand(len(self.q), -1, -1, -1)
+            out = self.layer(self.q, self.k, padded.to(self.q.dtype))
+            parts.append(out.unflatten(1, (heads, width)).mean(1)[:, : len(part)])
+        return torch.cat(parts, 1)
+
+    def position_and_width(self) -> tuple[Tensor, Tensor]:
+        """The weights' mean x and y from the keys' centre (B, 2, H, W), and their RMS distance from it (B, H, W).
+
+        Both are in the keys' pixels.
+        """
+        y, x = torch.meshgrid([self._steps(side) - (side - 1) / 2 for side in self.k.shape[2:]], indexing="ij")
+        position, squares = self.fetch(torch.stack([x, y, x * x + y * y])).split([2, 1], 1)
+        return position, (squares[:, 0] - position.square().sum(1)).clamp(min=0).sqrt()
+
+    def keys_in_use(self) -> tuple[float, int]:
+        """How many keys are the best of some query, on average over the images, and how many there are.
+
+        Keys are pooled to blocks, at most 16 × 16 of them, so that the levels compare.
+        """
+        side = math.ceil(max(self.k.shape[2:]) / _MOST_BLOCKS)
+        rows, columns = (self._steps(x) // side for x in self.k.shape[2:])
+        blocks = rows[:, None] * math.ceil(self.k.shape[3] / side) + columns
+        count = int(blocks.max()) + 1
+        best = self.fetch((blocks == self._steps(count)[:, None, None]).float()).max(1).indices
+        return sum(len(x.unique()) for x in best) / len(best), count
+
+    def _steps(self, count: int) -> Tensor:
+        return torch.arange(count, device=self.q.device)

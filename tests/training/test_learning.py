@@ -1,0 +1,56 @@
+"""The attention learns to copy, and a run says so if it does not."""
+
+import pytest
+import torch
+
+from gpa.data.batches import PairStream
+from gpa.data.figures import figure_split
+from gpa.training.attention_health import attention_health, collapse_warning
+from gpa.training.step import Trainer
+from tests.runs import TINY, gpa, read_log, settings
+
+SIZE = 32, 32
+SMALL = "scale=small", "perceptual=pyramid", "model.height=32", "model.width=32", "model.channels=[16,32,32]"
+PHOTOS = figure_split("test", SIZE).photos[:8]
+
+
+def trained(*words, steps=60):
+    """Each level's figures after so many steps, and the mean loss of the last ten."""
+    options = settings(*SMALL, "trainer.batch_size=2", "trainer.precision=fp32", *words)
+    trainer, stream = (
+        Trainer(options, torch.device("cpu")),
+        PairStream(figure_split("train", SIZE), SIZE, 2, 0, 0.15, False),
+    )
+    losses = [trainer.step(stream.batch(step), step)["self_supervised"] for step in range(steps)]
+    return attention_health(trainer.ema, PHOTOS), sum(losses[-10:]) / 10
+
+
+@pytest.mark.parametrize("experiment", ["distortion", "pivot"])
+def test_the_default_models_attention_stays_alive_and_points(experiment):
+    levels, _ = trained(f"experiment={experiment}")
+    assert list(levels) == [8, 16, 32] and collapse_warning(levels) is None
+    assert levels[32].keys_in_use > 100 and levels[32].position_error < 2  # not moving at all is 2 px off
+
+
+def test_with_the_plain_recipe_it_collapses_and_that_is_noticed():
+    levels, _ = trained("experiment=distortion", "recipe=plain")
+    assert levels[32].position_error > 4 and "of 256 keys at 32 px" in collapse_warning(levels)
+
+
+def test_with_the_quick_recipe_gpa_is_sharp_and_beats_no_attention():
+    (levels, loss), (_, without) = (
+        trained("experiment=distortion", "recipe=quick", f"attention={x}") for x in ("gpa", "none")
+    )
+    assert levels[32].position_error < 1 and levels[32].width < 1 and loss < 0.8 * without
+
+
+@pytest.mark.parametrize("kind", ["gpa", "full", "nystrom", "performer", "none"])
+def test_each_validation_logs_every_levels_figures_and_warns_of_a_collapse(kind, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("gpa.training.attention_health.COLLAPSED", 1.01)
+    assert (
+        gpa("train", *TINY, "recipe=quick", f"attention={kind}", "trainer.max_steps=1", f"run_dir={tmp_path}") is None
+    )
+    line, heights = read_log(tmp_path)[-1], [8] if kind == "none" else [8, 16, 32]
+    for name in ("keys_in_use", "width", "position_error"):
+        assert [int(key.rpartition("_")[2]) for key in line if key.startswith(f"attention_{name}")] == heights
+    assert "the attention has collapsed" in capsys.readouterr().err
