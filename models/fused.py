@@ -8,6 +8,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.grad import conv2d_weight
 
 from gpa.models import native
 from gpa.models.convolution import conv2d, conv_transpose2d, gradient_is_wanted
@@ -102,7 +103,7 @@ class _InputGradient(torch.autograd.Function):
         if native.accepts(grad) and not torch.is_grad_enabled():
             d_weight = native.layer_backward(inputs, (False, True, False, False), None, d_out, recipe)[1]
         else:
-            d_weight = torch.nn.grad.conv2d_weight(grad, weight.shape, d_out, *recipe.geometry[:2]) * recipe.scale
+            d_weight = conv2d_weight(grad, weight.shape, d_out, *recipe.geometry[:2]) * recipe.scale
         return fused_layer(*inputs, recipe), d_weight, None, None
 
 

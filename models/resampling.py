@@ -8,6 +8,8 @@ from torch import Tensor
 
 from gpa.models import native
 
+_WIDE = 128  # channels from which the native blur is no faster than oneDNN's
+
 
 def blur(x: Tensor, padding: int, gain: float = 1.0) -> Tensor:
     """Low-pass each channel. Height and width change by 2·padding − 3."""
@@ -32,7 +34,7 @@ class _Filter(torch.autograd.Function):
     def forward(ctx: Any, x: Tensor, stride: int, padding: int, gain: float, transposed: bool) -> Tensor:
         ctx.transpose = stride, padding, gain, not transposed
         geometry = native.Geometry(stride, padding, transposed)
-        if native.accepts(x) and 0 <= padding <= 3 and min(geometry.out_size(x, 4)) > 0:
+        if native.accepts(x) and x.shape[1] < _WIDE and 0 <= padding <= 3 and min(geometry.out_size(x, 4)) > 0:
             return native.binomial_filter(x, geometry, gain)
         size, padding = 4, 3 - padding if transposed else padding
         if transposed and stride == 2:

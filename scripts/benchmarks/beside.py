@@ -77,8 +77,8 @@ def compare_gradients(here: dict[str, np.ndarray], there: dict[str, np.ndarray])
     shared = [name for name in here if name in there and here[name].shape == there[name].shape]
     if not shared:
         return "The two sides share no parameter."
-    norm = np.linalg.norm
-    differences = [norm(here[x] - there[x]) / max(norm(here[x]), norm(there[x]), 1e-30) for x in shared]
+    norms = np.array([[np.linalg.norm(x) for x in (here[k] - there[k], here[k], there[k])] for k in shared])
+    differences = norms[:, 0] / norms[:, 1:].max(1).clip(min=1e-30)
     worst, unmatched = int(np.argmax(differences)), len(here.keys() | there.keys()) - len(shared)
     return (
         f"Relative difference of the gradients: at most {differences[worst]:.1e}, in {shared[worst]}; median "
