@@ -28,7 +28,7 @@ _ATTEMPTS = 30
 
 
 class Batch(NamedTuple):
-    """Images are uint8 (B, H, W, 3), poses (B, 18, 3) on the canvas, and `affine` (B, 2, 3).
+    """A batch of examples: uint8 images (B, H, W, 3), poses (B, 18, 3) on the canvas, and `affine` (B, 2, 3).
 
     The sources have one more dimension after B, for the S photos of each example.
     """
@@ -72,7 +72,7 @@ class PairStream(Dataset):
         self.seed, self.affine_noise, self.mirror, self.sources = seed, affine_noise, mirror, sources
 
     def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
-        """An example with an unreadable photo gives way to a random other, and the file is added to `bad`."""
+        """That step's batch. An example with an unreadable photo gives way to another, and the file joins `bad`."""
         positions = (step * self.batch_size + place for place in self.part)
         return Batch(*default_collate([self._example(x, [] if bad is None else bad) for x in positions]))
 
@@ -86,7 +86,10 @@ class PairStream(Dataset):
     def batches(
         self, first_step: int, workers: int, device: torch.device
     ) -> Generator[tuple[Batch, list[BadFile]], None, None]:
-        """Close it to end the workers. Signals to stop do not reach them, so that the run can still save."""
+        """The batches from `first_step` on, each with its bad files. Close the generator to end the workers.
+
+        Signals to stop do not reach them, so that the run can still save.
+        """
         options: dict[str, Any] = {"pin_memory": device.type == "cuda", "worker_init_fn": die_with_parent}
         with shielding_children(*STOP_SIGNALS):
             loader = iter(DataLoader(self, None, sampler=itertools.count(first_step), num_workers=workers, **options))

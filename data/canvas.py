@@ -37,7 +37,10 @@ DEEPFASHION_WITH_BARS = Framing(bar=40 / 256, aspect=176 / 256)
 
 @dataclass(frozen=True)
 class Placement:
-    """`box` of an image of `size` goes to `canvas_box` of a white canvas. `box` may reach outside the image."""
+    """A crop, resize and pad: `box` of an image of `size` goes to `canvas_box` of a white canvas.
+
+    `box` may reach outside the image.
+    """
 
     size: Size
     box: Box
@@ -46,7 +49,7 @@ class Placement:
 
     @staticmethod
     def fit(size: Size, canvas_size: Size, framing: Framing = AS_IT_IS) -> "Placement":
-        """The whole picture, as large as fits, in the middle."""
+        """The placement of the whole picture, as large as fits, in the middle of the canvas."""
         box = framing.box(size)
         aspect = framing.aspect or (box[2] - box[0]) / size[1]
         width = max(1, min(canvas_size[0], round(canvas_size[1] * aspect)))
@@ -55,7 +58,7 @@ class Placement:
         return Placement(size, box, canvas_size, (left, top, left + width, top + height))
 
     def back(self) -> "Placement":
-        """From the canvas to the file."""
+        """The inverse placement, from the canvas to the file."""
         return Placement(self.canvas_size, self.canvas_box, self.size, self.box)
 
     @property
@@ -79,12 +82,12 @@ class Placement:
 
 
 def to_signed(pixels: Tensor) -> Tensor:
-    """uint8 (B, H, W, 3) to what the networks take: float32 (B, 3, H, W) in [−1, 1], channels-last."""
+    """Pixels, uint8 (B, H, W, 3), as the networks take them: float32 (B, 3, H, W) in [−1, 1], channels-last."""
     return pixels.movedim(-1, -3).float() / 127.5 - 1
 
 
 def to_pixels(images: Tensor) -> NDArray[np.uint8]:
-    """The inverse of `to_signed`, on the host."""
+    """Images (B, 3, H, W) in [−1, 1] as uint8 (B, H, W, 3) on the host: the inverse of `to_signed`."""
     return ((images.float().clamp(-1, 1) + 1) * 127.5).round().to(torch.uint8).permute(0, 2, 3, 1).cpu().numpy()
 
 

@@ -23,7 +23,7 @@ def is_image_name(name: str) -> bool:
 
 
 def read_image(path: Path, shrink: int = 1, content: bytes | None = None) -> Image.Image:
-    """Upright 8-bit RGB, with any transparency composited on white.
+    """An image file as upright 8-bit RGB, with any transparency composited on white.
 
     A JPEG may come up to `shrink` times smaller, which decodes several times faster. With `content`, `path` is
     only a name.

@@ -19,7 +19,7 @@ def leaves_folder(name: str) -> bool:
 
 
 def plain_stem(name: str) -> str:
-    """Without its suffix, and with DeepFashion's nested name flattened as the benchmark's tables have it."""
+    """An image's name without its suffix, and with DeepFashion's nested name flattened as in the benchmark."""
     name = name.replace("\\", "/")
     if is_image_name(name) or name.lower().endswith(".txt"):
         name = name.rpartition(".")[0]
@@ -31,7 +31,7 @@ def plain_stem(name: str) -> str:
 
 
 def key_of(name: str, folder: str = "") -> str:
-    """The same for every spelling of one image's name. A leading `folder` does not count."""
+    """An image's key: the same for every spelling of its name. A leading `folder` does not count."""
     stem = plain_stem(name)
     stem = (stem if stem.isascii() else unicodedata.normalize("NFC", stem)).casefold()
     return f"fashion{flat[1]}" if (flat := _FLAT.search(stem)) else stem.removeprefix(f"{folder.casefold()}/")
@@ -51,7 +51,7 @@ class FileIndex:
     """The files below a folder, by key. Names are only ever looked up here, so none can reach outside it."""
 
     def __init__(self, folder: Path, suffix: str | None = None) -> None:
-        """Without `suffix`, the images."""
+        """Index the files with that `suffix`, or without one the images."""
         self.folder = folder
         self._files: dict[str, tuple[str, ...]] = {}
         for name in list_files(folder) if folder.is_dir() else ():

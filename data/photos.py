@@ -24,7 +24,7 @@ class Photo(ABC):
     @property
     @abstractmethod
     def pose(self) -> Pose:
-        """(18, 3) in this file's pixels: x, y and confidence, which is 0 for a missing joint."""
+        """The pose (18, 3) in this file's pixels: x, y and confidence, which is 0 for a missing joint."""
 
     @property
     def pose_path(self) -> Path:
@@ -42,7 +42,7 @@ class Photo(ABC):
 
     @property
     def stem(self) -> str:
-        """Names this photo in the file names of outputs."""
+        """This photo's name in the file names of outputs."""
         return self.path.stem
 
     def image(self, shrink: int = 1) -> Image.Image:
@@ -63,7 +63,7 @@ class Photo(ABC):
 
 
 class FilePhoto(Photo):
-    """One that is a whole image file."""
+    """A photo that is a whole image file."""
 
     def content(self) -> bytes:
         try:
@@ -90,7 +90,7 @@ class Reduced(Photo):
 
 @dataclass(frozen=True, slots=True)
 class Pair:
-    """`group` is every photo of the outfit, where a split knows them. `others` are sources beyond the first."""
+    """A source and a target photo. `others` are further sources; `group` is all of the outfit's, where known."""
 
     source: Photo
     target: Photo
@@ -102,7 +102,7 @@ class Pair:
         return self.source, *self.others
 
     def sources_on_canvas(self, canvas_size: Size) -> tuple[NDArray[np.uint8], Pose]:
-        """(S, H, W, 3) and (S, 18, 3). Files are decoded in full, as `morph` does, and not at training's speed."""
+        """The sources' pixels (S, H, W, 3) and poses (S, 18, 3). Files are decoded in full, as `morph` does."""
         placed = [(Placement.fit(photo.size, canvas_size, photo.framing), photo) for photo in self.sources]
         pixels = np.stack([np.asarray(placement.image(photo.image())) for placement, photo in placed])
         return pixels, np.stack([placement.pose(photo.pose) for placement, photo in placed])

@@ -156,7 +156,7 @@ class GroupedSplit(Split):
 
 
 class Unpaired(GroupedSplit):
-    """Each photo of a split with any other, which lends it a target pose."""
+    """A split without pairs: each photo comes with any other, which lends it a target pose."""
 
     def __init__(self, split: Split) -> None:
         super().__init__([Group("", split.photos)])
@@ -187,7 +187,7 @@ def hold_out(split: Split, share: float, most: int) -> tuple[Split, Split]:
 
 
 class _Chain(Sequence):
-    """`counts` items of each group, made when they are asked for."""
+    """A sequence of `counts` items for each group, made when they are asked for."""
 
     def __init__(self, groups: list[Group], counts: Iterable[int], make: Callable[[Group, int], Any]) -> None:
         self._groups, self._starts, self._make = groups, [0, *accumulate(counts)], make

@@ -7,7 +7,7 @@ _NO_MEMORY = re.compile(r"out of memory|allocate memory|not enough memory|bad_al
 
 
 class UserError(ValueError):
-    """Names the file or option, the cause and the remedy. Commands print it without a traceback."""
+    """A user's mistake, with the file or option, the cause and the remedy. Commands print it without a traceback."""
 
 
 def first_line(error: BaseException) -> str:

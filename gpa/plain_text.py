@@ -23,7 +23,7 @@ _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
 
 
 def printable(text: str) -> str:
-    """With control characters, and bytes of a file name that are no text, spelled out."""
+    """The text with control characters, and bytes of a file name that are no text, spelled out."""
     return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in text)
 
 
@@ -50,7 +50,7 @@ def from_csv(cell: str) -> str:
 
 
 def as_columns(rows: Sequence[Sequence[str]]) -> str:
-    """For a terminal: the first column to the left, the others to the right."""
+    """Rows as a table for a terminal: the first column to the left, the others to the right."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join(

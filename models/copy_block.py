@@ -57,7 +57,7 @@ def fuse(convolution: nn.Module | None, target: Tensor, copied: Tensor) -> Tenso
 
 
 def stack_sources(x: Tensor, sources: int) -> Tensor:
-    """(B·S, C, H, W) to (B, C, S·H, W): to the attention, several sources are one tall image."""
+    """Features (B·S, C, H, W) as (B, C, S·H, W): to the attention, several sources are one tall image."""
     if sources == 1:
         return x
     return x.permute(0, 2, 3, 1).reshape(-1, sources * x.shape[2], x.shape[3], x.shape[1]).permute(0, 3, 1, 2)

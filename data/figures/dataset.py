@@ -43,7 +43,7 @@ class Figure(Photo):
 
 
 def figure_split(split: str, size: Size, turning: bool = False) -> Split:
-    """Each outfit in its poses. No outfit is in both splits."""
+    """A split of the figures, each outfit in several poses. No outfit is in both splits."""
     poses = range(6 if split == "train" else 4 if turning else 2)
     groups = [[Figure(outfit, n, size, turning and n % 2 == 1) for n in poses] for outfit in _OUTFITS[split]]
     return GroupedSplit([Group(photos[0].outfit, photos) for photos in groups])

@@ -104,7 +104,7 @@ def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size, face: bool = Tru
     pixels = np.full((size[1] * 2, size[0] * 2, 3), 255, np.uint8)
 
     def limb(start: np.ndarray, end: np.ndarray, radius: float, paint: Paint, half_width: float = 0.0) -> None:
-        """All within `radius` of the segment, after widening it to a rectangle of `half_width`."""
+        """A limb's mask: all within `radius` of the segment, after widening that to a rectangle of `half_width`."""
         reach = (radius + half_width) * unit + 1
         left, top = np.maximum(np.minimum(start, end) - reach, 0).astype(int)
         right, bottom = (np.maximum(start, end) + reach + 1).astype(int)

@@ -64,7 +64,10 @@ def join(
     options: ReadOptions,
     problems: list[Problem],
 ) -> Reading:
-    """`points_of` takes an image's key. Each unusable name is reported once, at its first line."""
+    """The reading of a table's rows, with their images and keypoints. `points_of` takes an image's key.
+
+    Each unusable name is reported once, at its first line.
+    """
     known: dict[str, tuple[str, str, Points] | None] = {}
 
     def look_up(name: str, line: int) -> tuple[str, str, Points] | None:
@@ -118,7 +121,7 @@ def join(
 
 
 def _outfits(pairs: list[tuple[str, str]], table: str) -> dict[str, str]:
-    """By key. Where the names do not tell, an outfit is whatever the pairs join together."""
+    """Each image's outfit, by its key. Where the names do not tell, an outfit is whatever the pairs join together."""
     named = {key: outfit_of(key) for key in dict.fromkeys(chain(*pairs))}
     if is_deepfashion(pairs[0][0]) or (len(set(named.values())) > 1 and all(named[a] == named[b] for a, b in pairs)):
         return named
@@ -139,7 +142,7 @@ def _whole_folder(images: FileIndex, frame: KeypointFrame) -> list[Photo]:
 def frame_of(
     where: Path, sample: Sequence[tuple[Path, Points]], deepfashion: bool, options: ReadOptions, problems: list[Problem]
 ) -> KeypointFrame:
-    """Decided from those of the `sample` that can be read. The check reports the others."""
+    """The keypoints' frame, decided from those of the `sample` that can be read. The check reports the others."""
     points = np.array(_readable([points for _, points in sample]))
     pictures = _readable([partial(glance_at, path) for path, _ in spread(sample, _IMAGES_SAMPLED)])
     frame = decide_frame(where, points, pictures, deepfashion, options.frame, options.bars)

@@ -47,7 +47,7 @@ def read_pose(
 
 
 def choose_person(people: list[Pose]) -> tuple[Pose, list[str]]:
-    """The most prominent, and what the user should be told about it."""
+    """The most prominent person's pose, and what the user should be told about that choice."""
     if not people:
         return make_pose(0, 0), ["it shows no person, so every joint is missing."]
     pose = max(people, key=prominence)
@@ -81,7 +81,7 @@ def parse_people(text: str, path: Path, size: Size | None = None, order: Order =
 
 
 def pose_from_array(joints: Any, size: Size, name: str) -> Pose:
-    """From rows of x, y and perhaps confidence, in any of the known orders."""
+    """A pose from rows of x, y and perhaps confidence, in any of the known orders."""
     try:
         return convert(_in_pixels(_checked(_array(joints)), None, size), "auto")
     except _Unreadable as error:
@@ -160,7 +160,7 @@ def _array(values: Any) -> np.ndarray:
 
 
 def _checked(joints: np.ndarray) -> np.ndarray:
-    """(n, 3), with the formats' marks for a missing joint turned into confidence 0."""
+    """The joints (n, 3), with the formats' marks for a missing joint turned into confidence 0."""
     if joints.ndim != 2 or len(joints) not in JOINT_COUNTS or joints.shape[1] not in (2, 3):
         raise _Unreadable(f"a person has {joints.size} numbers, which are not 17, 18 or 25 joints. {_FORMATS}")
     if (abs(joints) > MAX_COORDINATE).any():

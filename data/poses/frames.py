@@ -73,7 +73,7 @@ def decide_frame(
     frame: FrameName | Literal["auto"],
     bars: bool | Literal["auto"],
 ) -> KeypointFrame:
-    """From many poses' `points` (n, 18, 2), with NaN for missing joints, and a sample of the `images`.
+    """The frame of many poses' `points` (n, 18, 2), NaN where missing, judged with a sample of the `images`.
 
     `deepfashion` says that the names are DeepFashion's. `frame` and `bars` are the user's word.
     """

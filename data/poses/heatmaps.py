@@ -9,7 +9,7 @@ _FAINTEST = 1e-6  # far tails would be denormal numbers, which slow a CPU's conv
 
 
 def draw_heatmaps(poses: Tensor, size: Size, sigma: float) -> Tensor:
-    """(B, 18, 3) to (B, 18, H, W): Gaussians of peak 1, or zero for a missing joint.
+    """Poses (B, 18, 3) as heatmaps (B, 18, H, W): Gaussians of peak 1, or zero for a missing joint.
 
     `sigma` is in pixels at a height of 256, and scales with the height.
     """

@@ -16,7 +16,7 @@ JOINT_COUNTS = (18, 25, *_START_WITH_COCO_17)
 
 
 def convert(joints: np.ndarray, order: Order) -> Pose:
-    """From (n, 3), with n among JOINT_COUNTS."""
+    """A pose in our order from joints (n, 3), with n among JOINT_COUNTS."""
     if len(joints) in _START_WITH_COCO_17 or (len(joints) == 25 and order == "body25b"):
         joints = joints[_FROM_COCO_17]
         joints[1] = *(joints[2, :2] + joints[5, :2]) / 2, min(joints[2, 2], joints[5, 2])
@@ -26,7 +26,7 @@ def convert(joints: np.ndarray, order: Order) -> Pose:
 
 
 def looks_scrambled(pose: Pose) -> bool:
-    """As BODY_25B does when read as BODY_25: its eyes become the neck and a shoulder, and its ankles the eyes."""
+    """Whether a pose looks like BODY_25B read as BODY_25: eyes as the neck and a shoulder, ankles as the eyes."""
 
     def distance(a: int, b: int) -> float:  # NaN, which compares as false, if either is missing
         return float(np.linalg.norm(pose[a, :2] - pose[b, :2])) if pose[a, 2] and pose[b, 2] else np.nan

@@ -24,7 +24,7 @@ OTHER_SIDE = [0, 1, 5, 6, 7, 2, 3, 4, 11, 12, 13, 8, 9, 10, 15, 14, 17, 16]
 
 
 def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
-    """From points (18, 2). Joints without positive confidence become zeros."""
+    """A pose from points (18, 2). Joints without positive confidence become zeros."""
     pose = np.empty((len(JOINTS), 3), np.float32)
     pose[:, :2], pose[:, 2] = points, confidence
     pose[pose[:, 2] <= 0] = 0
@@ -32,12 +32,12 @@ def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
 
 
 def pose_from_points(points: np.ndarray) -> Pose:
-    """From points (18, 2) in which a missing joint is NaN."""
+    """A pose from points (18, 2) in which a missing joint is NaN."""
     return make_pose(points, ~np.isnan(points).any(1))
 
 
 def points_of(poses: np.ndarray) -> np.ndarray:
-    """The inverse, for any leading dimensions."""
+    """The points (..., 18, 2) of poses (..., 18, 3), with NaN for a missing joint."""
     return np.where(poses[..., 2:] > 0, poses[..., :2], np.nan)
 
 
@@ -48,7 +48,7 @@ def extent(pose: Pose) -> float:
 
 
 def prominence(pose: Pose) -> float:
-    """Larger, more complete and more certain figures have more."""
+    """How much a figure stands out: more for larger, more complete and more certain ones."""
     return (1 + extent(pose)) * float(pose[:, 2].clip(0, 1).mean())
 
 

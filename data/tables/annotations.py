@@ -21,7 +21,7 @@ _NUMPY_SCALAR = re.compile(r"np\.\w+\(|\)")
 
 @dataclass(frozen=True)
 class Annotations:
-    """`points` is (rows, 18, 2) as x, y in the table's frame, with NaN for a missing joint."""
+    """An annotation table's rows. `points` is (rows, 18, 2): x, y in its frame, or NaN for a missing joint."""
 
     lines: list[int]
     names: list[str]

@@ -35,7 +35,7 @@ def frame_rate(path: Path) -> float | None:
 
 
 def read_frames(path: Path) -> Iterator[np.ndarray]:
-    """Upright RGB (H, W, 3), one at a time."""
+    """A video's frames as upright RGB (H, W, 3), one at a time."""
     cv2 = load_opencv()
     capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
     try:

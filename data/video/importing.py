@@ -36,7 +36,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class ImportOptions:
-    """`gpa data import-video --help` describes each."""
+    """The options of `gpa data import-video`, whose --help describes each."""
 
     size: Size
     keypoints: Path | None
@@ -133,7 +133,7 @@ def _people(videos: list[Path], options: ImportOptions) -> dict[Path, str]:
 
 
 def _own_keypoints(video: Path, options: ImportOptions, stems: Counter[str]) -> ImportOptions:
-    """`--keypoints` may repeat the videos' subfolders, and must where two videos have one name."""
+    """The options with this video's keypoint folder. That may repeat its subfolders, and must for namesakes."""
     if not options.keypoints:
         return options
     for depth in range(len(folders := video.absolute().parent.parts) - 1, 0, -1):
@@ -211,7 +211,7 @@ def _check_poses(video: Path, file: Path, poses: dict[int, Pose], size: Size) ->
 
 
 def _fingerprint(path: Path) -> str:
-    """Of all of a keypoint file, and of a video's size and both its ends."""
+    """A hash of all of a keypoint file, and of a video's size and both its ends."""
     size = path.stat().st_size
     with path.open("rb") as file:
         if path.suffix.lower() == ".json":

@@ -37,7 +37,10 @@ def detect_sequence(video: Path, find_people: FindPeople) -> dict[int, list[Pose
 
 
 def find_keypoints(video: Path, folder: Path | None) -> list[Path]:
-    """In `folder` or beside the video: NAME.json, or OpenPose's files for each frame, loose or in a folder NAME."""
+    """A video's keypoint files, in `folder` or beside it: NAME.json, or OpenPose's for each frame.
+
+    Those may lie loose, or in a folder NAME.
+    """
     folder = folder or video.parent
     for name in (f"{video.stem}.json", f"{video.stem}_keypoints.json", f"{video.name}.json"):
         if (folder / name).is_file():

@@ -67,7 +67,7 @@ def stored_clips(root: Path) -> set[str]:
 
 
 def save_clip(path: Path, jpegs: list[bytes], poses: np.ndarray, numbers: list[int], about: dict[str, Any]) -> None:
-    """`numbers` are the frames' places in the video."""
+    """Write a clip's file. `numbers` are the frames' places in the video."""
     tensors = {
         "jpegs": torch.frombuffer(bytearray().join(jpegs), dtype=torch.uint8),
         "offsets": torch.tensor([0, *map(len, jpegs)]).cumsum(0),
@@ -78,7 +78,7 @@ def save_clip(path: Path, jpegs: list[bytes], poses: np.ndarray, numbers: list[i
 
 
 class Frame(Photo):
-    """Its `path` is the clip's file."""
+    """A photo that is one frame of a clip. Its `path` is the clip's file."""
 
     def __init__(self, path: Path, outfit: str, index: int, size: Size) -> None:
         super().__init__(path, outfit)

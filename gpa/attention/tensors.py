@@ -7,12 +7,12 @@ from torch import Tensor
 
 
 def to_rows(x: Tensor) -> Tensor:
-    """(B, C, H, W) to (B, H·W, C); free for a channels-last tensor."""
+    """Images (B, C, H, W) as rows (B, H·W, C); free for a channels-last tensor."""
     return x.flatten(2).transpose(1, 2)
 
 
 def from_rows(rows: Tensor, like: Tensor) -> Tensor:
-    """(B, H·W, C) to (B, C, H, W), with the size and dtype of `like`."""
+    """Rows (B, H·W, C) as images (B, C, H, W), with the size and dtype of `like`."""
     return rows.unflatten(1, like.shape[2:]).permute(0, 3, 1, 2).to(like.dtype)
 
 

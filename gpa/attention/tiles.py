@@ -11,7 +11,7 @@ def count_tiles(height: int, width: int, side: int) -> tuple[int, int]:
 
 
 def partition(x: Tensor, side: int) -> Tensor:
-    """(B, C, H, W) to (B, tiles, side², C), padded with zeros."""
+    """Images (B, C, H, W) as squares (B, tiles, side², C), padded with zeros."""
     batch, channels, height, width = x.shape
     rows, columns = count_tiles(height, width, side)
     x = x.permute(0, 2, 3, 1)
@@ -31,7 +31,7 @@ def compose(tiles: Tensor, side: int, height: int, width: int) -> Tensor:
 
 
 def padding_bias(like: Tensor, side: int) -> Tensor:
-    """(tiles, side²) in float32: 0 for the real pixels of `like`, and −∞ for those that `partition` adds."""
+    """A float32 bias (tiles, side²): 0 for the real pixels of `like`, and −∞ for those that `partition` adds."""
     real = torch.ones(1, 1, *like.shape[2:], device=like.device, dtype=torch.float32)
     return partition(real, side)[0, :, :, 0].log()
 

@@ -138,7 +138,7 @@ def _block_tiles(k: Tensor, v: Tensor, grid: Grid) -> tuple[tuple[int, int], dic
 
 
 def _tensor_cores(x: Tensor) -> bool:
-    """Without them a product's operands take far more registers, so tiles must be smaller."""
+    """Whether products use tensor cores. Without them operands take far more registers, so tiles are smaller."""
     return x.element_size() == 2 and _capability(x) >= (8, 0)
 
 

@@ -15,7 +15,7 @@ _log = logging.getLogger(__name__)
 
 
 def for_each(outputs: Mapping[Path, Path], work: Callable[[Path, Path], None]) -> None:
-    """`outputs` maps each input to the file to write for it."""
+    """Do the work for each input. `outputs` maps each to the file to write for it."""
     if shared := [path for path, count in Counter(outputs.values()).items() if count > 1]:
         first, second, *_ = (given for given, out in outputs.items() if out == shared[0])
         raise UserError(f"{first} and {second} would both be written to {shared[0]}. Rename one.")

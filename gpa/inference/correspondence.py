@@ -11,7 +11,7 @@ _SQUARES = 8  # of the chart, along the canvas's height
 
 
 def chart(sources: np.ndarray) -> np.ndarray:
-    """The sources (S, H, W, 3) as a chart from 0 to 1: a colour for each place, with squares and the photo's shading."""
+    """The sources (S, H, W, 3) as a chart from 0 to 1: a colour for each place, with squares and their shading."""
     count, height, width = sources.shape[:3]
     source, y, x = np.indices((count, height, width))
     across, down = (source + x / width) / count, y / height

@@ -19,7 +19,7 @@ _LONGEST_SIDE = 1333  # the network's own limit
 
 
 class Detector:
-    """The network is loaded when it is first needed."""
+    """Finds people's keypoints with Keypoint R-CNN. The network is loaded when it is first needed."""
 
     def __init__(self, weights: Path | None, device: torch.device, min_score: float = MIN_SCORE) -> None:
         self.weights, self.device, self.min_score = weights, device, min_score
@@ -46,7 +46,7 @@ class Detector:
         return to_poses(self.network([pixels])[0], np.divide(image.size, small.size), self.min_score)
 
     def find(self, image: Image.Image, name: str) -> list[Pose]:
-        """At least one."""
+        """The people in the image; raises UserError if there is none."""
         if not (people := self.people(image)):
             raise UserError(
                 f"{name}: no person was found in it. Use a photo that shows one clearly, or give keypoints."
@@ -55,7 +55,7 @@ class Detector:
 
 
 def to_poses(found: dict[str, Tensor], zoom: np.ndarray, min_score: float) -> list[Pose]:
-    """Its points are in COCO-17's order and count from the image's corner. Its joints' scores are logits."""
+    """Poses from the network's result, whose points are in COCO-17's order and whose scores are logits."""
     kept = found["scores"] >= min_score
     points, logits = found["keypoints"][kept, :, :2].cpu().numpy(), found["keypoints_scores"][kept].cpu()
     confidences = (logits.sigmoid() * (logits >= _MIN_LOGIT)).numpy()

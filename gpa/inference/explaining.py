@@ -19,7 +19,7 @@ _MOST_LINKS = 24
 
 @dataclass(frozen=True)
 class Link:
-    """To a point on the canvas of one of the sources."""
+    """An attention weight, with the point that it falls on, on the canvas of one of the sources."""
 
     source: int
     x: float
@@ -38,7 +38,7 @@ class Level:
     factor: int  # the canvas's pixels in one of its own
 
     def weights(self, point: Sequence[float]) -> Tensor:
-        """(S, h, w), averaged over the heads, for a point on the canvas.
+        """The weights (S, h, w) of the query at a point of the canvas, averaged over the heads.
 
         The output is linear in the values, so its gradient is the very weights that the layer applied, whatever the
         layer and its back end.
@@ -53,7 +53,7 @@ class Level:
         return gradient[0].mean(0).view(-1, *self.q.shape[2:])
 
     def links(self, point: Sequence[float]) -> list[Link]:
-        """The heaviest, heaviest first."""
+        """The heaviest weights of the query at a point of the canvas, heaviest first."""
         weights = self.weights(point).cpu()
         top = weights.flatten().topk(min(_MOST_LINKS, weights.numel()))
         places = zip(*np.unravel_index(top.indices.numpy(), weights.shape), top.values.tolist(), strict=True)
@@ -65,7 +65,7 @@ class Level:
         ]
 
     def mass(self) -> np.ndarray | None:
-        """By κ, for a level with GPA."""
+        """The share of phase 1's attention that κ keys capture, for each κ; None for a level without GPA."""
         return (
             captured_mass(self.layer, self.q, self.k).cpu().numpy() if isinstance(self.layer, GridAttention) else None
         )

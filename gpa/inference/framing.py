@@ -52,7 +52,7 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
 
 
 def as_in_training(poses: np.ndarray, habits: DatasetFraming, canvas_size: Size) -> Move:
-    """Onto the canvas, as the training figures that show the same parts of the body; and wholly into the picture."""
+    """The move that puts poses on the canvas like training figures with the same parts, and wholly in the picture."""
     examples = habits.examples
     differences = (_parts(examples) != parts_shown(poses)).sum(1)
     alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]

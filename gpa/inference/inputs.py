@@ -45,7 +45,7 @@ def as_image(image: ImageLike, name: str) -> Image.Image:
 
 
 def as_pose(pose: PoseLike, size: Size, name: str, order: Order = "auto") -> Pose:
-    """`size` is that of the photo which it belongs to, or is to be drawn on."""
+    """A checked pose from a file or an array. `size` is that of the photo which it belongs to or is drawn on."""
     if isinstance(pose, str | PathLike):
         name, pose = str(pose), read_pose(Path(pose).expanduser(), size=size, order=order)
     else:
@@ -56,7 +56,7 @@ def as_pose(pose: PoseLike, size: Size, name: str, order: Order = "auto") -> Pos
 
 
 def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Detector, order: Order = "auto") -> Person:
-    """Without a pose, the photo's own keypoint file is used if it has one, and otherwise the detector."""
+    """A photo with its pose. Without one given, its own keypoint file is used, or else the detector."""
     photo = as_image(image, name)
     if isinstance(image, str | PathLike):
         name = str(image)
@@ -80,7 +80,7 @@ def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Dete
 
 
 def keypoints_beside(photo: Path) -> Path | None:
-    """In its folder, or in a sibling folder with a usual name."""
+    """A photo's keypoint file, in its folder or in a sibling folder with a usual name."""
     folders = [photo.parent, *(photo.absolute().parent.parent / name for name in ("keypoints", "pose", "poses"))]
     candidates = (folder / f"{photo.stem}{ending}" for folder in folders for ending in ("_keypoints.json", ".json"))
     return next((path for path in candidates if path.is_file()), None)

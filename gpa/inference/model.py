@@ -27,7 +27,7 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Sources:
-    """Encoded once, for any number of targets. `pixels` is (S, H, W, 3), on the canvas."""
+    """The source photos, encoded once for any number of targets. `pixels` is (S, H, W, 3), on the canvas."""
 
     people: Sequence[Person]
     frame: Frame
@@ -107,7 +107,7 @@ class Model:
         return Sources(people, frame, placements, pixels, self.generator.encode_source(to_signed(images), joints))
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
-        """`poses` (n, 18, 3) are in the pixels of an image of `size`, or by default of the first source."""
+        """Put target `poses` (n, 18, 3) on the canvas, from an image of `size` or by default the first source."""
         body, placement, auto = sources.people[0].pose[None], sources.placements[0], sources.frame == "auto"
         if size and not (fit or auto):
             placement = self.habits.whole_file(size, self.size)

@@ -14,7 +14,7 @@ from gpa.storage import replacing
 
 
 def movie_writer(path: Path, rate: float) -> Callable[[Iterable[Image.Image]], None]:
-    """Says at once if `path` cannot be made."""
+    """The function that writes frames to `path`. It says at once if that kind of file cannot be made."""
     if path.suffix.lower() not in (".mp4", ".gif"):
         raise UserError(f"{path}: its kind of animation is unknown. End the name in .mp4 or .gif.")
     if path.suffix.lower() == ".mp4":

@@ -78,7 +78,7 @@ def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:
 
 
 def followed(poses: np.ndarray) -> np.ndarray:
-    """As a camera would see it that pans with a figure who walks further than their own size."""
+    """The poses as a camera sees them that pans with a figure who walks further than their own size."""
     points = points_of(poses)
     low, high = np.nanmin(points, 1), np.nanmax(points, 1)
     path = smoothed_path((low + high) / 2)

@@ -19,7 +19,7 @@ class Launch:
 
 
 def find_launch(environment: Mapping[str, str]) -> Launch | None:
-    """None unless a launcher started several processes, of which this is one."""
+    """This process's place among those that a launcher started, or None if it is alone."""
 
     def get(name: str) -> str:
         return environment.get(name, "")
@@ -46,6 +46,6 @@ def find_launch(environment: Mapping[str, str]) -> Launch | None:
 
 
 def _first_host(hosts: str) -> str:
-    """gpu[03-05,9],cpu1 starts with gpu03."""
+    """The first host of a SLURM node list: gpu03 for gpu[03-05,9],cpu1."""
     first = _FIRST_HOST.match(hosts)
     return _RANGE.sub(r"\1", first[0] if first else hosts)

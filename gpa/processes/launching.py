@@ -44,7 +44,7 @@ def is_launched() -> bool:
 
 
 def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str) -> T:
-    """Returns this process's result, or the leader's if it started the team."""
+    """Run the job on each process. Returns this one's result, or the main one's if this started the team."""
     if team_size(devices, option) == 1:
         return job(ALONE)
     cuda = choose_device(device).type == "cuda"

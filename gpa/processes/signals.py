@@ -61,7 +61,7 @@ def shielding_children(*numbers: int) -> Iterator[None]:
 
 
 def die_with_parent(*_: Any) -> None:
-    """Call in a child process. An orphan would keep its device, and the lock on the run's folder."""
+    """End this child process when its parent ends. An orphan would keep its device, and the run folder's lock."""
 
     def watch() -> None:
         if parent := multiprocessing.parent_process():

@@ -22,7 +22,7 @@ class TeamBroken(UserError):
 
 @dataclass(frozen=True)
 class Team:
-    """The leader alone reads and writes the run's folder, so machines need not share one."""
+    """The processes of a job. The main one alone reads and writes the run's folder, so machines need not share it."""
 
     rank: int = 0
     size: int = 1
@@ -59,7 +59,7 @@ class Team:
         self._exchange(tensors, dist.all_reduce)
 
     def broadcast(self, tensors: Iterable[Tensor]) -> None:
-        """Replace each tensor with the leader's."""
+        """Replace each tensor with the main process's."""
         self._exchange(tensors, lambda flat: dist.broadcast(flat, 0))
 
     @torch.no_grad()

@@ -56,7 +56,7 @@ class BadFiles:
 
 
 def refuse_divergence(trainer: Trainer, losses: Mapping[str, Tensor], step: int) -> None:
-    """Call after a step, whose gradients are still there. This waits for the device."""
+    """Stop the run if too many steps in a row were skipped. It reads the last step's gradients, and waits for them."""
     if (count := int(trainer.scaler.bad_steps)) < trainer.settings.trainer.max_bad_steps:
         return
     if broken := [name for name, value in losses.items() if not value.isfinite()]:

@@ -51,12 +51,12 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             logger = stack.enter_context(closing(RunLogger(folder, options, progress, device, destinations)))
         if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
-        leaders = team.gather(progress)[0]
+        of_main = team.gather(progress)[0]
         team.broadcast(state_of(trainer).values())
-        run = _Run(trainer, data, progress if team.is_main else leaders, logger)
+        run = _Run(trainer, data, progress if team.is_main else of_main, logger)
         run.catch_up()
         run.until_spent(signals)
-        team.gather(None)  # all have finished only once the leader has saved
+        team.gather(None)  # all have finished only once the main one has saved
         _log.info("Finished at step %d. The model is %s", run.progress.step, folder / MODEL_NAME)
 
 
@@ -110,7 +110,7 @@ class _Run:
                 if stop or bad_files.refusal:
                     self._save()
                     self._publish(Validation())
-                    trainer.team.gather(None)  # a launcher may kill the leader once another process has left
+                    trainer.team.gather(None)  # a launcher may kill the main process once another process has left
                     if bad_files.refusal:
                         raise bad_files.refusal
                     _log.info("Stopped by a signal, and saved at step %d. The same command resumes.", progress.step)

@@ -126,7 +126,7 @@ class Trainer:
             )
 
     def _backward(self, losses: Losses, leaves: list[Tensor]) -> list[tuple[str, Tensor]]:
-        """Both sides learn from one forward pass. With `inputs`, autograd skips the other side's gradients."""
+        """Add both sides' gradients from one forward pass. With `inputs`, autograd skips the other side's."""
         factor = self.scaler.factor() / self.settings.trainer.batch_size
         if losses.discriminator:
             total = torch.cat(losses.discriminator).sum() * factor

@@ -42,7 +42,7 @@ Joints = Annotated[list[tuple[Number, Number, Number]], Field(min_length=len(JOI
 
 
 class Drawing(BaseModel):
-    """`source_pose` is in the photo's pixels. `target_pose` and `at` are on the model's canvas."""
+    """A request to draw. `source_pose` is in the photo's pixels; `target_pose` and `at` are on the canvas."""
 
     image: Annotated[str, Field(max_length=MAX_UPLOAD)]
     source_pose: Joints
@@ -122,7 +122,7 @@ class Studio:
 
 
 def _complete(pose: Pose) -> list[list[float]]:
-    """Missing joints keep confidence 0, and get the places that they would have in a standing figure."""
+    """A pose for the page. Missing joints keep confidence 0, and get their places in a standing figure."""
     points = np.where(pose[:, 2:] > 0, pose[:, :2], onto(_STANDING[None], pose[None])(_STANDING)[:, :2])
     return np.column_stack([points, pose[:, 2] > 0]).astype(float).round(2).tolist()
 

@@ -104,7 +104,7 @@ class SteeredCopyBlock(TrackingCopyBlock):
         return aimed_queries(self._scaled(content), aim, sharpness, preference)
 
     def _scaled(self, x: Tensor) -> Tensor:
-        """With the 1/√C that the layer would apply to plain Euclidean logits."""
+        """Queries or keys, normalised and with the 1/√C that the layer would apply to plain Euclidean logits."""
         return normalise(x.float(), self.logit_range) * (self.log_length.exp() * self.content**-0.25)
 
 

@@ -88,7 +88,7 @@ def restart_peak_memory(device: torch.device) -> int:
 
 
 def peak_memory(device: torch.device) -> int:
-    """In bytes: resident on a CPU, allocated on a GPU."""
+    """The most bytes in use so far: resident on a CPU, allocated on a GPU."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     if sys.platform == "linux":  # getrusage would also count the process that started this one
@@ -117,7 +117,7 @@ def describe_machine(device: torch.device) -> str:
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """As Markdown, a row at a time."""
+    """Print a Markdown table, a row at a time."""
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for row in rows:
         print(f"| {' | '.join([*row, *[''] * (len(header) - len(row))])} |", flush=True)
