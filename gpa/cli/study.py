@@ -8,10 +8,10 @@ from gpa.cli.console import console
 from gpa.errors import UserError
 from gpa.plain_text import as_columns, as_csv, printable
 from gpa.storage import write_text
-from gpa.study.answers import read_answers
+from gpa.study.answers import holds_answers, read_answers
 from gpa.study.key import read_key
 from gpa.study.making import Design, make_study
-from gpa.study.rates import PASS_MARK, score_study
+from gpa.study.rates import PASS_MARK, RATES_HEADER, score_study
 
 
 def main() -> None:
@@ -60,6 +60,8 @@ def _make(arguments: argparse.Namespace) -> None:
 
 def _score(arguments: argparse.Namespace) -> None:
     key = read_key(arguments.key)
+    if arguments.out and holds_answers(arguments.out):
+        raise UserError(f"-o {arguments.out} holds answers, which the rates would replace. Choose another file.")
     outcome = score_study(key, read_answers(arguments.answers, key), arguments.pass_mark)
     for name in outcome.left_out:
         print(
@@ -77,9 +79,8 @@ def _score(arguments: argparse.Namespace) -> None:
         )
     )
     if arguments.out:
-        header = ["method", *(rate + part for rate in ("r2g", "g2r") for part in ("", "_low", "_high", "_answers"))]
         rows = (
             [name, *(x for rate in rates for x in (rate.value, *(rate.interval or (None, None)), rate.of))]
             for name, rates in outcome.rates.items()
         )
-        write_text(arguments.out, as_csv([header, *rows]))
+        write_text(arguments.out, as_csv([RATES_HEADER, *rows]))

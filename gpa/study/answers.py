@@ -1,22 +1,23 @@
 """Reads participants' answer files, as the page or a spreadsheet saved them."""
 
 import csv
-import io
-import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from gpa.data.files import list_files, read_text
+from gpa.data.files import list_files
+from gpa.data.tables.cells import Header, column_name, find_header, read_lines, split_cells
 from gpa.errors import UserError, first_line
+from gpa.plain_text import from_csv
 from gpa.study.key import Answer, Key
+from gpa.study.rates import RATES_HEADER
 
 _COLUMNS = ("participant", "task", "answer")
 _ANSWERS: dict[str, Answer] = {"real": "real", "generated": "generated", "fake": "generated"}
-_GUARD = re.compile(r"^'(?=\s*[-=+@])")  # the apostrophe that keeps a name from being a formula
+_RATES = [column_name(name) for name in RATES_HEADER]
 
 
 def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]]:
-    """By participant, then by task. An answer that is in several files counts once."""
+    """The answers in these files and folders, by participant and task. One that is in several files counts once."""
     answers: dict[str, dict[str, Answer]] = {}
     for path in _files(paths):
         for line, (participant, task, word) in _rows(path):
@@ -29,7 +30,7 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
                 raise UserError(
                     f"{where}: it needs a participant, and the answer real or generated. Repair or remove it."
                 )
-            if answers.setdefault(participant := _GUARD.sub("", participant), {}).setdefault(task, answer) != answer:
+            if answers.setdefault(participant := from_csv(participant), {}).setdefault(task, answer) != answer:
                 raise UserError(
                     f"{where}: {participant!r} has answered {task} in both ways. If two people share that name, rename "
                     "one; otherwise keep the first attempt."
@@ -41,27 +42,41 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
     return answers
 
 
+def holds_answers(path: Path) -> bool:
+    """Whether this is a file with the columns of answers."""
+    return _header_of(path, _COLUMNS) is not None
+
+
 def _files(paths: Sequence[Path]) -> Iterator[Path]:
+    """The files among and below the paths, without any rates that an earlier scoring wrote there."""
     for path in paths:
-        if path.is_dir():
-            yield from (path / name for name in list_files(path) if name.lower().endswith((".csv", ".tsv")))
-        else:
-            yield path
+        inside = (
+            [path / x for x in list_files(path) if x.lower().endswith((".csv", ".tsv"))] if path.is_dir() else [path]
+        )
+        yield from (file for file in inside if not _header_of(file, _RATES))
+
+
+def _header_of(path: Path, columns: Sequence[str]) -> Header | None:
+    try:
+        return find_header(read_lines(path), columns)
+    except UserError:
+        return None
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
-    text = read_text(path)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise UserError(f"{path}: this is not a CSV file ({first_line(error)}). Save it again.") from error
-        words = [[cell.lower() for cell in row] for _, row in rows]
-        if header := next((row for row in words if all(row.count(name) == 1 for name in _COLUMNS)), None):
-            start = words.index(header)
-            for (line, row), lowered in zip(rows[start:], words[start:], strict=True):
-                if any(row) and lowered != header and not row[0].startswith("# "):
-                    yield line, [(row + [""] * len(header))[header.index(name)] for name in _COLUMNS]
-            return
-    raise UserError(f"{path}: no header row has the columns {', '.join(_COLUMNS)} once each. Add one.")
+    """Each row's line, with its participant, task and answer."""
+    header = find_header(lines := read_lines(path), _COLUMNS)
+    if not header or any(header.columns.count(name) > 1 for name in _COLUMNS):
+        raise UserError(f"{path}: no header row has the columns {', '.join(_COLUMNS)} once each. Add one.")
+    # One reader for all the rows: a crowd platform's comments may hold line breaks, and a name may end in a quote.
+    reader = csv.reader((f"{line}\n" for _, line in lines), delimiter=header.delimiters, skipinitialspace=True)
+    try:
+        for row in reader:
+            row = split_cells(row[0], header.delimiters) if len(row) == 1 else row  # a row that was saved as one cell
+            padded = [cell.strip() for cell in row] + [""] * len(header.columns)
+            cells = [padded[header.columns.index(name)] for name in _COLUMNS]
+            comment = padded[0].startswith("#") and cells[2].lower() not in _ANSWERS  # "# 7" may be a name
+            if any(padded) and not comment and tuple(map(column_name, cells)) != _COLUMNS:
+                yield header.line + reader.line_num, cells
+    except csv.Error as error:
+        raise UserError(f"{path}: this is not a CSV file ({first_line(error)}). Save it again.") from error

@@ -29,7 +29,7 @@ _FILE_TIME = 946684800  # the order of writing would otherwise show in the files
 
 @dataclass(frozen=True)
 class Design:
-    """`gpa study make --help` describes each."""
+    """The sizes of a study. `gpa study make --help` describes each."""
 
     images: int
     golden: int
@@ -38,7 +38,7 @@ class Design:
 
 
 def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Path, design: Design) -> Key:
-    """Each method gets a set of its own, since real images are judged by their company."""
+    """Write a study and its key. Each method gets a set of its own, since real images are judged by their company."""
     if key_path.resolve().is_relative_to(out.resolve()):
         raise UserError(f"--key {key_path} lies inside {out}, which participants get. Put it elsewhere.")
     if key_path.exists() or (out.exists() and (not out.is_dir() or any(out.iterdir()))):

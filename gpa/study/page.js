@@ -5,7 +5,9 @@ const SETTLE_MS = 500; // a double click's second half must not answer the next 
 const SESSION = `gpa-study/${study.id}`;
 let session, current, hiding;
 
-const recordKey = () => `${SESSION}/${session.set}/${session.participant}`;
+// "sam" is the same participant as "Sam". The record keeps the first spelling, which is shown and saved.
+const folded = (name) => name.normalize("NFKC").toLowerCase().replace(/\s+/g, " ");
+const recordKey = () => `${SESSION}/${session.set}/${folded(session.participant)}`;
 const load = () => JSON.parse(localStorage.getItem(recordKey()));
 const store = (record) => localStorage.setItem(recordKey(), JSON.stringify(record));
 
@@ -26,11 +28,13 @@ function begin(chosen) {
   session = chosen;
   try {
     sessionStorage.setItem(SESSION, JSON.stringify(session));
-    store(load() || { order: shuffled(study.sets[session.set - 1]), answers: {}, shown: {} });
+    store(load() || { participant: session.participant, order: shuffled(study.sets[session.set - 1]), answers: {}, shown: {} });
   } catch {
     $("problem").textContent = "This browser lets the page store nothing. Allow site data, or use another browser.";
     return;
   }
+  session.participant = $("name").textContent = load().participant;
+  $("who").hidden = false;
   next();
 }
 

@@ -8,10 +8,14 @@ from scipy.stats import binomtest
 from gpa.study.key import Answer, Key
 
 PASS_MARK = 0.6  # the paper's
+RATES_HEADER = ("method", *(rate + part for rate in ("r2g", "g2r") for part in ("", "_low", "_high", "_answers")))
+"""The columns of the file that `gpa study score -o` writes."""
 
 
 @dataclass(frozen=True)
 class Rate:
+    """A share of some answers: `count` out of `of` in all."""
+
     count: int
     of: int
 
@@ -21,7 +25,7 @@ class Rate:
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """Wilson's, at 95 %."""
+        """Wilson's 95 % interval of the share."""
         if not self.of:
             return None
         low, high = binomtest(self.count, self.of).proportion_ci(method="wilson")
@@ -40,9 +44,22 @@ class Outcome:
     left_out: list[str]
 
 
+def _apart_by_set(key: Key, answers: Mapping[str, Mapping[str, Answer]]) -> dict[str, dict[str, Answer]]:
+    """Each participant gets one set, so a name that appears in several stands for several people."""
+    people: dict[str, dict[str, Answer]] = {}
+    for name, theirs in answers.items():
+        sets = sorted({key.tasks[task].set for task in theirs})
+        for number in sets:
+            label = f"{name} (set {number})" if len(sets) > 1 else name
+            while label in people or (label != name and label in answers):  # someone typed just that
+                label += "'"
+            people[label] = {task: answer for task, answer in theirs.items() if key.tasks[task].set == number}
+    return people
+
+
 def score_study(key: Key, answers: Mapping[str, Mapping[str, Answer]], pass_mark: float = PASS_MARK) -> Outcome:
-    """Someone who has answered no golden question has not passed, unless the study has none."""
-    golden = {}
+    """Each method's rates. Someone who has answered no golden question has not passed, unless the study has none."""
+    answers, golden = _apart_by_set(key, answers), {}
     for participant, theirs in answers.items():
         right = [answer == key.tasks[task].truth for task, answer in theirs.items() if key.tasks[task].golden]
         golden[participant] = Rate(sum(right), len(right))

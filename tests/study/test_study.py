@@ -74,6 +74,11 @@ def test_a_study_taken_in_the_browser_gives_the_rates_that_its_answers_imply(fol
             page.clock.run_for(3900)
             if count == 3:
                 page.reload()
+            if count == 5:  # back under another spelling of the name
+                page.click("#again")
+                page.fill("#participant", participant.swapcase().replace(" ", "  "))
+                page.click("#start")
+                expect(page.locator("#name")).to_have_text(participant)
             expect(page.locator("#image")).to_be_visible()
             assert page.get_attribute("#image", "src")[7:-4] == name
             page.clock.run_for(200)
@@ -107,3 +112,30 @@ def test_answers_saved_by_a_spreadsheet_count_and_doubtful_ones_are_refused(fold
     assert capsys.readouterr().out.splitlines()[-1].split()[1::5] == ["0.000", "1.000"]
     assert "line 8: 'Zoë' has answered" in score(f"generated;{next(iter(tasks))};Zoë")
     assert "not in this study" in score("real;t0;Zoë")
+
+
+def answers_of(tasks, participant, number, right=True):
+    other = {"real": "generated", "generated": "real"}
+    theirs = {name: task["truth"] for name, task in tasks.items() if task["set"] == number}
+    return "".join(f"{participant},{name},{truth if right else other[truth]}\n" for name, truth in theirs.items())
+
+
+def test_namesakes_in_different_sets_are_judged_apart_and_a_name_may_start_like_a_comment(folders, capsys):
+    tasks = make(folders, "--method", folders / "theirs", "--images", "2", "--golden", "4")
+    rows = answers_of(tasks, "Sam", 1), answers_of(tasks, "Sam", 2, right=False), answers_of(tasks, "# 7", 2)
+    (folders / "a.csv").write_text("".join(["participant,task,answer\n# collected on Monday, by me\n", *rows]))
+    assert gpa("study", "score", folders / "study.key.json", folders / "a.csv", "--pass-mark", "0.5") is None
+    printed = capsys.readouterr().out
+    assert "Left out Sam (set 2): 0 of 4" in printed and "2 of 3 participants count" in printed
+    assert [line.split()[1::5] for line in printed.splitlines()[-2:]] == [["0.000", "0.000"]] * 2
+
+
+def test_rates_may_be_written_among_the_answers_but_not_over_them(folders, capsys):
+    tasks, answers = make(folders, "--images", "2", "--golden", "0"), folders / "answers"
+    answers.mkdir()
+    (answers / "a.csv").write_text("participant,task,answer\n" + answers_of(tasks, "Ann", 1))
+    words = "study", "score", folders / "study.key.json", answers, "-o"
+    capsys.readouterr()
+    printed = [gpa(*words, answers / "rates.csv") or capsys.readouterr().out for _ in range(2)]
+    assert printed[0] == printed[1] and "1 of 1 participants count" in printed[1]
+    assert "holds answers" in gpa(*words, answers / "a.csv")
