@@ -34,6 +34,7 @@ class _Description:
     validation_l1: float | None
     habits: DatasetFraming | None = None
     network: Spec | None = None
+    validation: dict[str, float] | None = None  # the scores at this step, by metric
 
 
 def build_generator(
@@ -51,8 +52,11 @@ def save_model(
     step: int,
     validation_l1: float | None = None,
     habits: DatasetFraming | None = None,
+    validation: dict[str, float] | None = None,
 ) -> None:
-    description = _Description(generator.architecture, generator.attention, step, validation_l1, habits, generator.spec)
+    description = _Description(
+        generator.architecture, generator.attention, step, validation_l1, habits, generator.spec, validation
+    )
     MODEL.save(path, generator.state_dict(), asdict(description))
 
 
@@ -60,10 +64,15 @@ def load_framing(path: Path) -> DatasetFraming | None:
     return validate(_Description, MODEL.describe(path)).habits
 
 
-def best_score(path: Path) -> float:
-    """The validation `l1` that a new model has to beat to replace this file."""
-    score = _stored(path, "validation_l1")
-    return math.inf if score is None else score
+def validation_scores(path: Path) -> dict[str, float]:
+    """The validation scores that a model file records. The first release recorded only a best model's `l1`."""
+    l1 = _stored(path, "validation_l1")
+    return _stored(path, "validation") or ({} if l1 is None else {"l1": l1})
+
+
+def best_score(path: Path, metric: str = "l1", higher_is_better: bool = False) -> float:
+    """The validation score that a new model has to beat to replace this file."""
+    return validation_scores(path).get(metric, -math.inf if higher_is_better else math.inf)
 
 
 def saved_step(path: Path) -> int:

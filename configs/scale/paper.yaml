@@ -1,4 +1,5 @@
 # The appendix's tables. Channels run from the full size down.
+highres: {height: 512, width: 352, channels: [128, 256, 512, 768, 768, 768]}  # not in the paper
 square: {height: 256, width: 256, channels: [160, 320, 640, 640, 640, 640]}
 tall: {height: 512, width: 256, channels: [128, 256, 512, 768, 768, 768]}
 full_size: 64

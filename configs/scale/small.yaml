@@ -1,4 +1,5 @@
 # 64 px high and about 1 M parameters, for a CPU.
+highres: {height: 64, width: 48, channels: [16, 32, 64, 64]}
 square: {height: 64, width: 64, channels: [16, 32, 64, 64]}
 tall: {height: 64, width: 32, channels: [16, 32, 64, 64]}
 full_size: 16

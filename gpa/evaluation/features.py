@@ -57,22 +57,22 @@ class Features:
         return digest.digest()
 
 
-def standard_inception(file: Path | None, device: torch.device) -> Features:
+def standard_inception(file: Path | None, device: torch.device, option: str = "weights") -> Features:
     """The 2015 TensorFlow Inception, for the standard FID, KID and IS."""
-    network = fid_inception(file, "weights.inception")
+    network = fid_inception(file, f"{option}.inception")
     return Features("inception", network, lambda view: view.for_network().round().to(torch.uint8), device)
 
 
-def legacy_inception(file: Path | None, device: torch.device) -> Features:
+def legacy_inception(file: Path | None, device: torch.device, option: str = "weights") -> Features:
     """torchvision's Inception. As in GFLA's script, pixels from 0 to 1 go to a step meant for normalised ones."""
 
     def prepare(view: View) -> Tensor:
         return F.interpolate(view.for_network()[None] / 255, (299, 299), mode="bilinear")[0]
 
-    return Features("legacy-inception", torchvision_inception(file, "weights.legacy_inception"), prepare, device)
+    return Features("legacy-inception", torchvision_inception(file, f"{option}.legacy_inception"), prepare, device)
 
 
-def dinov2(file: Path | None, device: torch.device) -> Features:
+def dinov2(file: Path | None, device: torch.device, option: str = "weights") -> Features:
     """DINOv2-small's class token, for the picture at 224 px high and the nearest whole number of patches wide."""
 
     def prepare(view: View) -> Tensor:
@@ -80,10 +80,10 @@ def dinov2(file: Path | None, device: torch.device) -> Features:
         image = Image.fromarray(view.picture).resize((patches * _DINO_PATCH, _DINO_HEIGHT), Image.Resampling.BICUBIC)
         return torch.tensor(np.asarray(image)).permute(2, 0, 1) / 127.5 - 1
 
-    return Features("dinov2", dinov2_small(file, "weights.dinov2"), prepare, device)
+    return Features("dinov2", dinov2_small(file, f"{option}.dinov2"), prepare, device)
 
 
-def resnet50(file: Path | None, device: torch.device) -> Features:
+def resnet50(file: Path | None, device: torch.device, option: str = "weights") -> Features:
     """ResNet-50's five stages, for the picture at no more than 256 px high."""
 
     def prepare(view: View) -> Tensor:
@@ -93,4 +93,4 @@ def resnet50(file: Path | None, device: torch.device) -> Features:
         width = max(1, round(image.shape[2] * _RESNET_HEIGHT / image.shape[1]))
         return F.interpolate(image[None], (_RESNET_HEIGHT, width), mode="bilinear", antialias=True)[0]
 
-    return Features("resnet50", resnet_stages(50, file, "weights.resnet50"), prepare, device)
+    return Features("resnet50", resnet_stages(50, file, f"{option}.resnet50"), prepare, device)

@@ -40,26 +40,27 @@ class _Networks:
     protocol: Protocol
     weights: Weights
     device: torch.device
+    option: str  # names `weights` in messages
 
     @cached_property
     def inception(self) -> Features:
-        return standard_inception(self.weights.inception, self.device)
+        return standard_inception(self.weights.inception, self.device, self.option)
 
     @cached_property
     def resnet(self) -> Features:
-        return resnet50(self.weights.resnet50, self.device)
+        return resnet50(self.weights.resnet50, self.device, self.option)
 
     @cached_property
     def dino(self) -> Features:
-        return dinov2(self.weights.dinov2, self.device)
+        return dinov2(self.weights.dinov2, self.device, self.option)
 
     def for_fid(self) -> Features:
         if self.protocol.legacy_fid:
-            return legacy_inception(self.weights.legacy_inception, self.device)
+            return legacy_inception(self.weights.legacy_inception, self.device, self.option)
         return self.inception
 
     def lpips(self) -> PairMetric:
-        distance = LpipsDistance("alex", self.weights.alexnet, "weights.alexnet").to(self.device)
+        distance = LpipsDistance("alex", self.weights.alexnet, f"{self.option}.alexnet").to(self.device)
         return partial(pair_metrics.lpips, distance, self.device)
 
 
@@ -186,9 +187,11 @@ class Metrics:
     extra: dict[str, ExtraMetric] = field(default_factory=dict)
 
 
-def make_metrics(names: Sequence[MetricName], protocol: Protocol, weights: Weights, device: torch.device) -> Metrics:
+def make_metrics(
+    names: Sequence[MetricName], protocol: Protocol, weights: Weights, device: torch.device, option: str = "weights"
+) -> Metrics:
     """The built-in metrics among `names`, except `test_loss`. One whose weights cannot be had gets the reason."""
-    metrics, networks = Metrics(), _Networks(protocol, weights, device)
+    metrics, networks = Metrics(), _Networks(protocol, weights, device, option)
     for name, metric in METRICS.items():
         if name not in names or not metric.make:
             continue

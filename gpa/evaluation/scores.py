@@ -60,6 +60,13 @@ class Scores:
                 needs = METRICS[name].needs if name in METRICS else None
                 self.unavailable[name] = f"No target has {needs}." if needs else "It gave NaN for every pair."
 
+    def higher_is_better(self, name: str) -> bool:
+        return (
+            self.extra_metrics[name]["higher_is_better"]
+            if name in self.extra_metrics
+            else METRICS[name].higher_is_better
+        )
+
     @property
     def names(self) -> list[str]:
         """Every metric that could have a value: the built-in ones, then the user's."""

@@ -1,7 +1,7 @@
 """What a model is asked to draw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -11,6 +11,10 @@ from gpa.data.affine import Warped
 from gpa.data.photos import Pair
 from gpa.data.sampling import spread
 from gpa.data.splits import Split, hold_out
+from gpa.evaluation.extra_metrics import refuse_taken_names
+from gpa.evaluation.metrics import MetricName, Weights, refuse_unknown
+from gpa.evaluation.scores import TAKEN_NAMES
+from gpa.plugins import Spec
 
 Task = Literal["pairs", "affine"]
 AFFINE_PHOTOS, AFFINE_NOISE = 500, 0.15  # the paper's
@@ -19,11 +23,20 @@ _POSED_PHOTOS = 10_000
 
 @dataclass(frozen=True)
 class ValidationSettings:
-    """A run's `validation` options."""
+    """A run's `validation` options. The defaults here are what the first release did, for its stored runs."""
 
     share: Annotated[float, Field(ge=0, lt=1)]
     max_outfits: NonNegativeInt
     max_pairs: PositiveInt
+    metrics: tuple[MetricName, ...] = ("ssim", "l1", "garment_delta_e")
+    best: MetricName = "l1"
+    extra_metrics: dict[str, Spec] = field(default_factory=dict)
+    weights: Weights = field(default_factory=Weights)
+
+    def __post_init__(self) -> None:
+        refuse_unknown(self.metrics, self.extra_metrics, "validation.metrics")
+        refuse_unknown([self.best], self.extra_metrics, "validation.best")
+        refuse_taken_names(self.extra_metrics, TAKEN_NAMES, "validation.extra_metrics")
 
     def divide(self, whole: Split, paired: bool) -> tuple[Split, Split]:
         """The training split's outfits to train on, and those to validate on."""
@@ -41,7 +54,7 @@ def task_pairs(split: Split, task: Task) -> Sequence[Pair]:
 
 
 def more_sources(split: Split, pairs: Sequence[Pair], count: int) -> Sequence[Pair]:
-    """Each with `count` sources, the same every time."""
+    """The pairs with `count` sources each, the same every time."""
     if count == 1:
         return pairs
     return [split.with_sources(pair, count, np.random.default_rng(place)) for place, pair in enumerate(pairs)]

@@ -82,8 +82,7 @@ class RunLogger:
                 _log.warning("warning: %s", warning)
             if validation.grid:
                 self._send("add_image", step, "samples", validation.grid)
-                scores = (f"{name.replace('_', ' ', 1)} {x:.4f}" for name, x in figures.items() if "validation" in name)
-                _log.info("%s", ", ".join([self._status(), *scores]))
+                _log.info("%s", ", ".join([self._status(), *validation.summary()]))
 
     def close(self) -> None:
         self._bar.close()

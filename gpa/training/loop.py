@@ -23,7 +23,8 @@ from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, write_config
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
-from gpa.training.validation import Validation, publish, validate_model
+from gpa.training.validation import Validation, make_scorer, publish, validate_model
+from gpa.training.validation_scoring import ValidationScorer
 
 _log = logging.getLogger(__name__)
 
@@ -37,6 +38,7 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
         resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
         data, trainer = open_training_data(settings, resuming), Trainer(settings, device, team)
         _rehearse(trainer, data)
+        scorer = make_scorer(trainer, data)
         signals, progress, logger = stack.enter_context(noting_signals()), Progress(data.mark), None
         if team.is_main:
             if settings.init_from and not resuming:
@@ -53,7 +55,7 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
         of_main = team.gather(progress)[0]
         team.broadcast(state_of(trainer).values())
-        run = _Run(trainer, data, progress if team.is_main else of_main, logger)
+        run = _Run(trainer, data, progress if team.is_main else of_main, logger, scorer)
         run.catch_up()
         run.until_spent(signals)
         team.gather(None)  # all have finished only once the main one has saved
@@ -61,7 +63,15 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
 
 
 class _Run:
-    def __init__(self, trainer: Trainer, data: TrainingData, progress: Progress, logger: RunLogger | None) -> None:
+    def __init__(
+        self,
+        trainer: Trainer,
+        data: TrainingData,
+        progress: Progress,
+        logger: RunLogger | None,
+        scorer: ValidationScorer,
+    ) -> None:
+        self.scorer = scorer
         self.trainer, self.data, self.progress, self.logger = trainer, data, progress, logger
         self.options, self.folder = trainer.settings.trainer, trainer.settings.run_dir
         self._saved = progress.step
@@ -122,7 +132,7 @@ class _Run:
         return self._spent() or self.progress.step % self.options.save_every == 0
 
     def _validate(self) -> None:
-        result = validate_model(self.trainer, self.data)
+        result = validate_model(self.trainer, self.data, self.scorer)
         self._write_line(result)
         self._publish(result)
 

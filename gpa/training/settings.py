@@ -182,7 +182,7 @@ _ADJUSTABLE = (
 
 def is_adjustable(option: str) -> bool:
     """Whether an option says where, how fast or how long a run trains, rather than what."""
-    return option in _ADJUSTABLE or option.startswith("loggers.")
+    return option in _ADJUSTABLE or option.startswith(("loggers.", "validation.weights."))
 
 
 def may_change(option: str) -> bool:

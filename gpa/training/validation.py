@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 from PIL import Image
 from torch import Tensor
@@ -18,18 +17,16 @@ from gpa.data.canvas import AS_IT_IS
 from gpa.data.check import why_unreadable
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.photos import Pair, Reduced
-from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.outputs import generate
 from gpa.evaluation.pictures import pair_tiles, sample_grid
-from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
-from gpa.evaluation.scoring import score
 from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
 from gpa.storage import save_image, write_text
 from gpa.training.attention_health import LevelHealth, attention_health, health_figures
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData
+from gpa.training.validation_scoring import ValidationScorer
 
 _log = logging.getLogger(__name__)
 
@@ -40,18 +37,35 @@ class Validation:
     grid: Image.Image | None = None
     mass: dict[int, float] | None = None  # by the level's height
     health: dict[int, LevelHealth] | None = None
+    best: str = "l1"  # the metric that chooses best.safetensors
 
     def figures(self) -> dict[str, float]:
         """The validation's numbers, under their names in the log."""
-        scores = self.scores.rows[MODEL_ROW] if self.scores else {}
-        figures = {f"validation_{name}": value for name, value in scores.items()}
+        figures = {
+            f"validation_{name}{f'_{row}' * (row != MODEL_ROW)}": value
+            for row, scores in (self.scores.rows if self.scores else {}).items()
+            for name, value in scores.items()
+        }
         figures |= health_figures(self.health or {})
         return figures | {f"attention_mass_{height}": value for height, value in (self.mass or {}).items()}
 
+    def summary(self) -> list[str]:
+        """Each of the model's scores for the terminal, with the copied source's."""
+        rows = self.scores.rows if self.scores else {MODEL_ROW: {}}
+        return [
+            f"validation {name} {x:.4f} (copy {rows['copy_source'][name]:.4f})" for name, x in rows[MODEL_ROW].items()
+        ]
 
-def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
+
+def make_scorer(trainer: Trainer, data: TrainingData) -> ValidationScorer:
+    """The run's validation metrics, loaded and tried."""
+    pair = next((_reduced(x, trainer.ema) for x in data.validation if _is_readable(x)), None)
+    return ValidationScorer(trainer.settings, pair, trainer.device, trainer.team)
+
+
+def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScorer | None = None) -> Validation:
     """Score the EMA on the validation pairs, which all processes share. The main one also draws the samples."""
-    model, team, protocol = trainer.ema, trainer.team, PROTOCOLS["patn"]
+    model, team, best = trainer.ema, trainer.team, trainer.settings.validation.best
     options = trainer.settings.trainer
     at_once = options.micro_batch or len(team.share(options.batch_size))
     places = team.gather([n for n in team.share(len(data.validation)) if _is_readable(data.validation[n])])
@@ -61,32 +75,31 @@ def validate_model(trainer: Trainer, data: TrainingData) -> Validation:
             "warning: %d validation pairs cannot be read, and are left out.", len(data.validation) - len(pairs)
         )
 
-    def outputs(part: range) -> Any:
-        return ({MODEL_ROW: image} for image in generate(model, [pairs[n] for n in part], at_once))
-
-    scores = None
-    if pairs:
-        metrics = make_metrics(["ssim", "l1", "garment_delta_e"], protocol, Weights(), trainer.device)
-        scores = score(pairs, outputs, protocol, metrics, team)[0]
-        scores.split, scores.task = "validation", data.task
+    scores = (scorer or make_scorer(trainer, data)).score(model, pairs, data.task) if pairs else None
+    if scores and (reason := scores.unavailable.get(best)):
+        _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
     if not (team.is_main and (shown := list(filter(_is_readable, data.shown)))):
-        return Validation(scores)
+        return Validation(scores, best=best)
     images, mass = _with_attention_mass(model, shown, at_once)
     tiles = pair_tiles(shown, images, model.architecture.height)
     health = attention_health(model, [pair.source for pair in shown])
-    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass, health)
+    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass, health, best)
 
 
 def publish(folder: Path, model: PoseGenerator, step: int, result: Validation, habits: DatasetFraming | None) -> None:
     """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
+    scores = result.scores.rows[MODEL_ROW] if result.scores else {}
     if result.scores:
         report = result.scores.as_json(model=MODEL_NAME, step=step)
         write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
-        if report["l1"] < best_score(folder / BEST_NAME):
-            save_model(folder / BEST_NAME, model, step, report["l1"], habits)
-    save_model(folder / MODEL_NAME, model, step, habits=habits)
+        if result.best in scores:
+            higher = result.scores.higher_is_better(result.best)
+            value, before = scores[result.best], best_score(folder / BEST_NAME, result.best, higher)
+            if value > before if higher else value < before:
+                save_model(folder / BEST_NAME, model, step, scores.get("l1"), habits, scores)
+    save_model(folder / MODEL_NAME, model, step, habits=habits, validation=scores)
 
 
 def _reduced(pair: Pair, model: PoseGenerator) -> Pair:
