@@ -1,7 +1,8 @@
-"""Keeps users' names as text in spreadsheets, LaTeX and terminals. HTML is escaped by its templates."""
+"""Keeps users' names as text in spreadsheets, LaTeX, Markdown and terminals. HTML is escaped by its templates."""
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Sequence
 
 _FORMULA = ("=", "+", "-", "@")
@@ -29,6 +30,11 @@ def printable(text: str) -> str:
 
 def as_latex(text: str) -> str:
     return "".join(_LATEX.get(x, x) for x in printable(text))
+
+
+def as_markdown(text: str) -> str:
+    """Text for the middle of a line of Markdown, in which nothing starts a link, a tag, emphasis or a cell."""
+    return re.sub(r"([\\`*_\[\]<>|&$~#!@]|:(?=\S)|(?<=www)\.)", r"\\\1", printable(text))
 
 
 def as_csv(rows: Iterable[Sequence[str | float | None]]) -> str:

@@ -16,6 +16,7 @@ _COMMANDS = {
     "explain": "show where the output copies from",
     "serve": "try a model in the browser",
     "detect": "find keypoints in photos",
+    "card": "write a model with its card, ready to share",
     "export": "write a model as ONNX",
 }
 
