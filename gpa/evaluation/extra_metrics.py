@@ -26,7 +26,7 @@ class ExtraMetric:
         """A value for each image of the sample, or NaN where the metric does not apply."""
         # A copy, since a class that works in place would otherwise change what the next one sees.
         own = replace(
-            sample, **{name: x.to(self._device, copy=True) for name, x in vars(sample).items() if x is not None}
+            sample, **{name: x.to(self._device, copy=True) for name, x in vars(sample).items() if torch.is_tensor(x)}
         )
         with blamed_on(self._subject):
             result = self._measure(own)
