@@ -59,10 +59,8 @@ class Objective:
         self.terms = [term for term in terms if tracking or not getattr(term.module, "needs_tracking", False)]
         if idle := " and ".join(term.name for term in terms if term not in self.terms):
             if not self.terms:
-                raise UserError(
-                    f"loss.terms: {idle} need the generator of recipe=quick with guide=none. Add another term."
-                )
-            _log.info("Left out: the terms %s, since this generator does not track its attention.", idle)
+                raise UserError(f"loss.terms: {idle} cannot train this generator. Use recipe=quick guide=none.")
+            _log.info("Left out of loss.terms: %s, since this generator does not track its attention.", idle)
         self.tasks = [task for task in TASKS if any(term.task == task for term in self.terms)] or [default_task]
 
     def discriminators(self) -> dict[str, nn.Module]:

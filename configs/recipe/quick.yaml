@@ -10,4 +10,3 @@ model:
 loss:
   terms:
     position: {_target_: gpa.losses.position.Position, weight: 8.0, on_pairs: 1.0}
-    colour: {_target_: gpa.losses.colour.Colour, weight: 4.0}

@@ -19,7 +19,6 @@ from gpa.data.sampling import spread
 from gpa.evaluation.tasks import AFFINE_NOISE
 from gpa.models import PoseGenerator
 
-_PHOTOS = 4
 COLLAPSED = 0.1  # the share of the keys in use below which a level has collapsed; a healthy one uses most
 
 
@@ -38,11 +37,11 @@ class LevelHealth:
 
 
 @torch.no_grad()
-def attention_health(generator: PoseGenerator, photos: Sequence[Photo]) -> dict[int, LevelHealth]:
-    """Each level's figures by its height, as means over a few of the photos. Each gets the same τ every time."""
+def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: int = 4) -> dict[int, LevelHealth]:
+    """Each level's figures by its height, as means over `most` of the photos. Each gets the same τ every time."""
     size, device = generator.architecture.size, next(generator.parameters()).device
     found: dict[int, list[LevelHealth]] = defaultdict(list)
-    for number, photo in enumerate(spread(photos, _PHOTOS) if generator.attention_layers() else ()):
+    for number, photo in enumerate(spread(photos, most) if generator.attention_layers() else ()):
         arrays = *photo.on_canvas(size), random_affine(np.random.default_rng(number), AFFINE_NOISE)
         pixels, pose, affine = (torch.tensor(x, device=device)[None] for x in arrays)
         probes: dict[int, Probe] = {}

@@ -37,7 +37,8 @@ class TrackingCopyBlock(nn.Module):
         """The keys and values, from the features (B·S, C, h, w) of the `images` (B, S, 3, H, W)."""
         sources, (height, width) = images.shape[1], source.shape[2:]
         places = (pixel_places(height, width, source) * (2 / height)).expand(len(source), -1, -1, -1)
-        colours = F.avg_pool2d(images.flatten(0, 1), images.shape[3] // height)
+        colours, factor = images.flatten(0, 1), images.shape[3] // height
+        colours = F.avg_pool2d(colours, factor) if factor > 1 else colours
         values = torch.cat([self.value(source).float().permute(0, 2, 3, 1), places, colours.permute(0, 2, 3, 1)], 3)
         return stack_sources(self._scaled(self.key(source)), sources), stack_sources(
             values.permute(0, 3, 1, 2), sources

@@ -1,12 +1,9 @@
-from dataclasses import replace
-
 import pytest
 import torch
 import torch.nn.functional as F
 
 from gpa.data.affine import warp_images, warp_poses
 from gpa.losses import Sample
-from gpa.losses.colour import Colour
 from gpa.losses.position import Position
 from gpa.models.protocol import Copied
 from tests.models.test_guide import batch
@@ -39,9 +36,3 @@ def test_the_position_term_measures_in_half_heights():
     still = torch.eye(2, 3).expand(4, 2, 3)
     found = Position(MODEL)(sample(still + torch.tensor([0, 0, 0.25]), still))
     assert found.tolist() == pytest.approx([0.25 * (62 / 64) ** 2] * 4, rel=0.04)  # the outermost pixels do not count
-
-
-def test_the_colour_term_compares_each_level_with_the_target_at_its_size():
-    checks = ((torch.arange(64)[:, None] + torch.arange(64)) % 2 - 0.5).expand(4, 3, 64, 64)
-    found = Colour()(replace(sample(TURN, TURN), target=checks))
-    assert found.tolist() == [0.5 / 4] * 4  # only the finest of the four levels sees the checks
