@@ -5,6 +5,17 @@ import pytest
 
 from gpa import kernels
 
+# Skipped by a mark: Hypothesis would report a skip inside a test as a failing example.
+BUILDS = [
+    pytest.param(
+        name,
+        marks=pytest.mark.skipif(
+            kernels.AVAILABLE and name not in kernels.instruction_sets(), reason=f"this CPU has no {name}"
+        ),
+    )
+    for name in kernels.INSTRUCTION_SETS
+]
+
 
 @contextmanager
 def built_for(instruction_set):

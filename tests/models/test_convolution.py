@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 from gpa import kernels
 from gpa.models import convolution
-from tests.instruction_sets import built_for
+from tests.instruction_sets import BUILDS, built_for
 
 
-@pytest.mark.parametrize("instruction_set", kernels.INSTRUCTION_SETS[:2])
+@pytest.mark.parametrize("instruction_set", BUILDS[:2])
 @pytest.mark.parametrize("dtype", convolution._OUR_DTYPES)
 @given(
     shape=st.tuples(st.integers(1, 3), st.integers(1, 40), st.integers(3, 30), st.integers(3, 30)),

@@ -5,12 +5,11 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from gpa import kernels
 from gpa.models import native
 from gpa.models.fused import fused_layer, plain_layer
 from gpa.models.native import Geometry, Recipe
 from gpa.models.resampling import blur, downsample, upsample
-from tests.instruction_sets import built_for
+from tests.instruction_sets import BUILDS, built_for
 
 KINDS = {
     "pointwise": (1, Geometry()),
@@ -21,7 +20,7 @@ KINDS = {
 }
 STYLES = [None, "modulated", "demodulated"]
 SHAPES = st.tuples(st.integers(1, 3), st.integers(2, 40), st.integers(3, 20), st.integers(3, 36))
-each_build = pytest.mark.parametrize("instruction_set", kernels.INSTRUCTION_SETS)
+each_build = pytest.mark.parametrize("instruction_set", BUILDS)
 
 
 @pytest.fixture(autouse=True, scope="module")
