@@ -7,10 +7,8 @@ from functools import cached_property
 from pathlib import Path
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 import torch.nn.functional as F
-from PIL import Image
 from torch import Tensor, nn
 
 from gpa.evaluation.protocols import View
@@ -76,9 +74,9 @@ def dinov2(file: Path | None, device: torch.device, option: str = "weights") -> 
     """DINOv2-small's class token, for the picture at 224 px high and the nearest whole number of patches wide."""
 
     def prepare(view: View) -> Tensor:
-        patches = max(1, round(view.picture.shape[1] / view.picture.shape[0] * _DINO_HEIGHT / _DINO_PATCH))
-        image = Image.fromarray(view.picture).resize((patches * _DINO_PATCH, _DINO_HEIGHT), Image.Resampling.BICUBIC)
-        return torch.tensor(np.asarray(image)).permute(2, 0, 1) / 127.5 - 1
+        image, (height, width) = torch.tensor(view.picture).permute(2, 0, 1) / 127.5 - 1, view.picture.shape[:2]
+        size = _DINO_HEIGHT, _DINO_PATCH * max(1, round(width / height * _DINO_HEIGHT / _DINO_PATCH))
+        return F.interpolate(image[None], size, mode="bicubic", antialias=height > _DINO_HEIGHT)[0]
 
     return Features("dinov2", dinov2_small(file, f"{option}.dinov2"), prepare, device)
 

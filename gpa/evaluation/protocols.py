@@ -129,7 +129,7 @@ class Protocol:
             "garment_delta_e": "CIE76 between the mean Lab colours inside the target's shoulders and hips",
             "resnet_distance": "timm/resnet50.a1_in1k, 5 unit-normalised stages, no padding, at most 256 px high",
             "resnet_frechet": "the same network's pooled last stage, against the test images",
-            "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens, no padding, 224 px high",
+            "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens in timm, no padding, 224 px high",
             "dino_kid": "KID on the same tokens, against the test images",
         }
 
