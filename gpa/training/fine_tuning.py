@@ -8,9 +8,10 @@ from torch import Tensor, nn
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL, find_model
 from gpa.storage import Damaged
-from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, list_checkpoints
+from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, list_checkpoints, read_config
 from gpa.training.step import Trainer
 
+_INPUT_OPTIONS = ("heatmap_sigma", "heatmap_gain", "logit_range")  # they change no shape, but what the layers are given
 _log = logging.getLogger(__name__)
 
 
@@ -18,9 +19,10 @@ def start_from(origin: Path, trainer: Trainer) -> None:
     """Give the generator the EMA weights of `origin`. A run's folder or a checkpoint also has the other networks."""
     path = [*list_checkpoints(origin / CHECKPOINTS_NAME)[-1:], origin][0]
     if path.parent.name == CHECKPOINTS_NAME or _is_checkpoint(path):
-        stored, prefix = CHECKPOINT.load(path)[0], "average."
+        (stored, description), prefix = CHECKPOINT.load(path), "average."
+        description = description.get("options") or read_config(path.parent.parent) or {}
     else:
-        stored, prefix = MODEL.load(path := find_model(path))[0], ""
+        (stored, description), prefix = MODEL.load(path := find_model(path)), ""
     # Attention layers may differ between the two runs, so theirs are taken only where they fit.
     if misfit := _misfit(trainer.generator, stored, prefix, optional=".attention."):
         raise UserError(
@@ -38,6 +40,13 @@ def start_from(origin: Path, trainer: Trainer) -> None:
         else:
             _fill(network, stored, f"{name}.")
     _log.info("Starting from the weights of %s.", path)
+    if (before := description.get("model")) and (
+        changed := [x for x in _INPUT_OPTIONS if before.get(x) != getattr(trainer.settings.model, x)]
+    ):
+        options = " ".join(f"model.{name}={before.get(name) or 'null'}" for name in changed)
+        _log.warning(
+            "warning: they were trained with %s. Pass that too, or they will not draw what they drew.", options
+        )
 
 
 def _is_checkpoint(path: Path) -> bool:

@@ -178,6 +178,7 @@ _ADJUSTABLE = (
     "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",
     "trainer.workers", "trainer.log_every", "trainer.save_every", "trainer.keep_checkpoints",
 )  # fmt: skip
+_RATES = ("trainer.learning_rate", "trainer.discriminator_learning_rate", "trainer.schedule", "trainer.decay_share")
 
 
 def is_adjustable(option: str) -> bool:
@@ -187,4 +188,4 @@ def is_adjustable(option: str) -> bool:
 
 def may_change(option: str) -> bool:
     """Whether a command may give an option another value when it resumes a run."""
-    return is_adjustable(option) or option in ("trainer.learning_rate", "trainer.discriminator_learning_rate")
+    return is_adjustable(option) or option in _RATES
