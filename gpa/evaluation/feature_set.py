@@ -14,7 +14,7 @@ from gpa.evaluation.frechet import Moments
 from gpa.processes.team import Team
 from gpa.storage import writing
 
-_CHUNK = 512  # rows in memory at once
+CHUNK = 512  # rows in memory at once
 
 
 class FeatureSet(Moments):
@@ -35,8 +35,8 @@ class FeatureSet(Moments):
     @property
     def factor(self) -> Tensor:
         moments = Moments()
-        for start in range(0, self.count, _CHUNK):
-            moments.add(self.rows(range(self.count)[start : start + _CHUNK]))
+        for start in range(0, self.count, CHUNK):
+            moments.add(self.rows(range(self.count)[start : start + CHUNK]))
         return moments.factor
 
     def rows(self, places: Iterable[int]) -> Tensor:
@@ -62,8 +62,8 @@ class FeatureSet(Moments):
             return self
         whole = FeatureSet()
         for rank, count in enumerate(team.gather(self.count)):
-            for start in range(0, count, _CHUNK):
-                mine = self.rows(range(count)[start : start + _CHUNK]) if rank == team.rank else torch.empty(0)
+            for start in range(0, count, CHUNK):
+                mine = self.rows(range(count)[start : start + CHUNK]) if rank == team.rank else torch.empty(0)
                 whole.add(team.gather(mine)[rank])
         return whole
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -41,23 +41,32 @@ class _Networks:
     weights: Weights
     device: torch.device
     option: str  # names `weights` in messages
+    _loaded: dict[object, Features | MissingWeights] = field(default_factory=dict)
 
-    @cached_property
+    def features(self, load: Callable[[Path | None, torch.device, str], Features], file: Path | None) -> Features:
+        """The network that `load` makes. A download that failed is not tried again for the next metric."""
+        if load not in self._loaded:
+            try:
+                self._loaded[load] = load(file, self.device, self.option)
+            except MissingWeights as error:
+                self._loaded[load] = error
+        if isinstance(loaded := self._loaded[load], MissingWeights):
+            raise loaded
+        return loaded
+
     def inception(self) -> Features:
-        return standard_inception(self.weights.inception, self.device, self.option)
+        return self.features(standard_inception, self.weights.inception)
 
-    @cached_property
     def resnet(self) -> Features:
-        return resnet50(self.weights.resnet50, self.device, self.option)
+        return self.features(resnet50, self.weights.resnet50)
 
-    @cached_property
     def dino(self) -> Features:
-        return dinov2(self.weights.dinov2, self.device, self.option)
+        return self.features(dinov2, self.weights.dinov2)
 
     def for_fid(self) -> Features:
         if self.protocol.legacy_fid:
-            return legacy_inception(self.weights.legacy_inception, self.device, self.option)
-        return self.inception
+            return self.features(legacy_inception, self.weights.legacy_inception)
+        return self.inception()
 
     def lpips(self) -> PairMetric:
         distance = LpipsDistance("alex", self.weights.alexnet, f"{self.option}.alexnet").to(self.device)
@@ -122,12 +131,12 @@ METRICS: dict[MetricName, Metric] = {
     "resnet_distance": Metric(
         "ResNet distance",
         "Perceptual distance to the truth in ResNet-50's features. It is not LPIPS.",
-        lambda given: partial(pair_metrics.stage_distance, given.resnet),
+        lambda given: partial(pair_metrics.stage_distance, given.resnet()),
     ),
     "dino_distance": Metric(
         "DINO distance",
         "1 − the cosine between DINOv2's descriptions of the output and the truth.",
-        lambda given: partial(pair_metrics.cosine_distance, given.dino),
+        lambda given: partial(pair_metrics.cosine_distance, given.dino()),
     ),
     "test_loss": Metric("Test loss", "The perceptual loss of training, taken on these pairs."),  # it needs the model
     "fid": Metric(
@@ -140,13 +149,13 @@ METRICS: dict[MetricName, Metric] = {
     "kid": Metric(
         "KID",
         "Kernel Inception distance between the outputs and real photos. It is unbiased, so it can be negative.",
-        lambda given: given.inception,
+        _Networks.inception,
         on_sets=_KERNEL,
     ),
     "is": Metric(
         "IS",
         "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
-        lambda given: given.inception,
+        _Networks.inception,
         higher_is_better=True,
         decimals=3,
         on_sets=OnSets(inception_scores, against_real=False, fewest=IS_SPLITS),
@@ -154,7 +163,7 @@ METRICS: dict[MetricName, Metric] = {
     "mask_is": Metric(
         "Mask-IS",
         "The Inception score with everything but the person's skeleton and its surroundings blacked out.",
-        lambda given: given.inception,
+        _Networks.inception,
         higher_is_better=True,
         decimals=3,
         on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=IS_SPLITS),
@@ -162,14 +171,14 @@ METRICS: dict[MetricName, Metric] = {
     "resnet_frechet": Metric(
         "ResNet Fréchet",
         "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
-        lambda given: given.resnet,
+        _Networks.resnet,
         decimals=2,
         on_sets=_FRECHET,
     ),
     "dino_kid": Metric(
         "DINO KID",
         "KID between the outputs and real photos in DINOv2's features.",
-        lambda given: given.dino,
+        _Networks.dino,
         decimals=3,
         on_sets=_KERNEL,
     ),

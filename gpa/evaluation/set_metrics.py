@@ -1,18 +1,20 @@
 """The metrics of a whole set of outputs. Each gives one value for each of several sets of one network's features."""
 
+import math
 from collections.abc import Callable, Sequence
 from statistics import fmean
 
 import numpy as np
+import torch
 from torch import nn
 
-from gpa.evaluation.feature_set import FeatureSet
+from gpa.evaluation.feature_set import CHUNK, FeatureSet
 from gpa.evaluation.frechet import Moments, frechet_distance
 
 SetMetric = Callable[[Sequence[FeatureSet], FeatureSet, nn.Module], list[float]]
 """From the outputs' sets, the real images' set, and the network that made the features."""
 
-# torch-fidelity's defaults. We draw its subsets and splits as it does, and hand them to it one at a time.
+# torch-fidelity's defaults. Subsets and splits are drawn as it draws them, but only one is in memory at a time.
 IS_SPLITS = 10
 _KID_SUBSETS, _KID_SUBSET_SIZE, _SEED = 100, 1000, 2020
 
@@ -39,14 +41,18 @@ def kernel_distances(outputs: Sequence[FeatureSet], real: FeatureSet, _: nn.Modu
 
 def inception_scores(outputs: Sequence[FeatureSet], _: FeatureSet, inception: nn.Module) -> list[float]:
     """The Inception score (Salimans et al., 2016) of each set of pooled features, from the logits without a bias."""
-    from torch_fidelity.metric_isc import KEY_METRIC_ISC_MEAN, isc_features_to_metric
-
     classifier = inception.get_parameter("fc.weight").detach().cpu()
 
-    def score(features: FeatureSet) -> float:
-        order = np.random.RandomState(_SEED).permutation(count := features.count)
-        splits = (order[n * count // IS_SPLITS : (n + 1) * count // IS_SPLITS] for n in range(IS_SPLITS))
-        logits = (features.rows(split) @ classifier.T for split in splits)
-        return fmean(isc_features_to_metric(x, splits=1, shuffle=False)[KEY_METRIC_ISC_MEAN] for x in logits)
+    def score(features: FeatureSet, split: np.ndarray) -> float:
+        """exp of the entropy of the mean prediction minus the predictions' mean entropy, summed in parts."""
+        mean, entropy = torch.zeros(len(classifier), dtype=torch.float64), 0.0
+        for start in range(0, len(split), CHUNK):
+            predictions = (features.rows(split[start : start + CHUNK]) @ classifier.T).double().softmax(1)
+            mean += predictions.sum(0) / len(split)
+            entropy += float(torch.special.entr(predictions).sum()) / len(split)
+        return math.exp(float(torch.special.entr(mean).sum()) - entropy)
 
-    return [score(features) for features in outputs]
+    def splits(count: int) -> list[np.ndarray]:
+        return np.split(np.random.RandomState(_SEED).permutation(count), np.arange(1, IS_SPLITS) * count // IS_SPLITS)
+
+    return [fmean(score(features, split) for split in splits(features.count)) for features in outputs]

@@ -11,7 +11,7 @@ from gpa.evaluation.pictures import Tiles
 from gpa.plain_text import printable
 
 _TILE_WIDTH, _GAP, _POINTS = 1.0, 0.04, 8  # inches, and the titles' size
-_TITLE_CHARACTERS, _TITLE_LINES = 15, 5
+_TITLE_CHARACTERS, _TITLE_LINES = 13, 6
 _LEAST_DPI = 250
 
 

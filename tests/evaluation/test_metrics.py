@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
+import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import settings as settings_of_examples
 from hypothesis import strategies as st
@@ -12,6 +13,7 @@ from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import structural_similarity
 from torch_fidelity.metric_isc import isc_features_to_metric
 from torch_fidelity.metric_kid import kid_features_to_metric
+from torchvision.transforms.functional import normalize
 
 from gpa.attention import GridAttention, route
 from gpa.attention.mass import captured_mass
@@ -26,6 +28,7 @@ from gpa.evaluation.pose_mask import pose_mask
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.set_metrics import inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
+from gpa.pretrained import MissingWeights, _from_hub, dinov2_small
 from tests.runs import TINY, settings
 
 CPU = torch.device("cpu")
@@ -82,6 +85,41 @@ def test_masked_ssim_ignores_what_lies_far_from_the_skeleton_on_every_canvas(see
     assert measure("mask_ssim", protocol, output, truth, pose) == pytest.approx(1)
     assert measure("mask_ssim", protocol, noise, truth, pose) < 0.95
     assert np.isnan(measure("mask_ssim", protocol, noise, truth, pose * 0))
+
+
+def test_a_download_that_fails_is_tried_once_for_all_of_its_metrics(offline, monkeypatch):
+    tried = []
+    monkeypatch.setattr("gpa.pretrained._download", lambda url: tried.append(url) or 1 / 0)
+    metrics = make_metrics(["fid", "kid", "is", "mask_is"], PROTOCOLS["patn"], Weights(), CPU)
+    assert (len(tried), list(metrics.unavailable)) == (1, ["fid", "kid", "is", "mask_is"])
+
+
+def test_dinov2_is_the_published_network_written_out_under_its_files_own_names():
+    try:
+        network, stored = dinov2_small(None, "weights"), _from_hub("facebook/dinov2-small")
+    except MissingWeights as error:
+        pytest.skip(str(error))
+
+    def layer(name, x):
+        weight, bias = stored[f"{name}.weight"], stored[f"{name}.bias"]
+        return F.linear(x, weight.flatten(1), bias) if weight.ndim > 1 else F.layer_norm(x, [384], weight, bias, 1e-6)
+
+    image, places = torch.rand(1, 3, 42, 28), stored["embeddings.position_embeddings"][0]
+    patches = F.unfold(normalize(image, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]), 14, stride=14)[0].T
+    grid = F.interpolate(places[1:].T.reshape(1, -1, 37, 37), (3, 2), mode="bicubic", antialias=True)[0].flatten(1).T
+    patches = layer("embeddings.patch_embeddings.projection", patches) + grid
+    x = torch.cat([stored["embeddings.cls_token"][0] + places[:1], patches])
+    for block in (f"encoder.layer.{n}" for n in range(12)):
+        parts = (
+            layer(f"{block}.attention.attention.{part}", layer(f"{block}.norm1", x))
+            for part in ("query", "key", "value")
+        )
+        mixed = F.scaled_dot_product_attention(*(part.view(7, 6, 64).transpose(0, 1) for part in parts))
+        mixed = layer(f"{block}.attention.output.dense", mixed.transpose(0, 1).flatten(1))
+        x = x + stored[f"{block}.layer_scale1.lambda1"] * mixed
+        hidden = F.gelu(layer(f"{block}.mlp.fc1", layer(f"{block}.norm2", x)))
+        x = x + stored[f"{block}.layer_scale2.lambda1"] * layer(f"{block}.mlp.fc2", hidden)
+    torch.testing.assert_close(network(2 * image - 1)[0], layer("layernorm", x)[0], atol=2e-3, rtol=0)
 
 
 def feature_set(rows):
