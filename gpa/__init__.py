@@ -21,7 +21,7 @@ def load(
     detector_weights: str | PathLike[str] | None = None,
     allow: Collection[str] = (),
 ) -> "Model":
-    """A trained model with a `morph` method, from a run's folder or a .safetensors file.
+    """A trained model with a `morph` method, from a run's folder, a .safetensors file or hf://USER/REPOSITORY.
 
     `detector_weights` is a local file of Keypoint R-CNN's, for photos that come without keypoints. `allow`
     names the classes of your own, such as "pkg.Layer", that the model may import.

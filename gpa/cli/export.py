@@ -12,7 +12,7 @@ from gpa.models.model_file import find_model, load_model
 
 def main() -> None:
     parser = argparse.ArgumentParser("gpa export", description="Writes the generator as ONNX.")
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a run's folder or a .safetensors file")
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="OUT.onnx")
     parser.add_argument("--batch", type=number(int, 1, 256), default=1, help="images in one call (1)")
     parser.add_argument("--sources", type=number(int, 1, 16), default=1, help="photos for each image (1)")

@@ -15,7 +15,7 @@ from gpa.inference.model import Frame, Model, Sources, Targets
 
 def model_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(f"gpa {command}", description=description)
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a run's folder or a .safetensors file")
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
     add_detector_options(parser)
     add_allow_option(parser)
     return parser

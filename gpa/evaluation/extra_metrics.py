@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import nn
@@ -25,11 +26,11 @@ class ExtraMetric:
     def __call__(self, sample: Sample) -> list[float]:
         """A value for each image of the sample, or NaN where the metric does not apply."""
         # A copy, since a class that works in place would otherwise change what the next one sees.
-        own = replace(
-            sample, **{name: x.to(self._device, copy=True) for name, x in vars(sample).items() if torch.is_tensor(x)}
-        )
+        own: dict[str, Any] = {
+            name: x.to(self._device, copy=True) for name, x in vars(sample).items() if torch.is_tensor(x)
+        }
         with blamed_on(self._subject):
-            result = self._measure(own)
+            result = self._measure(replace(sample, **own))
         values = check_shape(result, (len(sample.output),), self._subject, "one value for each image").float().tolist()
         if any(map(math.isinf, values)):
             raise UserError(f"{self._subject} returned an infinite value. Bound it, or return NaN to skip that pair.")

@@ -123,5 +123,8 @@ class _Scorer:
 def _sample(outputs: Sequence[View], truth: View, source: View, target_pose: Pose, source_pose: Pose) -> Sample:
     """One pair as a batch over its outputs."""
     pictures = outputs, [truth] * len(outputs), [source] * len(outputs)
-    images = (to_signed(torch.from_numpy(np.stack([x.picture for x in views]))).contiguous() for views in pictures)
-    return Sample(*images, *(torch.tensor(pose).repeat(len(outputs), 1, 1) for pose in (target_pose, source_pose)))
+    output, target, copied = (
+        to_signed(torch.from_numpy(np.stack([x.picture for x in views]))).contiguous() for views in pictures
+    )
+    poses = [torch.tensor(pose).repeat(len(outputs), 1, 1) for pose in (target_pose, source_pose)]
+    return Sample(output, target, copied, poses[0], poses[1])

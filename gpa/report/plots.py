@@ -3,6 +3,7 @@
 import io
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
@@ -39,9 +40,8 @@ def _memory_plot(rows: Sequence[Row]) -> Figure | None:
         axes.errorbar(*point, row.spread(metric), capsize=3, **style)  # type: ignore[arg-type]
     axes.set(xlabel=_MEMORY_LABEL, ylabel=f"{COLUMNS[metric].label} (lower is better)")
     axes.grid(alpha=0.3)
-    figure.legend(
-        axes.containers, [printable(row.name)[:48] for row in rows], loc="outside right center", frameon=False
-    )
+    handles: list[Any] = axes.containers  # named apart, since a label that starts with _ would be dropped
+    figure.legend(handles, [printable(row.name)[:48] for row in rows], loc="outside right center", frameon=False)
     return figure
 
 

@@ -1,8 +1,10 @@
 """Reads participants' answer files, as the page or a spreadsheet saved them."""
 
 import csv
+import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from unicodedata import normalize
 
 from gpa.data.files import list_files
 from gpa.data.tables.cells import Header, column_name, find_header, read_lines, split_cells
@@ -14,6 +16,7 @@ from gpa.study.rates import RATES_HEADER
 _COLUMNS = ("participant", "task", "answer")
 _ANSWERS: dict[str, Answer] = {"real": "real", "generated": "generated", "fake": "generated"}
 _RATES = [column_name(name) for name in RATES_HEADER]
+_log = logging.getLogger(__name__)
 
 
 def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]]:
@@ -30,7 +33,10 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
                 raise UserError(
                     f"{where}: it needs a participant, and the answer real or generated. Repair or remove it."
                 )
-            if answers.setdefault(participant := from_csv(participant), {}).setdefault(task, answer) != answer:
+            if (
+                answers.setdefault(participant := normalize("NFC", from_csv(participant)), {}).setdefault(task, answer)
+                != answer
+            ):
                 raise UserError(
                     f"{where}: {participant!r} has answered {task} in both ways. If two people share that name, rename "
                     "one; otherwise keep the first attempt."
@@ -39,6 +45,10 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
         raise UserError(
             f"{paths[0]}: it holds no answers. Give the CSV files that participants saved, or their folder."
         )
+    firsts: dict[str, str] = {}
+    for name in answers:
+        if (first := firsts.setdefault(normalize("NFKC", name).casefold(), name)) != name:
+            _log.warning("warning: %r and %r count as two people. If they are one, spell the name alike.", first, name)
     return answers
 
 
