@@ -68,5 +68,5 @@ class DatasetFraming:
         fault = f"fill only {filled:.0%} of" if filled < _LEAST_FILLED else "are much smaller than"
         return (
             f"photos {height} px high and {width} wide {fault} the canvas, which is {canvas_size[1]} high and "
-            f"{canvas_size[0]} wide. architecture=tall has a canvas of 2 to 1; model.height and model.width set any."
+            f"{canvas_size[0]} wide. Another architecture, or model.height and model.width, would suit them better."
         )

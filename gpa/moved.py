@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from pkgutil import resolve_name
@@ -9,7 +10,7 @@ from types import ModuleType
 from typing import Any
 
 # "module" is a module that moved. "module:name" is a name that left it or was renamed, and "module:Class.name" a
-# renamed attribute; both stand under their module's present path.
+# renamed attribute, or a method that became a function; both stand under their module's present path.
 MOVED = {
     "gpa.cpu": "gpa.devices",
     "gpa.extras": "gpa.errors",
@@ -51,6 +52,8 @@ MOVED = {
     "gpa.training.board": "gpa.loggers.tensorboard",
     "gpa.models.architecture:AttentionPlan": "gpa.models.attention_plan:AttentionPlan",
     "gpa.models.attention_plan:AttentionPlan.takes_guide": "is_steerable",
+    "gpa.models.generator:Generator.guidance": "gpa.models.guide.generator:guidance",
+    "gpa.models.generator:Generator.warp_alone": "gpa.models.guide.generator:warp_alone",
     "gpa.training.step:Scaled": "collections.abc:Callable",
     "gpa.training.step:Trainer.average": "ema",
     "gpa.training.step:Trainer.guard": "scaler",
@@ -106,6 +109,8 @@ def _old_names(module: str) -> dict[str, str]:
 
 
 def _alias(name: str) -> property:
+    if ":" in name:
+        return property(lambda self: partial(resolve_name(name), self))
     return property(lambda self: getattr(self, name), lambda self, value: setattr(self, name, value))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +15,7 @@ from gpa.data.photos import Pair
 from gpa.errors import UserError
 from gpa.evaluation.protocols import Framed
 from gpa.models import PoseGenerator
+from gpa.models.guide import generator as guided
 
 
 def generate(
@@ -29,7 +31,7 @@ def draw(
 ) -> Iterator[Framed]:
     """The model's output for each pair, computed in float32: at the model's own size, without the canvas's padding."""
     size, device = generator.architecture.size, next(generator.parameters()).device
-    network: Any = generator.warp_alone if warp_alone else generator
+    network: Any = partial(guided.warp_alone, generator) if warp_alone else generator
     for start in range(0, len(pairs), batch_size):
         batch = pairs[start : start + batch_size]
         placements = [Placement.fit(pair.target.size, size, pair.target.framing) for pair in batch]

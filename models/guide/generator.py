@@ -12,6 +12,7 @@ from gpa.models.generator import Generator, SourceCode
 from gpa.models.guide.blocks import Gate, GuidedCopyBlock
 from gpa.models.guide.pose_map import Guidance, PoseMap
 from gpa.models.guide.warp import WARP_CHANNELS, empty_scene, warp_sources
+from gpa.models.protocol import PoseGenerator
 from gpa.models.unet import run_block
 
 
@@ -29,34 +30,23 @@ class GuidedGenerator(Generator):
 
     def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
         code = super().encode_source(images, poses)
-        return code._replace(scenes=self._scenes(code.images, code.poses))
+        return code._replace(scenes=_scenes(self, code.images, code.poses))
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
-        guidance, inputs = self.guidance(code.poses, pose), self.architecture.pose_input(pose)
-        warp = warp_sources(code.images, code.scenes, guidance)
+        guided, inputs = guidance(self, code.poses, pose), self.architecture.pose_input(pose)
+        warp = warp_sources(code.images, code.scenes, guided)
         pixels = warp.figure if self.guide.pixels else None  # unless the last level can copy them
 
         def copy(level: int, x: Tensor) -> Tensor:
             nonlocal pixels
             if not isinstance(block := self.copy_blocks[level], GuidedCopyBlock):
                 return run_block(block, self.recompute, x, *code.levels[level])
-            x, copied = run_block(block, self.recompute, x, *code.levels[level], *guidance)
+            x, copied = run_block(block, self.recompute, x, *code.levels[level], *guided)
             pixels = copied if block.pixels else pixels
             return x
 
         image, features = self._decode(torch.cat([inputs, warp.as_input()], 1) if self.guide.warp else inputs, copy)
         return image if self.gate is None else self.gate(features, image, pixels, warp)
-
-    def guidance(self, source_poses: Tensor, pose: Tensor) -> Guidance:
-        """The pose map to each of the sources (B, S, 18, 3), which are folded into the batch."""
-        return self.pose_map(source_poses.flatten(0, 1), pose[:, None].expand_as(source_poses).flatten(0, 1))
-
-    def warp_alone(self, images: Tensor, poses: Tensor, target_pose: Tensor) -> Tensor:
-        """What the guide makes of the sources (B, S, 3, H, W) with no network: a baseline."""
-        return warp_sources(images, self._scenes(images, poses), self.guidance(poses, target_pose)).picture()
-
-    def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
-        return empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1))) if self.guide.scene else None
 
     def _copy_block(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
         if not self.attention.is_steerable(height):
@@ -72,3 +62,23 @@ class GuidedGenerator(Generator):
 
     def _target_channels(self) -> int:
         return super()._target_channels() + WARP_CHANNELS * self.guide.warp
+
+
+def guidance(generator: PoseGenerator, source_poses: Tensor, pose: Tensor) -> Guidance:
+    """The pose map on a generator's canvas, to each of the sources (B, S, 18, 3), which are folded into the batch."""
+    return _pose_map(generator, pose)(source_poses.flatten(0, 1), pose[:, None].expand_as(source_poses).flatten(0, 1))
+
+
+def warp_alone(generator: PoseGenerator, images: Tensor, poses: Tensor, target_pose: Tensor) -> Tensor:
+    """What the guide makes of the sources (B, S, 3, H, W) without the generator's network: a baseline."""
+    return warp_sources(images, _scenes(generator, images, poses), guidance(generator, poses, target_pose)).picture()
+
+
+def _scenes(generator: PoseGenerator, images: Tensor, poses: Tensor) -> Tensor | None:
+    if not (generator.architecture.guide and generator.architecture.guide.scene):
+        return None
+    return empty_scene(images.flatten(0, 1), _pose_map(generator, poses).cover(poses.flatten(0, 1)))
+
+
+def _pose_map(generator: PoseGenerator, like: Tensor) -> PoseMap:
+    return getattr(generator, "pose_map", None) or PoseMap(generator.architecture.size).to(like.device)
