@@ -101,9 +101,7 @@ class TrainedModel(Method):
     def outputs(self, pairs: Sequence[Pair], keep: bool = True, *, numbers: Sequence[int] | None = None) -> Outputs:
         """With `keep`, the outputs are saved, and come with the wrong-source control and a guide's bare warp."""
         rows = {MODEL_ROW: pairs, "wrong_source": wrong_sources(pairs) if keep else []}
-        rows["warp_alone"] = (
-            pairs if keep and hasattr(self.generator, "warp_alone") and self.generator.architecture.guide else []
-        )
+        rows["warp_alone"] = pairs if keep and self.generator.architecture.guide else []
         if keep and not rows["wrong_source"]:
             self.notes.add("there is no wrong-source control, since the pairs show only one outfit")
 
