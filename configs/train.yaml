@@ -5,9 +5,9 @@ defaults:
   - scale: paper
   - architecture: square
   - attention: gpa
+  - recipe: paper
   - guide: none
   - perceptual: vgg
-  - recipe: paper
   - experiment: demo
   - generator: null
   - logger: null

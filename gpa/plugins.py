@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pkgutil import resolve_name
 from typing import Any
 
@@ -23,10 +24,8 @@ def build(spec: Spec, option: str, offered: Mapping[str, Callable[[], Any]] | No
     The class gets those of `given` that it accepts. Each of `offered` is made only for a class that requires an
     argument of that name, so it never replaces a default.
     """
-    from hydra.utils import instantiate
-
     kind, own = _find(spec, option), {name: value for name, value in spec.items() if not name.startswith("_")}
-    signature = inspect.signature(kind)
+    signature = _signature(kind)
     parameters = signature.parameters
     accepts_any = any(x.kind is x.VAR_KEYWORD for x in parameters.values())
     ours = {name: value for name, value in given.items() if name not in own and (accepts_any or name in parameters)}
@@ -40,13 +39,13 @@ def build(spec: Spec, option: str, offered: Mapping[str, Callable[[], Any]] | No
             f"was given ({', '.join([*ours, *own])}). Set each of its own as +{option}.NAME=VALUE."
         ) from None
     with blamed_on(f"{option}: {spec['_target_']}", "could not be built"):
-        return instantiate(spec, _partial_=True, _convert_="all")(**ours)
+        return _instantiate(spec | {"_partial_": True}, option)(**ours)
 
 
 def build_module(
     spec: Spec, option: str, offered: Mapping[str, Callable[[], Any]] | None = None, /, **given: Any
 ) -> nn.Module:
-    """As `build`, for a class that has to be a torch module."""
+    """An instance as from `build`, of a class that has to be a torch module."""
     if not isinstance(module := build(spec, option, offered, **given), nn.Module):
         raise UserError(f"{option}: {spec['_target_']} is no torch.nn.Module. Derive it from that class.")
     return module
@@ -69,7 +68,7 @@ def blamed_on(subject: str, failure: str = "failed") -> Iterator[None]:
 
 
 def check_shape(value: Any, shape: tuple[int, ...], subject: str, meaning: str) -> Tensor:
-    """`value`, if it is a tensor of that shape. `subject` returned it, and should return `meaning`."""
+    """The value that `subject` returned, if it is a tensor of that shape. `meaning` says what it should be."""
     if not isinstance(value, Tensor) or value.shape != shape:
         found = f"the shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
         raise UserError(f"{subject} returned {found}. It has to return {meaning}, here a tensor of shape {shape}.")
@@ -99,6 +98,29 @@ def refuse_unallowed(options: Any, allow: Collection[str], file: object) -> None
         )
 
 
+def _instantiate(value: Any, option: str) -> Any:
+    """Options with each nested `_target_` called. Hydra's own function would also run `${...}` in a stored file."""
+    if isinstance(value, list):
+        return [_instantiate(x, option) for x in value]
+    if not isinstance(value, Mapping):
+        return value
+    if "_target_" not in value:
+        return {name: _instantiate(x, option) for name, x in value.items()}
+    arguments = {name: _instantiate(x, option) for name, x in value.items() if not name.startswith("_")}
+    call = partial(_find(dict(value), option), *_instantiate(value.get("_args_", []), option), **arguments)
+    return call if value.get("_partial_") else call()
+
+
+def _signature(kind: Callable[..., Any]) -> inspect.Signature:
+    """The arguments that build a class: those of its `__init__`, whatever `__new__` or torch's base class accept."""
+    if not isinstance(kind, type):
+        return inspect.signature(kind)
+    initialiser = inspect.getattr_static(kind, "__init__")
+    if initialiser in (object.__init__, nn.Module.__init__):
+        return inspect.Signature()
+    return inspect.signature(partial(initialiser, None))
+
+
 def _is_ours(target: str) -> bool:
     with suppress(ImportError, AttributeError):
         found = _OURS.fullmatch(target) and resolve_name(target)
@@ -107,7 +129,7 @@ def _is_ours(target: str) -> bool:
 
 
 def _is_users(frame: inspect.FrameInfo) -> bool:
-    return frame.frame.f_globals.get("__name__", "").partition(".")[0] not in ("gpa", "torch", "hydra", "contextlib")
+    return frame.frame.f_globals.get("__name__", "").partition(".")[0] not in ("gpa", "torch", "contextlib")
 
 
 def _find(spec: Spec, option: str) -> Callable[..., Any]:

@@ -60,7 +60,9 @@ class Objective:
         if idle := " and ".join(term.name for term in terms if term not in self.terms):
             if not self.terms:
                 raise UserError(f"loss.terms: {idle} cannot train this generator. Use recipe=quick guide=none.")
-            _log.info("Left out of loss.terms: %s, since this generator does not track its attention.", idle)
+            _log.warning(
+                "warning: this generator does not track its attention, so it trains without the term %s.", idle
+            )
         self.tasks = [task for task in TASKS if any(term.task == task for term in self.terms)] or [default_task]
 
     def discriminators(self) -> dict[str, nn.Module]:
@@ -105,7 +107,13 @@ class Objective:
 def _build(name: str, spec: Spec, default_task: str, offered: Mapping[str, Callable[[], Any]]) -> Term:
     option = f"loss.terms.{name}"
     module = build_module({key: value for key, value in spec.items() if key != "weight"}, option, offered)
-    task, subject = getattr(module, "task", default_task), f"{option}: {spec['_target_']}"
+    task, subject = getattr(module, "task", None) or default_task, f"{option}: {spec['_target_']}"
     if task not in (*TASKS, "drawn"):
         raise UserError(f"{subject} has task={task!r}. Use pairs, affine or drawn, or leave that attribute out.")
-    return Term(name, spec["weight"], module, task, subject)
+    term = Term(name, spec["weight"], module, task, subject)
+    trained = (key for key, x in module.named_parameters() if x.requires_grad and term.is_adversarial)
+    if stray := next((key for key in trained if not key.startswith("discriminator.")), None):
+        raise UserError(
+            f"{subject} has the parameter {stray}, which would not be trained. Move it into `discriminator`."
+        )
+    return term

@@ -20,13 +20,16 @@ class Perceptual(nn.Module):
     def __init__(self, distance: nn.Module) -> None:
         super().__init__()
         self.distance = distance
+        self.register_state_dict_post_hook(_without_distance)
 
     def forward(self, sample: Sample) -> Tensor:
         return self.distance(sample.output, sample.target)
 
-    def state_dict(self, *, destination: Any = None, **_: Any) -> Any:
-        """Nothing for a checkpoint: the distance's network is pretrained and frozen."""
-        return {} if destination is None else destination
+
+def _without_distance(module: nn.Module, state: dict[str, Tensor], prefix: str, _: Any) -> None:
+    """Keep the distance's network out of checkpoints: it is pretrained and frozen."""
+    for name in [name for name in state if name.startswith(f"{prefix}distance.")]:
+        del state[name]
 
 
 def perceptual_distance(kind: PerceptualKind, weights: Path | None, option: str = "perceptual.weights") -> nn.Module:

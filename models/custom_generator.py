@@ -19,8 +19,8 @@ class CustomGenerator(PoseGenerator):
 
     def __init__(self, spec: Spec, architecture: Architecture, attention: AttentionPlan, backend: Backend) -> None:
         super().__init__(architecture, attention)
-        offered = {"architecture": lambda: architecture, "attention": lambda: attention, "backend": lambda: backend}
-        self.network: Any = build_module(spec, "generator.network", offered)
+        offered = {"architecture": lambda: architecture, "attention": lambda: attention}
+        self.network: Any = build_module(spec, "generator.network", offered, backend=backend)
         self.spec, self.subject = spec, f"generator.network: {spec['_target_']}"
         self.encodes = hasattr(self.network, "encode_source")
         # A subclass of ours that overrides `draw` alone inherits a `trace` which would pass its change by.
@@ -30,6 +30,8 @@ class CustomGenerator(PoseGenerator):
     def encode_source(self, images: Tensor, poses: Tensor) -> Any:
         if images.ndim == 5 and images.shape[1] == 1:
             images, poses = images[:, 0], poses[:, 0]
+        if isinstance(self.network, PoseGenerator):
+            self.network.recompute = self.recompute
         with blamed_on(self.subject):
             return self.network.encode_source(images, poses) if self.encodes else (images, poses)
 

@@ -18,7 +18,7 @@ T = TypeVar("T")
 def run_block(block: Callable[..., T], recompute: bool, *inputs: Tensor | None) -> T:
     """With `recompute`, only the block's inputs are kept, and the backward pass runs it again."""
     if recompute and torch.is_grad_enabled():
-        return checkpoint(block, *inputs, use_reentrant=False, preserve_rng_state=False)
+        return checkpoint(block, *inputs, use_reentrant=False)
     return block(*inputs)
 
 

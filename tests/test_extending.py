@@ -17,6 +17,7 @@ from gpa.models.model_file import MODEL, load_model
 from gpa.training.step import Trainer
 from tests import datasets
 from tests.runs import FULL, ROOT, TINY, gpa, last_checkpoint, read_log, settings
+from tests.training.test_step import BATCH
 
 PAGE = (ROOT / "docs/extending.md").read_text()
 TERM, LAYER, NETWORK, METRIC, LOGGER = (shlex.split(x)[2:] for x in re.findall(r"(?m)^python \w+\.py .*", PAGE))
@@ -34,6 +35,15 @@ class Grey(Plain):
     def forward(self, *inputs): return super().forward(*inputs)[:, :1]
 class Down(Lines):
     def add_numbers(self, step, numbers): raise ConnectionError("no route")
+from gpa.losses.perceptual import Perceptual
+class Scaled(Perceptual):
+    task = None
+    def __init__(self, distance):
+        super().__init__(distance)
+        self.gain = nn.Parameter(torch.ones(()))
+    def forward(self, sample): return super().forward(sample) * self.gain
+class Dropping(RowAttention):
+    def forward(self, q, k, v): return super().forward(F.dropout(q, 0.5), k, v)
 from gpa.models import Generator
 class Negative(Generator):
     def draw(self, code, pose): return -super().draw(code, pose)
@@ -109,6 +119,12 @@ def test_a_model_file_imports_only_what_is_allowed_by_name(tmp_path):
     path = shutil.copy(tmp_path / "model.safetensors", tmp_path / "other.safetensors")
     weights, description = load_file(tmp_path / "model.safetensors"), MODEL.describe(path)
     nested = {"_target_": "ideas.RowAttention", "temperature": [{"_target_": "os.getpid"}]}
+    smuggled = {"_target_": "gpa.attention.FullAttention", "scale": "${oc.create:{_target_:ideas.Edges}}"}
+    MODEL.save(path, weights, description | {"attention": description["attention"] | {"spec": smuggled}})
+    del sys.modules["ideas"]
+    with pytest.raises(UserError, match="could not be built"):
+        load_model(path)
+    assert "ideas" not in sys.modules
     for spec in (nested, {"_target_": "gpa.models.model_file.Path"}):
         MODEL.save(path, weights, description | {"attention": description["attention"] | {"spec": spec}})
         with pytest.raises(UserError, match=r"needs (os\.getpid|gpa\.models\.model_file\.Path),"):
@@ -135,6 +151,29 @@ def test_a_built_in_layer_takes_one_config_and_no_permission(tmp_path):
     assert gpa("train", "--config-dir", tmp_path, *words) is None
     generator = load_model(tmp_path / "run/model.safetensors")[0]
     assert generator.attention.label(generator.architecture) == "FullAttention"
+
+
+def test_a_subclass_of_our_term_learns_its_own_parameters(tmp_path):
+    words = "+loss.terms.a={_target_:ideas.Scaled,weight:1}", "trainer.max_steps=1", f"run_dir={tmp_path}"
+    assert gpa("train", *TINY, *words) is None
+    assert last_checkpoint(tmp_path)["term_a.gain"] < 1
+
+
+def test_activation_checkpointing_repeats_a_layers_dropout():
+    gradients = []
+    for recompute in (False, True):
+        words = "attention=custom", "attention.layer._target_=ideas.Dropping"
+        trainer = Trainer(settings(*TINY, *words, f"trainer.checkpoint_activations={recompute}"), torch.device("cpu"))
+        trainer.accumulate_gradients(BATCH, 0)
+        gradients.append(trainer.generator.copy_blocks[2].query.weight.grad)
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_mistyped_logger_does_not_stick_to_a_run(tmp_path):
+    words = "train", *TINY, f"run_dir={tmp_path}"
+    assert gpa(*words, "trainer.max_steps=1") is None
+    assert "ideas.Typo cannot be imported" in gpa(*words, "+loggers.a={_target_:ideas.Typo}")
+    assert gpa(*words, "trainer.max_steps=2") is None
 
 
 def test_a_term_in_a_run_without_pairs_sees_the_affine_task():

@@ -4,7 +4,6 @@ defaults:
   - override /scale: small
   - override /guide: limbs
   - override /perceptual: pyramid
-  - override /recipe: plain
 
 data:
   root: builtin:figures

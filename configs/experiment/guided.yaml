@@ -2,7 +2,6 @@
 # Beyond the paper: the pivot, with the two poses telling its attention where to look.
 defaults:
   - override /guide: limbs
-  - override /recipe: plain
 
 trainer:
   max_hours: 168

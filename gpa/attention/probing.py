@@ -1,13 +1,31 @@
 """Finds out where any attention layer looks, by giving it values that say where they lie."""
 
+import inspect
 import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 _MOST_BLOCKS = 16  # along the keys' longer side, for counting those in use
+
+
+@contextmanager
+def recording(layers: Iterable[nn.Module]) -> Iterator[list[tuple[nn.Module, Tensor, Tensor, Tensor]]]:
+    """Yields a list that gains the layer, q, k and v of each call to one of these layers."""
+    calls: list[Any] = []
+
+    def record(layer: nn.Module, args: Any, kwargs: Any) -> None:
+        calls.append((layer, *inspect.signature(layer.forward).bind(*args, **kwargs).args[:3]))
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(record, with_kwargs=True))
+        yield calls
 
 
 @dataclass(frozen=True)

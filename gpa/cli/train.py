@@ -19,7 +19,7 @@ from gpa.cli.resuming import NOT_STORED, resumed_options
 from gpa.devices import tune_process
 from gpa.options import validate
 from gpa.processes.clusters import find_launch
-from gpa.processes.launching import run_on_team, team_size
+from gpa.processes.launching import run_on_team
 from gpa.processes.team import Team
 from gpa.training.run_folder import LOG_NAME, note_failure
 from gpa.training.settings import TrainSettings, is_adjustable
@@ -51,7 +51,8 @@ def _job(words: list[str], options: dict[str, Any]) -> None:
         hydra = HydraConfig.get()
         settings = _settings(resumed_options(folder, options, hydra.overrides.task, hydra.job.config_name or "train"))
         devices = settings.trainer.devices
-        settings.check_team(team_size(devices, "trainer.devices"))
+        if not find_launch(os.environ):  # launched processes learn a stored run's batch size only once they have met
+            settings.check_team(devices)
         run_on_team(
             partial(_train, replace(settings, run_dir=folder)), devices, settings.trainer.device, "trainer.devices"
         )

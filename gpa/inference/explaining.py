@@ -1,7 +1,6 @@
 """Where an output pixel copied from."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from gpa.attention import GridAttention
 from gpa.attention.mass import captured_mass
+from gpa.attention.probing import recording
 from gpa.errors import UserError
 from gpa.inference.model import Model, Sources
 
@@ -73,16 +73,9 @@ class Level:
 
 def draw_and_record(model: Model, sources: Sources, pose: np.ndarray) -> tuple[Image.Image, dict[int, Level]]:
     """The canvas, and each level that copies by its height."""
-    levels = {}
-
-    def record(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        q, k, v = inputs
-        levels[q.shape[2]] = Level(layer, q, k, v, model.size[1] // q.shape[2])
-
-    with ExitStack() as hooks:
-        for layer in model.generator.attention_layers().values():
-            hooks.enter_context(layer.register_forward_pre_hook(record))
-        return model.draw(sources, pose), levels
+    with recording(model.generator.attention_layers().values()) as calls:
+        canvas = model.draw(sources, pose)
+    return canvas, {q.shape[2]: Level(layer, q, k, v, model.size[1] // q.shape[2]) for layer, q, k, v in calls}
 
 
 def choose_level(levels: dict[int, Level], height: int | None) -> Level:

@@ -2,16 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
 from statistics import fmean
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from gpa.attention.probing import Probe
+from gpa.attention.probing import Probe, recording
 from gpa.data.affine import places_before, random_affine, warp_poses
 from gpa.data.canvas import to_signed
 from gpa.data.photos import Photo
@@ -44,13 +42,10 @@ def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: in
     for number, photo in enumerate(spread(photos, most) if generator.attention_layers() else ()):
         arrays = *photo.on_canvas(size), random_affine(np.random.default_rng(number), AFFINE_NOISE)
         pixels, pose, affine = (torch.tensor(x, device=device)[None] for x in arrays)
-        probes: dict[int, Probe] = {}
-        with ExitStack() as hooks:
-            for height, layer in generator.attention_layers().items():
-                hooks.enter_context(layer.register_forward_pre_hook(partial(_record, probes, height)))
+        with recording(generator.attention_layers().values()) as calls:
             generator(to_signed(pixels), pose, warp_poses(pose, affine, size))
-        for height, probe in probes.items():
-            found[height].append(_measure(probe, affine, size[1]))
+        for layer, q, k, v in calls:
+            found[q.shape[2]].append(_measure(Probe(layer, q, k, v.shape[1]), affine, size[1]))
     return {height: _mean(levels) for height, levels in found.items()}
 
 
@@ -69,10 +64,6 @@ def collapse_warning(levels: dict[int, LevelHealth]) -> str | None:
         f"the attention has collapsed: all queries share {counts}. Such a level passes on an average colour instead of "
         "copying, and seldom recovers. Start again with recipe=quick, or with a lower trainer.learning_rate."
     )
-
-
-def _record(probes: dict[int, Probe], height: int, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-    probes[height] = Probe(layer, inputs[0], inputs[1], inputs[2].shape[1])
 
 
 def _measure(probe: Probe, affine: Tensor, canvas_height: int) -> LevelHealth:

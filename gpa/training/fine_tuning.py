@@ -1,17 +1,21 @@
 """`init_from`: a new run that starts from another's weights. Its optimisers, step and time start at zero."""
 
+import json
 import logging
+import re
+from dataclasses import asdict
 from pathlib import Path
 
 from torch import Tensor, nn
 
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL, find_model
+from gpa.options import flatten
 from gpa.storage import Damaged
 from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, list_checkpoints, read_config
 from gpa.training.step import Trainer
 
-_INPUT_OPTIONS = ("heatmap_sigma", "heatmap_gain", "logit_range")  # they change no shape, but what the layers are given
+_INPUT_OPTIONS = ("heatmap_sigma", "heatmap_gain", "logit_range", "tracking.colours")  # they change no shape
 _log = logging.getLogger(__name__)
 
 
@@ -23,10 +27,14 @@ def start_from(origin: Path, trainer: Trainer) -> None:
         description = description.get("options") or read_config(path.parent.parent) or {}
     else:
         (stored, description), prefix = MODEL.load(path := find_model(path)), ""
+    if trainer.generator.spec and not any(name.startswith(f"{prefix}network.") for name in stored):
+        # A user's subclass of our generator holds the same weights one level down.
+        stored = {re.sub(f"^{re.escape(prefix)}", f"{prefix}network.", name): x for name, x in stored.items()}
     # Attention layers may differ between the two runs, so theirs are taken only where they fit.
     if misfit := _misfit(trainer.generator, stored, prefix, optional=".attention."):
         raise UserError(
-            f"init_from={path} is another network: {misfit}. Repeat its scale, architecture and model options."
+            f"init_from={path} is another network: {misfit}. Repeat its scale, architecture, recipe and model "
+            "options, and with a guide or recipe=quick its attention too."
         )
     for generator in (trainer.generator, trainer.ema):
         _fill(generator, stored, prefix)
@@ -40,10 +48,9 @@ def start_from(origin: Path, trainer: Trainer) -> None:
         else:
             _fill(network, stored, f"{name}.")
     _log.info("Starting from the weights of %s.", path)
-    if (before := description.get("model")) and (
-        changed := [x for x in _INPUT_OPTIONS if before.get(x) != getattr(trainer.settings.model, x)]
-    ):
-        options = " ".join(f"model.{name}={before.get(name) or 'null'}" for name in changed)
+    before, now = dict(flatten(description.get("model", {}))), dict(flatten(asdict(trainer.settings.model)))
+    if changed := [name for name in _INPUT_OPTIONS if before and before.get(name) != now.get(name)]:
+        options = " ".join(f"model.{name}={json.dumps(before.get(name))}" for name in changed)
         _log.warning(
             "warning: they were trained with %s. Pass that too, or they will not draw what they drew.", options
         )

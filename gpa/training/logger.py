@@ -82,7 +82,8 @@ class RunLogger:
                 _log.warning("warning: %s", warning)
             if validation.grid:
                 self._send("add_image", step, "samples", validation.grid)
-                _log.info("%s", ", ".join([self._status(), *validation.summary()]))
+                losses = (f"{name} {mean:.3f}" for name, mean in means.items())
+                _log.info("%s", ", ".join([self._status(), *losses, *validation.summary()]))
 
     def close(self) -> None:
         self._bar.close()

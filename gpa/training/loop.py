@@ -8,11 +8,13 @@ from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 
 from gpa.data.batches import PairStream
+from gpa.data.figures import FIGURES
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL_NAME, saved_step
-from gpa.plugins import foreign_classes
+from gpa.plugins import blamed_on, foreign_classes
 from gpa.processes.signals import Stopped, noting_signals
 from gpa.processes.team import ALONE, Team
+from gpa.training.attention_health import attention_health
 from gpa.training.checkpoints import Progress, list_checkpoints, resume, save_checkpoint, state_of
 from gpa.training.destinations import Destinations
 from gpa.training.ema import saved_buffers
@@ -33,6 +35,7 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
     """Train until the budget is spent, from the last checkpoint in `run_dir` if there is one."""
     with explained(), ExitStack() as stack:
         settings = _following(team.gather(settings)[0], settings)
+        settings.check_team(team.size)
         folder, options = settings.run_dir, settings.trainer
         device = team.device(options.device)
         resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
@@ -47,9 +50,9 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
             progress = resume(folder / CHECKPOINTS_NAME, trainer) or progress
             data.check_against(progress.data)
             progress.data = data.mark
+            destinations = Destinations(settings, progress.step + 1)  # one that fails is then not stored
             write_config(settings)
             _announce(trainer, data)
-            destinations = Destinations(settings, progress.step + 1)
             logger = stack.enter_context(closing(RunLogger(folder, options, progress, device, destinations)))
         if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
             raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
@@ -170,7 +173,8 @@ class _Run:
 
 def _following(main: TrainSettings, own: TrainSettings) -> TrainSettings:
     """The main process's settings, which alone has seen the stored run, with this machine's own paths."""
-    data = replace(main.data, root=own.data.root or main.data.root)
+    has_own = own.data.root not in (None, FIGURES)  # those are the defaults of a command that names no data
+    data = replace(main.data, root=own.data.root if has_own else main.data.root)
     perceptual = replace(main.perceptual, weights=own.perceptual.weights or main.perceptual.weights)
     return replace(main, data=data, perceptual=perceptual)
 
@@ -188,6 +192,8 @@ def _rehearse(trainer: Trainer, data: TrainingData) -> None:
         trainer.accumulate_gradients(_stream(trainer, data).batch(0).to(trainer.device), 0)
         for buffer, before in buffers:
             buffer.copy_(before)
+        with blamed_on("Probing the attention layers"):
+            attention_health(trainer.ema, [pair.source for pair in data.shown[:1]])
 
 
 def _announce(trainer: Trainer, data: TrainingData) -> None:

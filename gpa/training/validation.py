@@ -119,12 +119,12 @@ def _with_attention_mass(
 ) -> tuple[list[Image.Image], dict[int, float]]:
     mass: dict[int, float] = defaultdict(float)
 
-    def measure(layer: GridAttention, inputs: tuple[Tensor, ...]) -> None:
-        q, k, _ = inputs
+    def measure(layer: GridAttention, inputs: tuple[Tensor, ...], named: dict[str, Tensor]) -> None:
+        q, k = (dict(zip("qkv", inputs, strict=False), **named)[name] for name in "qk")
         mass[q.shape[2]] += float(captured_mass(layer, q, k)[: layer.kappa][-1]) * len(q) / len(pairs)
 
     with ExitStack() as hooks:
         for layer in model.modules():
             if isinstance(layer, GridAttention):
-                hooks.enter_context(layer.register_forward_pre_hook(measure))
+                hooks.enter_context(layer.register_forward_pre_hook(measure, with_kwargs=True))
         return list(generate(model, pairs, batch_size)), dict(mass)
