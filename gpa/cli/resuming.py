@@ -6,6 +6,7 @@ So a default that has changed since the run began neither blocks nor alters it.
 import logging
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +34,16 @@ def resumed_options(
     def differences(composed: dict[str, Any]) -> set[str]:
         return {x for x in differing(stored, composed) if x.partition(".")[0] not in ("run_dir", *NOT_STORED)}
 
+    @cache
+    def differences_of(command: tuple[str, ...]) -> set[str]:
+        return differences(compose_options(config_name, command))
+
     def best_fit(commands: Iterable[list[str]]) -> tuple[list[str], set[str]]:
         """The first of these commands whose options differ least from the stored ones, and where they differ."""
         fits = []
         for command in commands:
             with suppress(UserError):  # not every choice goes with the rest of a command
-                fits.append((command, differences(compose_options(config_name, command))))
+                fits.append((command, differences_of(tuple(command))))
         return min(fits, key=lambda fit: len(fit[1]))
 
     keys = [OverridesParser.create().parse_override(word).key_or_group for word in overrides]

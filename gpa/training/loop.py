@@ -21,7 +21,7 @@ from gpa.training.ema import saved_buffers
 from gpa.training.faults import BadFiles, explained, refuse_divergence
 from gpa.training.fine_tuning import start_from
 from gpa.training.logger import RunLogger
-from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, write_config
+from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, refuse_conflicts, write_config
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
@@ -37,6 +37,8 @@ def train(settings: TrainSettings, team: Team = ALONE) -> None:
         settings = _following(team.gather(settings)[0], settings)
         settings.check_team(team.size)
         folder, options = settings.run_dir, settings.trainer
+        if team.is_main:
+            refuse_conflicts(settings)  # before loading data and networks that may not be meant
         device = team.device(options.device)
         resuming = team.gather(bool(list_checkpoints(folder / CHECKPOINTS_NAME)))[0]
         data, trainer = open_training_data(settings, resuming), Trainer(settings, device, team)

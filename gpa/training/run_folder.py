@@ -27,9 +27,8 @@ def claimed(settings: TrainSettings) -> Iterator[None]:
     """Lock the run's folder, and refuse to continue a run with other settings."""
     folder = settings.run_dir
     with locked(folder, f"run_dir={folder}"):
-        if stored := stored_options(folder):
-            _refuse_conflicts(folder, stored, as_config(settings))
-        elif taken := next(folder.glob("*.safetensors"), None):
+        refuse_conflicts(settings)
+        if not list_checkpoints(folder / CHECKPOINTS_NAME) and (taken := next(folder.glob("*.safetensors"), None)):
             raise UserError(
                 f"run_dir={folder} has no checkpoint to resume, and a new run would overwrite {taken.name}. "
                 "Choose another folder."
@@ -101,7 +100,10 @@ def read_config(folder: Path) -> dict[str, Any] | None:
     return config
 
 
-def _refuse_conflicts(folder: Path, stored: dict[str, Any], config: dict[str, Any]) -> None:
+def refuse_conflicts(settings: TrainSettings) -> None:
+    """Refuse settings that would train something else than the run which their folder holds."""
+    folder, config = settings.run_dir, as_config(settings)
+    stored = stored_options(folder) or config
     before, now = dict(flatten(stored)), dict(flatten(config))
     conflicts = [
         f"{name}={before.get(name)} (now {now.get(name)})" for name in differing(stored, config) if not may_change(name)

@@ -163,7 +163,7 @@ def test_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
     jobs = []
     monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
     for sweep in ("guide", "guide_parts"):
-        assert gpa("train", f"sweep={sweep}", "seed=0", f"run_dir={tmp_path}") is None
+        assert gpa("train", f"sweep={sweep}", "recipe=paper", "seed=0", f"run_dir={tmp_path}") is None
     off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]
     assert off == [None, [], [], ["coordinates"], ["warp"], ["pixels"], ["scene"]]
     assert all((x.attention, x.loss, x.trainer) == (jobs[0].attention, jobs[0].loss, jobs[0].trainer) for x in jobs)
@@ -180,7 +180,7 @@ def test_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
         ("train +trainer.max_step=5", "Did you mean trainer.max_steps?"),
         ("train kappa=5", "Did you mean attention.kappa?"),
         ("train experimnet=pivot", "Did you mean experiment?"),
-        ("train attention=gap", "Use one of full, gpa, none, nystrom, performer"),
+        ("train attention=gap", "Use one of custom, full, gpa, none, nystrom, performer"),
         ("train seed=0,1", "Add -m"),
         ("train pivot", "name=value"),
         ("train attention.kappa=0", "attention.kappa=0 is not possible. It should be greater than 0"),
