@@ -5,7 +5,7 @@ gain is then to use the attention as a bias: all queries settle on a few keys, a
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -25,9 +25,9 @@ def start_as_twins(source: UNet, target: UNet, blocks: Sequence[Any], to_rgb: nn
     """
     for layer in (*target.modules(), *to_rgb.modules()):
         if isinstance(layer, StyledConv | ToRGB):
-            layer.affine.weight *= _SMALL**2
+            layer.affine.weight.mul_(_SMALL**2)
         if isinstance(layer, ToRGB):
-            layer.conv.weight *= _SMALL
+            layer.conv.weight.mul_(_SMALL)
     twins, stem, twin = dict(target.named_parameters()), source.encoder.stem, target.encoder.stem
     for name, parameter in source.named_parameters():
         if parameter is not stem.weight:
@@ -47,7 +47,7 @@ def open_colour_path(source: UNet, target: UNet, blocks: Sequence[Any], to_rgb: 
     point. In the target's UNet the same channels carry a constant.
     """
     for unet in (source, target):
-        encoder: Any = unet.encoder
+        encoder, decoder = cast(Any, unet.encoder), cast(Any, unet.decoder)
         encoder.stem.weight[:3], encoder.stem.bias[:3] = 0, _LEVEL / encoder.stem.gain
         for block in encoder.blocks:
             _pass_on(block.conv)
@@ -55,7 +55,7 @@ def open_colour_path(source: UNet, target: UNet, blocks: Sequence[Any], to_rgb: 
             block.down.weight[:3] = 0
             block.down.weight[:, :3] *= _SMALL
         _pass_on(encoder.last)
-        for block in unet.decoder:
+        for block in decoder:
             _pass_on(block.conv, 0 if block.up is None else len(block.conv.weight))  # from the skip connection
             if block.up is not None:
                 block.up.weight[:3] *= _SMALL

@@ -15,7 +15,7 @@ from gpa.models.resampling import downsample
 T = TypeVar("T")
 
 
-def run_block(block: Callable[..., T], recompute: bool, *inputs: Tensor | None) -> T:
+def run_block(block: Callable[..., T], recompute: bool, *inputs: object) -> T:
     """With `recompute`, only the block's inputs are kept, and the backward pass runs it again."""
     if recompute and torch.is_grad_enabled():
         return checkpoint(block, *inputs, use_reentrant=False)

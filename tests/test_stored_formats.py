@@ -17,7 +17,6 @@ from gpa.evaluation.outputs import generate
 from gpa.models.model_file import load_model
 from tests.runs import ROOT, gpa, read_log
 
-VERSIONS = sorted((ROOT / "tests/stored").glob("v*"))
 WORDS = (
     "guide=none",
     "model.height=16",
@@ -28,12 +27,17 @@ WORDS = (
 )
 
 
-@pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
+@pytest.fixture
 def stored(request, tmp_path):
-    return shutil.copytree(request.param, tmp_path / "stored")
+    """Version 1, which has every format, unless the test asks for another."""
+    return shutil.copytree(ROOT / "tests/stored" / getattr(request, "param", "v1"), tmp_path / "stored")
 
 
-@pytest.mark.parametrize(("model", "picture"), [("run/model", "output"), ("guided", "guided")])
+@pytest.mark.parametrize(
+    ("stored", "model", "picture"),
+    [("v1", "run/model", "output"), ("v1", "guided", "guided"), ("v2", "run/model", "output")],
+    indirect=["stored"],
+)
 def test_a_model_draws_what_it_drew(model, picture, stored):
     pair = figure_split("test", (16, 16)).pairs[0]
     (output,) = generate(load_model(stored / f"{model}.safetensors")[0], [pair], 1)
@@ -49,6 +53,14 @@ def test_a_run_is_reported_and_resumes(stored, capsys):
         21,
         pytest.approx(json.loads((stored / "next.json").read_text()), rel=1e-3),
     )
+
+
+@pytest.mark.parametrize("stored", ["v2"], indirect=True)
+def test_a_run_resumes_from_the_options_in_its_checkpoint(stored):
+    (stored / "run/config.yaml").unlink()
+    assert gpa("train", "trainer.max_steps=21", f"run_dir={stored / 'run'}") is None
+    expected = json.loads((stored / "next.json").read_text())
+    assert read_log(stored / "run")[-1]["perceptual"] == pytest.approx(expected, rel=1e-3)
 
 
 def test_imported_videos_open_with_the_same_test_pairs(stored):

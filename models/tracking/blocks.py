@@ -51,12 +51,10 @@ class TrackingCopyBlock(nn.Module):
         with without_autocast(target):  # 16 bits would round places by whole pixels
             copied = self.attention(queries, keys, values)
             position, colours = copied[:, -_RIDERS:].contiguous().split([2, 3], 1)
-            where = (
-                self._in_each_source(queries, keys, sources)
-                if sources > 1
-                else (position[:, None], torch.ones_like(position[:, None, :1]))
-            )
-        return fuse(self.fuse, target, copied), Copied(*where, colours)
+            position, share = position[:, None], torch.ones_like(position[:, None, :1])
+            if sources > 1:
+                position, share = self._in_each_source(queries, keys, sources)
+        return fuse(self.fuse, target, copied), Copied(position, share, colours)
 
     def _queries(self, target: Tensor, below: Copied | None, sources: int) -> Tensor:
         return self._scaled(self.query(target))
@@ -95,9 +93,10 @@ class SteeredCopyBlock(TrackingCopyBlock):
         batch, _, height, width = target.shape
         content, corrections = self.query(target).float().split([self.content, 3], 1)
         nudge, focus = corrections.contiguous()[:, None].split([2, 1], 2)
-        shift, preference = _NUDGE_GAIN * nudge.expand(-1, sources, -1, -1, -1), 0.0
+        shift = _NUDGE_GAIN * nudge.expand(-1, sources, -1, -1, -1)
+        preference: Tensor | float = 0.0
         if below is not None:
-            start = pixel_places(*below.position.shape[3:], target).permute(2, 0, 1) * (4 / height)
+            start = pixel_places(height // 2, width // 2, target).permute(2, 0, 1) * (4 / height)
             shift = shift + _enlarged(below.position - start)
             preference = (_enlarged(below.share) + _FAINT).log() if sources > 1 else 0.0
         aim = pixel_places(height, width, target).permute(2, 0, 1).contiguous() + shift * (height / 2)

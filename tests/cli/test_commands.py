@@ -159,7 +159,7 @@ def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_pa
         assert all(x.loss.perceptual == x.loss.adversarial == 0 for x in jobs)
 
 
-def test_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
+def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
     jobs = []
     monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
     for sweep in ("guide", "guide_parts"):
