@@ -4,6 +4,7 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 scripts/install.sh dev
+unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compile torch from source
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
 .venv/bin/mypy

@@ -60,6 +60,7 @@ def start(*words, output=os.devnull, limits=None):
 
 def _run(words, output, limits):
     os.setsid()
+    multiprocessing.set_start_method("fork", force=True)  # as a command on Linux has it, for its loader processes
     os.dup2(os.open(output, os.O_WRONLY | os.O_CREAT | os.O_APPEND), 2)
     for limit, value in limits.items():
         resource.setrlimit(limit, (value, value))
