@@ -7,6 +7,7 @@ import resource
 import subprocess
 import sys
 import time
+from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
@@ -35,6 +36,7 @@ _PROCESSES = multiprocessing.get_context("forkserver")
 _PROCESSES.set_forkserver_preload(["tests.runs", "gpa.training.loop", "torch._dynamo"])
 
 
+@cache  # composing takes longer than a tiny step
 def settings(*overrides):
     return compose_settings(overrides)
 

@@ -65,10 +65,13 @@ def test_a_variant_replaces_only_the_levels_above_the_cut_off(kind, above):
 
 @pytest.mark.parametrize("extra", [(), ("attention.heads=2", "model.fusion=residual", "attention.affinity=dot")])
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_parameter_gets_a_gradient_including_each_query_key_and_value(kind, extra):
-    generator = build(*TINY, f"attention={kind}", *extra)
+@pytest.mark.parametrize("recipe", ["plain", "paper"])
+def test_every_parameter_gets_a_gradient_including_each_query_key_and_value(recipe, kind, extra):
+    generator = build(*TINY, f"recipe={recipe}", f"attention={kind}", *extra)
     generator(*inputs(generator)).square().mean().backward()
-    assert [name for name, x in generator.named_parameters() if x.grad is None or not x.grad.abs().max() > 1e-9] == []
+    idle = {name for name, x in generator.named_parameters() if x.grad is None or not x.grad.abs().max() > 1e-9}
+    centred_away = {f"copy_blocks.{n}.query.bias" for n in range(3) if recipe == "paper"}
+    assert idle <= centred_away
 
 
 def test_an_images_result_does_not_depend_on_its_batch():

@@ -5,6 +5,7 @@ import shutil
 import pytest
 import torch
 
+from gpa.cli.train import compose_settings
 from gpa.data.batches import PairStream
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.figures import figure_split
@@ -120,7 +121,7 @@ def test_a_run_whose_folder_is_deleted_says_so_and_loses_no_step(tmp_path, monke
 
 
 def test_runs_started_in_one_second_get_a_folder_each():
-    assert len({settings().run_dir for _ in range(8)}) == 8
+    assert len({compose_settings([]).run_dir for _ in range(8)}) == 8
 
 
 @pytest.mark.parametrize(("width", "noted"), [(32, True), (16, False)])

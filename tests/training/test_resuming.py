@@ -137,13 +137,13 @@ def test_fine_tuning_starts_from_the_weights_at_step_zero(origin, uninterrupted,
 
 def test_fine_tuning_at_another_size_takes_the_generator_and_says_so(uninterrupted, tmp_path, capsys):
     words = f"init_from={uninterrupted}", "model.width=64", "trainer.max_steps=1", "trainer.learning_rate=1e-9"
-    assert gpa("train", *FULL, *words, "recipe=paper", f"run_dir={tmp_path}") is None
+    assert gpa("train", *FULL, *words, "recipe=plain", f"run_dir={tmp_path}") is None
     name = "target.encoder.stem.weight"
     expected = last_checkpoint(uninterrupted)[f"average.{name}"]
     torch.testing.assert_close(last_checkpoint(tmp_path)[f"generator.{name}"], expected)
     notes = capsys.readouterr().err
     assert "does not fit (discriminator.hidden.weight" in notes
-    assert "trained with model.heatmap_sigma=6.0 model.heatmap_gain=10.0 model.logit_range=null." in notes
+    assert "trained with model.heatmap_sigma=24.0 model.heatmap_gain=3.0 model.logit_range=50.0." in notes
 
 
 def test_a_budget_lowered_below_a_stopped_run_finishes_it(tmp_path):

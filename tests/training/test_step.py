@@ -83,7 +83,7 @@ def test_checkpointing_keeps_far_fewer_activations():
 
 @pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
 def test_steps_lower_the_loss_in_each_precision(precision):
-    run = trainer(f"trainer.precision={precision}", "trainer.learning_rate=0.02")
+    run = trainer("recipe=plain", f"trainer.precision={precision}", "trainer.learning_rate=0.02")
     losses = [run.step(BATCH, step)["perceptual"] for step in range(20)]
     assert losses[-1] < 0.7 * losses[0]
 
