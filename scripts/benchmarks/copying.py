@@ -6,11 +6,14 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
+import torch
+from matplotlib.figure import Figure
 from measuring import print_table
 
 from gpa.cli.console import console
 from gpa.data.photos import Pair
 from gpa.errors import UserError
+from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.outputs import training_losses
 from gpa.evaluation.tasks import task_pairs
 from gpa.models import PoseGenerator
@@ -41,10 +44,28 @@ def open_generator(run: Path, step: int | None) -> tuple[PoseGenerator, int]:
     return generator, step or last
 
 
+def plot(points: dict[str, tuple[float, list[float]]], path: Path) -> None:
+    """Each model's attention memory in MB against its runs' relative `l1`, with their standard deviation."""
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    axes = figure.subplots()
+    for name, (megabytes, errors) in points.items():
+        spread = statistics.stdev(errors) if len(errors) > 1 else None
+        axes.errorbar(megabytes, statistics.fmean(errors), spread, marker="o", linestyle="", capsize=3, label=name)
+    axes.set(xlabel="memory of the attention layers, MB", ylabel="l1, as a share of the unmoved photo's")
+    axes.set(xlim=(0, None), ylim=(0, None))
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="+", metavar="RUN[@STEP]", help="with @STEP, that step's checkpoint")
     parser.add_argument("--split", choices=("test", "validation"), default="test")
+    parser.add_argument(
+        "--plot", type=Path, metavar="FILE", help="the paper's plot: attention memory against the error"
+    )
+    memory: dict[str, float] = {}
     arguments, rows, first = parser.parse_args(), defaultdict(list), None
     for run, _, step in (word.partition("@") for word in arguments.runs):
         if not (config := read_config(Path(run))):
@@ -56,6 +77,10 @@ def main() -> None:
         others = [x for x in differing(first, config) if not (is_adjustable(x) or x.startswith(("seed", "attention.")))]
         name = [settings.attention.label(settings.model), *(f"{x}={dict(flatten(config)).get(x)}" for x in others)]
         rows[", ".join(name), steps].append(measure(generator, task_pairs(split, "affine")))
+        if arguments.plot and ", ".join(name) not in memory:
+            memory[", ".join(name)] = attention_memory(settings.model, settings.attention, torch.device("cpu")) / 1e6
+    if arguments.plot:
+        plot({name: (memory[name], [run[1] for run in runs]) for (name, _), runs in rows.items()}, arguments.plot)
 
     def cell(values: Sequence[float], decimals: int) -> str:
         figures = [statistics.fmean(values), *([statistics.stdev(values)] if len(values) > 1 else [])]
