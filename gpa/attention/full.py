@@ -41,7 +41,12 @@ class FullAttention(nn.Module):
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         q, k, v = split_heads(q, k, v, self.heads)
-        if self.native and math.prod(k.shape[2:]) * (k.shape[1] + v.shape[1]) <= _NATIVE_NUMBERS and _has_native(q):
+        if (
+            self.native
+            and q.ndim == 4
+            and math.prod(k.shape[2:]) * (k.shape[1] + v.shape[1]) <= _NATIVE_NUMBERS
+            and _has_native(q)
+        ):
             grid = Grid(_BLOCK, 1, False, 1.0)
             routes = torch.arange(grid.blocks(k)).expand(len(q), grid.cells(q), -1)
             return merge_heads(attend(q, k, v, routes, _BLOCK, 1, self.affinity, self.scale), self.heads)

@@ -1,32 +1,48 @@
-"""Grid Partitioned Attention: the paper's Algorithm 1."""
+"""Grid Partitioned Attention: the paper's Algorithm 1, for sequences, images and video."""
+
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from gpa.attention import operators  # noqa: F401  (registers torch.ops.gpa)
+from gpa.attention import operators, torch_backend
 from gpa.attention.backends import Backend, check_backend
-from gpa.attention.inputs import Affinity, check_counts, check_logits, logit_scale, merge_heads, split_heads
+from gpa.attention.derivatives import Attend
+from gpa.attention.geometry import as_video
+from gpa.attention.inputs import (
+    Affinity,
+    check_counts,
+    check_logits,
+    check_mask,
+    check_sides,
+    logit_scale,
+    merge_heads,
+    split_heads,
+)
 from gpa.attention.tensors import channels_last
+from gpa.attention.tiles import Sides, per_axis
 
 
 def route(
     q: Tensor,
     k: Tensor,
-    downsample: int = 4,
-    cell: int = 2,
+    downsample: Sides = 4,
+    cell: Sides = 2,
     kappa: int = 12,
     affinity: Affinity = "dot",
     scale: float | None = None,
     backend: Backend = "auto",
+    *,
+    key_mask: Tensor | None = None,
 ) -> Tensor:
     """Phase 1, for one head: the relevant keys of each query cell, best first, without gradient.
 
     Returns int64 (B, cells, κ). Cells and the downsampled keys are both numbered in scan-line order. κ is cut to the
     number of downsampled keys, and the lowest index wins a tie.
     """
-    _check_settings(affinity, scale, backend, downsample=downsample, cell=cell, kappa=kappa)
+    check_counts(kappa=kappa)
     q, k, _ = split_heads(q, k, k, 1)
-    settings = downsample, cell, affinity == "euclidean", logit_scale(q, scale), backend
+    settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
     return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings)
 
 
@@ -35,47 +51,66 @@ def attend(
     k: Tensor,
     v: Tensor,
     routes: Tensor,
-    downsample: int = 4,
-    cell: int = 2,
+    downsample: Sides = 4,
+    cell: Sides = 2,
     affinity: Affinity = "dot",
     scale: float | None = None,
     backend: Backend = "auto",
+    *,
+    key_mask: Tensor | None = None,
 ) -> Tensor:
-    """Phase 2, for one head: each query cell attends to the κ·d² keys under its `routes`, as `route` returns them."""
-    _check_settings(affinity, scale, backend, downsample=downsample, cell=cell)
+    """Phase 2, for one head: each query cell attends to the keys under its `routes`, as `route` returns them."""
     q, k, v = split_heads(q, k, v, 1)
-    return torch.ops.gpa.attend(
-        q, k, v, routes, downsample, cell, affinity == "euclidean", logit_scale(q, scale), backend
-    )
+    settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
+    # The compiler takes no function with a rule for forward mode, and the bare operator would ignore that mode.
+    return (torch.ops.gpa.attend if torch.compiler.is_compiling() else Attend.apply)(q, k, v, routes, *settings)
 
 
 def grid_attention(
     q: Tensor,
     k: Tensor,
     v: Tensor,
-    downsample: int = 4,
-    cell: int = 2,
+    downsample: Sides = 4,
+    cell: Sides = 2,
     kappa: int = 12,
     affinity: Affinity = "dot",
     scale: float | None = None,
     backend: Backend = "auto",
     heads: int = 1,
-) -> Tensor:
-    """Attend from q (B, C, H, W) to k (B, C, Hk, Wk) and v (B, Cv, Hk, Wk); returns (B, Cv, H, W).
+    *,
+    key_mask: Tensor | None = None,
+    return_weights: bool = False,
+) -> Any:
+    """Attend from q (B, C, *size) to k (B, C, *key size) and v (B, Cv, *key size); returns (B, Cv, *size).
+
+    A size is (N,), (H, W) or (T, H, W).
 
     Args:
-        downsample: the factor d by which phase 1 pools queries and keys.
-        cell: the side of a query cell, in downsampled pixels.
+        downsample: the factor d by which phase 1 pools queries and keys: one number, or one for each axis.
+        cell: the side of a query cell, in downsampled pixels, likewise.
         kappa: how many downsampled keys each cell keeps.
         affinity: logits are `scale · qᵀk` ("dot") or `−scale · ‖q−k‖²` ("euclidean").
         scale: None means 1/√(C/heads).
         backend: "torch", "native" (CPU) or "triton" (GPU); "auto" takes the fastest that can run.
         heads: equal groups of channels, each routed and attended on its own.
+        key_mask: bool (B, *key size), in which True takes part. A query with no key gives zeros.
+        return_weights: also return each query's weights over its own keys, and those keys' indices in the flattened
+            key size. Both are (B, *size, keys), or (B, heads, *size, keys) with several heads, and have no gradient.
     """
     check_counts(heads=heads)
-    q, k, v = (channels_last(x) for x in split_heads(q, k, v, heads))  # once, for both phases and both passes
-    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend)
-    return merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend), heads)
+    q, k, v = split_heads(q, k, v, heads)
+    if heads > 1 and key_mask is not None:
+        check_mask(key_mask, k[::heads])
+        key_mask = key_mask.repeat_interleave(heads, 0)
+    # A back end that has to copy would otherwise do so for each phase and each pass.
+    q, k, v = (x if x.is_cpu and x.is_contiguous() else channels_last(x) for x in (q, k, v))
+    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, key_mask=key_mask)
+    out = merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend, key_mask=key_mask), heads)
+    if not return_weights:
+        return out
+    grid = operators.checked(q, k, v, *_settings(q, k, downsample, cell, affinity, scale, backend, key_mask))[0]
+    sparse = torch_backend.sparse_weights(q.detach(), k.detach(), routes, grid, key_mask)
+    return out, *(x if heads == 1 else x.unflatten(0, (len(out), heads)) for x in sparse)
 
 
 class GridAttention(nn.Module):
@@ -83,8 +118,8 @@ class GridAttention(nn.Module):
 
     def __init__(
         self,
-        downsample: int = 4,
-        cell: int = 2,
+        downsample: Sides = 4,
+        cell: Sides = 2,
         kappa: int = 12,
         affinity: Affinity = "dot",
         scale: float | None = None,
@@ -92,20 +127,37 @@ class GridAttention(nn.Module):
         heads: int = 1,
     ) -> None:
         super().__init__()
-        _check_settings(affinity, scale, backend, downsample=downsample, cell=cell, kappa=kappa, heads=heads)
+        check_sides(downsample=downsample, cell=cell)
+        check_counts(kappa=kappa, heads=heads)
+        check_logits(affinity, scale)
+        check_backend(backend)
         self.downsample, self.cell, self.kappa = downsample, cell, kappa
         self.affinity, self.scale, self.backend, self.heads = affinity, scale, backend, heads
 
-    def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
-        return grid_attention(
-            q, k, v, self.downsample, self.cell, self.kappa, self.affinity, self.scale, self.backend, self.heads
-        )
+    def forward(
+        self, q: Tensor, k: Tensor, v: Tensor, key_mask: Tensor | None = None, return_weights: bool = False
+    ) -> Any:
+        settings = self.downsample, self.cell, self.kappa, self.affinity, self.scale, self.backend, self.heads
+        return grid_attention(q, k, v, *settings, key_mask=key_mask, return_weights=return_weights)
 
     def extra_repr(self) -> str:
         return f"downsample={self.downsample}, cell={self.cell}, kappa={self.kappa}, affinity={self.affinity}"
 
 
-def _check_settings(affinity: str, scale: float | None, backend: str, **counts: int) -> None:
-    check_counts(**counts)
+def _settings(
+    q: Tensor,
+    k: Tensor,
+    downsample: Sides,
+    cell: Sides,
+    affinity: str,
+    scale: float | None,
+    backend: str,
+    key_mask: Tensor | None,
+) -> tuple[Any, ...]:
+    """The arguments that both operators end with, checked."""
+    check_sides(q.ndim - 2, downsample=downsample, cell=cell)
     check_logits(affinity, scale)
     check_backend(backend)
+    check_mask(key_mask, k)
+    sides = (as_video(per_axis(side, q.ndim - 2)) for side in (downsample, cell))
+    return *sides, affinity == "euclidean", logit_scale(q, scale), backend, key_mask

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpa.attention.tensors import is_autocasting
+from gpa.attention.tiles import Sides
 
 Affinity = Literal["dot", "euclidean"]
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
@@ -16,6 +17,28 @@ def check_counts(**counts: int) -> None:
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, int) or value < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+
+
+def check_sides(axes: int | None = None, **sides: Sides) -> None:
+    """Refuse a side that is neither one count nor one for each of the `axes`, which may be unknown yet."""
+    for name, side in sides.items():
+        for count in side if isinstance(side, (tuple, list)) else [side]:
+            check_counts(**{name: count})
+        if not isinstance(side, int) and len(side) not in ((axes,) if axes else (1, 2, 3)):
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {axes or '1 to 3'} axes; it is {side}."
+            )
+
+
+def check_mask(key_mask: Tensor | None, k: Tensor) -> None:
+    shape = k.shape[0], *k.shape[2:]
+    if key_mask is not None and not (isinstance(key_mask, Tensor) and key_mask.dtype == torch.bool):
+        found = key_mask.dtype if isinstance(key_mask, Tensor) else type(key_mask).__name__
+        raise TypeError(f"key_mask must be a bool tensor in which True takes part, not {found}.")
+    if key_mask is not None and (key_mask.shape != shape or key_mask.device != k.device):
+        raise ValueError(
+            f"key_mask must be {shape} on {k.device}, as k is; it is {tuple(key_mask.shape)} on {key_mask.device}."
+        )
 
 
 def check_logits(affinity: str, scale: float | None) -> None:
@@ -31,14 +54,17 @@ def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1, mixed: bool =
         if not isinstance(x, Tensor) or x.dtype not in DTYPES:
             found = x.dtype if isinstance(x, Tensor) else type(x).__name__
             raise TypeError(f"{name} must be a float16, bfloat16, float32 or float64 tensor, not {found}.")
-        if x.ndim != 4 or 0 in x.shape[1:]:
-            raise ValueError(f"{name} must be (batch, channels, height, width), not empty; it is {tuple(x.shape)}.")
+        if x.ndim not in (3, 4, 5) or x.ndim != q.ndim or 0 in x.shape[1:]:
+            raise ValueError(
+                "q, k and v must be all (B, C, N), all (B, C, H, W) or all (B, C, T, H, W), and not empty; "
+                f"q is {tuple(q.shape)}{f' and {name} is {tuple(x.shape)}' if x is not q else ''}."
+            )
         if x.shape[1] % heads:
             raise ValueError(f"heads={heads} does not divide the {x.shape[1]} channels of {name}.")
     if q.shape[:2] != k.shape[:2]:
         raise ValueError(f"q {tuple(q.shape)} and k {tuple(k.shape)} must have the same batch size and channels.")
     if k.shape[0] != v.shape[0] or k.shape[2:] != v.shape[2:]:
-        raise ValueError(f"k {tuple(k.shape)} and v {tuple(v.shape)} must have the same batch size, height and width.")
+        raise ValueError(f"k {tuple(k.shape)} and v {tuple(v.shape)} must have the same batch size and positions.")
     if not q.device == k.device == v.device:
         raise ValueError(f"q, k and v must be on one device; they are on {q.device}, {k.device} and {v.device}.")
     if not q.dtype == k.dtype == v.dtype and not (mixed and is_autocasting(q)):
@@ -46,7 +72,7 @@ def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1, mixed: bool =
 
 
 def split_heads(q: Tensor, k: Tensor, v: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Check the inputs and turn each (B, C, H, W) into (B·heads, C/heads, H, W), in the widest of their dtypes."""
+    """Check the inputs and turn each (B, C, ...) into (B·heads, C/heads, ...), in the widest of their dtypes."""
     check_tensors(q, k, v, heads)
     dtype = torch.promote_types(torch.promote_types(q.dtype, k.dtype), v.dtype)
     q, k, v = (x.to(dtype) if heads == 1 else x.to(dtype).unflatten(1, (heads, -1)).flatten(0, 1) for x in (q, k, v))

@@ -1,13 +1,12 @@
 """How much of phase 1's attention the relevant keys capture."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.grid import GridAttention
 from gpa.attention.inputs import logit_scale, split_heads
 from gpa.attention.tensors import to_rows, widen, without_autocast
-from gpa.attention.tiles import padding_bias, partition, tiles_per_block
+from gpa.attention.tiles import padding_bias, partition, pool, tiles_per_block
 
 
 @torch.no_grad()
@@ -16,7 +15,7 @@ def captured_mass(layer: GridAttention, q: Tensor, k: Tensor) -> Tensor:
     q, k, _ = split_heads(q, k, k, layer.heads)
     scale = logit_scale(q, layer.scale)
     with without_autocast(q):
-        q, k = (F.avg_pool2d(widen(x), layer.downsample, ceil_mode=True) for x in (q, k))
+        q, k = (pool(widen(x), layer.downsample) for x in (q, k))
         cells, real, keys = partition(q, layer.cell), padding_bias(q, layer.cell).exp(), to_rows(k)[:, None]
         total, step = (
             keys.new_zeros(keys.shape[2]),

@@ -1,11 +1,17 @@
 """The native CPU back end: calls the C++ in gpa/kernels."""
 
+import math
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from gpa import kernels
-from gpa.attention.geometry import Grid
+from gpa.attention.geometry import Grid, as_video
 from gpa.attention.tensors import channels_last, empty_images
+from gpa.attention.tiles import per_axis
+
+_MOST_PIXELS = 2**30  # the kernel numbers its tasks in 32 bits
 
 
 def unavailable(q: Tensor) -> str | None:
@@ -17,33 +23,44 @@ def unavailable(q: Tensor) -> str | None:
     return reason if isinstance(reason := kernels.library(), str) else None
 
 
-def route(q: Tensor, k: Tensor, kappa: int, grid: Grid) -> Tensor:
+def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
     routes = q.new_empty(len(q), grid.cells(q), kappa, dtype=torch.int64)
-    _run("gpa_route", grid, kappa, *_prepared(q, k), routes)
+    q, k = _prepared(q, k)
+    _run("gpa_route", grid, kappa, (q, k, k, q), (q, k, key_mask, routes))
     return routes
 
 
-def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> Tensor:
+def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
     inputs = _prepared(q, k, v)
     out = empty_images(q, v.shape[1], inputs[0].dtype)
-    _run("gpa_forward", grid, routes.shape[2], *inputs, routes.contiguous(), out, value_channels=v.shape[1])
+    _run("gpa_forward", grid, routes.shape[2], (*inputs, out), (*inputs, routes.contiguous(), key_mask, out))
     return out.to(q.dtype)
 
 
-def backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+def backward(
+    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid, key_mask: Tensor | None = None
+) -> tuple[Tensor, ...]:
     *inputs, d_out = _prepared(q, k, v, d_out)
     gradients = empty_images(q, dtype=d_out.dtype), *(empty_images(x, dtype=torch.float32) for x in (k, v))
-    arguments = *inputs, routes.contiguous(), d_out, *gradients
-    _run("gpa_backward", grid, routes.shape[2], *arguments, value_channels=v.shape[1])
+    arguments = *inputs, routes.contiguous(), key_mask, d_out, *gradients
+    _run("gpa_backward", grid, routes.shape[2], (*inputs, d_out), arguments)
     return tuple(x.to(q.dtype) for x in gradients)
 
 
 def _prepared(*tensors: Tensor) -> list[Tensor]:
-    """The kernel reads float32 and bfloat16."""
-    return [channels_last(x.float() if x.dtype == torch.float16 else x) for x in tensors]
+    """The kernel reads float32 and bfloat16, in torch's default layout or channels-last."""
+    widened = (x.float() if x.dtype == torch.float16 else x for x in tensors)
+    return [x if x.is_contiguous() else channels_last(x) for x in widened]
 
 
-def _run(name: str, grid: Grid, kappa: int, q: Tensor, k: Tensor, *rest: Tensor, value_channels: int = 0) -> None:
-    sizes = *q.shape[:2], value_channels, *q.shape[2:], *k.shape[2:]
-    settings = grid.downsample, grid.cell, kappa, grid.euclidean, q.dtype == torch.bfloat16
-    kernels.call(name, (*sizes, *settings), (q, k, *rest), grid.scale)
+def _run(name: str, grid: Grid, kappa: int, inputs: Sequence[Tensor], arguments: Sequence[Tensor | None]) -> None:
+    """Call a kernel. `inputs` are its q, k, v and incoming gradient, or stand-ins."""
+    q, k, v, _ = inputs
+    if len(q) * max(math.prod(q.shape[2:]), math.prod(k.shape[2:])) > _MOST_PIXELS:
+        raise ValueError(
+            f"The native back end takes at most {_MOST_PIXELS:,} queries or keys at once. Split the batch."
+        )
+    sizes = q.shape[2:], k.shape[2:], grid.block_sides(q), per_axis(grid.cell, q.ndim - 2)
+    counts = *q.shape[:2], v.shape[1], *(n for size in sizes for n in as_video(size))
+    planar = (not x.movedim(1, -1).is_contiguous() for x in inputs)
+    kernels.call(name, (*counts, kappa, grid.euclidean, q.dtype == torch.bfloat16, *planar), arguments, grid.scale)

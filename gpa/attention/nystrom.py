@@ -40,6 +40,8 @@ class NystromAttention(nn.Module):
 
 def _landmarks(x: Tensor, rank: int) -> Tensor:
     """Segment means in two dimensions: the grid of about `rank` cells that is nearest to the image's shape."""
+    if x.ndim != 4:
+        raise ValueError(f"NystromAttention takes images (B, C, H, W), not {tuple(x.shape)}.")
     height, width = x.shape[2:]
     rows = min(max(round(math.sqrt(rank * height / width)), 1), height, rank)
     return F.adaptive_avg_pool2d(x, (rows, min(max(round(rank / rows), 1), width)))

@@ -3,19 +3,23 @@
 The operators check their arguments themselves: a kernel must never be handed shapes that do not belong together.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpa.attention.backends import attending_backend, check_backend, routing_backend
+from gpa.attention.derivatives import Attend, AttendBackward
 from gpa.attention.geometry import Grid
-from gpa.attention.inputs import check_counts, check_tensors
+from gpa.attention.inputs import check_counts, check_mask, check_sides, check_tensors
 from gpa.attention.tensors import empty_images
+from gpa.attention.tiles import Sides, per_axis, tiles_along
 
 # torch.library.custom_op would import the compiler on the first call, which takes seconds.
 _library = torch.library.Library("gpa", "DEF")
-_GRID = "int downsample, int cell, bool euclidean, float scale, str backend"
+# Sides are for depth, height and width; a tensor with fewer axes takes the last.
+_GRID = "int[3] downsample, int[3] cell, bool euclidean, float scale, str backend, Tensor? key_mask=None"
 _library.define(f"route(Tensor q, Tensor k, int kappa, {_GRID}) -> Tensor")
 _library.define(f"attend(Tensor q, Tensor k, Tensor v, Tensor routes, {_GRID}) -> Tensor")
 _library.define(
@@ -24,29 +28,29 @@ _library.define(
 
 
 def _route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
-    grid, backend = _checked(q, k, k, *settings)
+    grid, backend, mask = checked(q, k, k, *settings)
     check_counts(kappa=kappa)
     if not len(q):
         return _fake_route(q, k, kappa, *settings)
-    return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid)
+    return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid, mask)
 
 
 def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> Tensor:
-    grid, backend = _checked(q, k, v, *settings)
+    grid, backend, mask = checked(q, k, v, *settings)
     routes = _checked_routes(routes, q, k, grid)
     if not len(q):
         return _fake_attend(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid).forward(q, k, v, routes, grid)
+    return attending_backend(backend, q, k, v, routes, grid).forward(q, k, v, routes, grid, mask)
 
 
 def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, *settings: Any) -> Any:
-    grid, backend = _checked(q, k, v, *settings)
+    grid, backend, mask = checked(q, k, v, *settings)
     routes = _checked_routes(routes, q, k, grid)
     if (d_out.shape, d_out.dtype, d_out.device) != ((*v.shape[:2], *q.shape[2:]), q.dtype, q.device):
         raise ValueError("The incoming gradient must have the output's shape, dtype and device.")
     if not len(q):
         return _fake_attend_backward(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid).backward(q, k, v, routes, d_out, grid)
+    return attending_backend(backend, q, k, v, routes, grid).backward(q, k, v, routes, d_out, grid, mask)
 
 
 def _fake_route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
@@ -62,29 +66,42 @@ def _fake_attend_backward(q: Tensor, k: Tensor, v: Tensor, *_: Any) -> tuple[Ten
     return empty_images(q), empty_images(k), empty_images(v)
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-    """Only the inputs are kept: the backward pass gathers the keys and makes the weights again."""
-    ctx.save_for_backward(*inputs[:4])
-    ctx.settings = inputs[4:]
+def _mapped(operator: Any, info: Any, axes: tuple[int | None, ...], *arguments: Any) -> tuple[Any, Any]:
+    """An operator under `torch.vmap`: the mapped axis joins the batch."""
+    batch = arguments[0].shape[axes[0] == 0]
+
+    def joined(x: Any, axis: Any) -> Any:
+        if not isinstance(x, Tensor):
+            return x
+        return (x.expand(info.batch_size, *x.shape) if axis is None else x.movedim(axis, 0)).flatten(0, 1)
+
+    results = operator(*map(joined, arguments, axes))
+    if isinstance(results, Tensor):
+        return results.unflatten(0, (info.batch_size, batch)), 0
+    return tuple(x.unflatten(0, (info.batch_size, batch)) for x in results), (0,) * len(results)
 
 
-def _differentiate(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-    return *torch.ops.gpa.attend_backward(*ctx.saved_tensors, d_out, *ctx.settings), *[None] * 6
-
-
-def _refuse_second_derivative(*_: Any) -> None:
-    raise RuntimeError("Grid Partitioned Attention has no second derivative.")
-
-
-def _checked(
-    q: Tensor, k: Tensor, v: Tensor, downsample: int, cell: int, euclidean: bool, scale: float, backend: str
-) -> tuple[Grid, str]:
+def checked(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    downsample: Sides,
+    cell: Sides,
+    euclidean: bool,
+    scale: float,
+    backend: str,
+    key_mask: Tensor | None = None,
+) -> tuple[Grid, str, Tensor | None]:
+    """An operator's settings as the back ends take them."""
     check_tensors(q, k, v, mixed=False)
-    check_counts(downsample=downsample, cell=cell)
+    downsample, cell = (per_axis(side, q.ndim - 2) for side in (downsample, cell))
+    check_sides(q.ndim - 2, downsample=downsample, cell=cell)
+    check_mask(key_mask, k)
     check_backend(backend)
-    # A square larger than the image holds the same pixels as one that just covers it.
-    downsample = min(downsample, max(*q.shape[2:], *k.shape[2:]))
-    return Grid(downsample, min(cell, -(-max(q.shape[2:]) // downsample)), euclidean, scale), backend
+    # A box larger than the image holds the same pixels as one that just covers it.
+    downsample = tuple(map(min, downsample, map(max, q.shape[2:], k.shape[2:])))
+    cell = tuple(map(min, cell, tiles_along(q.shape[2:], downsample)))
+    return Grid(downsample, cell, euclidean, scale), backend, key_mask if key_mask is None else key_mask.contiguous()
 
 
 def _checked_routes(routes: Tensor, q: Tensor, k: Tensor, grid: Grid) -> Tensor:
@@ -107,5 +124,6 @@ for _name, _real, _fake in (
 ):
     _library.impl(_name, _real, "CompositeExplicitAutograd")
     torch.library.register_fake(f"gpa::{_name}", _fake, lib=_library)
-torch.library.register_autograd("gpa::attend", _differentiate, setup_context=_save, lib=_library)
-torch.library.register_autograd("gpa::attend_backward", _refuse_second_derivative, lib=_library)
+    torch.library.register_vmap(f"gpa::{_name}", partial(_mapped, getattr(torch.ops.gpa, _name)), lib=_library)
+torch.library.register_autograd("gpa::attend", Attend.backward, setup_context=Attend.setup_context, lib=_library)
+torch.library.register_autograd("gpa::attend_backward", AttendBackward.backward, lib=_library)

@@ -1,6 +1,8 @@
-"""Memory layouts and precisions of image tensors (B, C, H, W)."""
+"""Memory layouts and precisions of sequences (B, C, N), images (B, C, H, W) and videos (B, C, T, H, W)."""
 
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,17 +15,19 @@ def to_rows(x: Tensor) -> Tensor:
 
 def from_rows(rows: Tensor, like: Tensor) -> Tensor:
     """Rows (B, H·W, C) as images (B, C, H, W), with the size and dtype of `like`."""
-    return rows.unflatten(1, like.shape[2:]).permute(0, 3, 1, 2).to(like.dtype)
+    return rows.unflatten(1, like.shape[2:]).movedim(-1, 1).to(like.dtype)
 
 
 def channels_last(x: Tensor) -> Tensor:
-    return x.contiguous(memory_format=torch.channels_last)
+    if x.ndim == 4:
+        return x.contiguous(memory_format=torch.channels_last)
+    return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
 def empty_images(like: Tensor, channels: int | None = None, dtype: torch.dtype | None = None) -> Tensor:
-    """An uninitialised channels-last tensor with the batch, height and width of `like`."""
+    """An uninitialised channels-last tensor with the batch and the size of `like`."""
     shape = like.shape[0], like.shape[1] if channels is None else channels, *like.shape[2:]
-    return torch.empty(shape, dtype=dtype or like.dtype, device=like.device, memory_format=torch.channels_last)
+    return torch.empty_permuted(shape, (0, *range(2, like.ndim), 1), dtype=dtype or like.dtype, device=like.device)
 
 
 def widen(x: Tensor) -> Tensor:
@@ -33,6 +37,28 @@ def widen(x: Tensor) -> Tensor:
 
 def without_autocast(x: Tensor) -> AbstractContextManager:
     return torch.autocast(x.device.type, enabled=False) if is_autocasting(x) else nullcontext()
+
+
+@contextmanager
+def without_tf32() -> Iterator[None]:
+    """Keep a GPU's float32 products and convolutions from being rounded to TF32, whoever has switched that on."""
+    backends: Any = torch.backends
+    if hasattr(backends.cuda.matmul, "fp32_precision"):  # where this setting exists, reading the older one can raise
+        switches = [(x, "fp32_precision", "ieee") for x in (backends.cuda.matmul, backends.cudnn.conv)]
+    else:
+        switches = [(x, "allow_tf32", False) for x in (backends.cuda.matmul, backends.cudnn)]  # type: ignore[misc]
+    with ExitStack() as stack:
+        for owner, name, value in switches:
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
+        yield
+
+
+@contextmanager
+def full_precision(x: Tensor) -> Iterator[None]:
+    """Compute on the device of `x` in the dtypes of the tensors: without autocast, and without TF32."""
+    with without_autocast(x), without_tf32() if x.is_cuda else nullcontext():
+        yield
 
 
 def is_autocasting(x: Tensor) -> bool:

@@ -1,37 +1,63 @@
-"""The paper's spatial partitioning and composition (Definitions 3 and 4), into squares in scan-line order."""
+"""The paper's spatial partitioning and composition (Definitions 3 and 4), into boxes in scan-line order.
+
+They work along one, two or three axes. A box's `side` is one number, or one for each axis.
+"""
+
+import math
+from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-
-def count_tiles(height: int, width: int, side: int) -> tuple[int, int]:
-    """Rows and columns of squares; the last of each may be partial."""
-    return (height + side - 1) // side, (width + side - 1) // side
+Sides = int | Sequence[int]
 
 
-def partition(x: Tensor, side: int) -> Tensor:
-    """Images (B, C, H, W) as squares (B, tiles, side², C), padded with zeros."""
-    batch, channels, height, width = x.shape
-    rows, columns = count_tiles(height, width, side)
-    x = x.permute(0, 2, 3, 1)
-    if height % side or width % side:
-        x = F.pad(x, (0, 0, 0, columns * side - width, 0, rows * side - height))
-    x = x.reshape(batch, rows, side, columns, side, channels).transpose(2, 3)
-    return x.reshape(batch, rows * columns, side * side, channels)
+def per_axis(side: Sides, axes: int) -> tuple[int, ...]:
+    """The sides along the last `axes` axes."""
+    return (side,) * axes if isinstance(side, int) else tuple(side[-axes:])
 
 
-def compose(tiles: Tensor, side: int, height: int, width: int) -> Tensor:
+def tiles_along(size: Sequence[int], side: Sides) -> list[int]:
+    """How many boxes lie along each axis; the last of each may be partial."""
+    return [(length + step - 1) // step for length, step in zip(size, per_axis(side, len(size)), strict=True)]
+
+
+def count_tiles(height: int, width: int, side: Sides) -> tuple[int, ...]:
+    """Rows and columns of boxes in an image."""
+    return tuple(tiles_along((height, width), side))
+
+
+def partition(x: Tensor, side: Sides) -> Tensor:
+    """Tensors (B, C, *size) as boxes (B, tiles, pixels, C), padded with zeros."""
+    (batch, channels, *size), axes = x.shape, x.ndim - 2
+    sides, counts = per_axis(side, axes), tiles_along(size, side)
+    x = x.movedim(1, -1)
+    if any(padding := [count * step - length for count, step, length in zip(counts, sides, size, strict=True)]):
+        x = F.pad(x, [0, 0, *(end for extra in reversed(padding) for end in (0, extra))])
+    x = x.reshape(batch, *(n for pair in zip(counts, sides, strict=True) for n in pair), channels)
+    x = x.permute(0, *range(1, 2 * axes, 2), *range(2, 2 * axes + 1, 2), -1)
+    return x.reshape(batch, math.prod(counts), math.prod(sides), channels)
+
+
+def compose(tiles: Tensor, side: Sides, *size: int) -> Tensor:
     """The inverse of `partition`. The result is channels-last."""
-    batch, channels = tiles.shape[0], tiles.shape[3]
-    rows, columns = count_tiles(height, width, side)
-    x = tiles.reshape(batch, rows, columns, side, side, channels).transpose(2, 3)
-    x = x.reshape(batch, rows * side, columns * side, channels)
-    return x[:, :height, :width].contiguous().permute(0, 3, 1, 2)
+    batch, channels, axes = tiles.shape[0], tiles.shape[3], len(size)
+    sides, counts = per_axis(side, axes), tiles_along(size, side)
+    x = tiles.reshape(batch, *counts, *sides, channels)
+    x = x.permute(0, *(n for axis in range(1, axes + 1) for n in (axis, axis + axes)), -1)
+    x = x.reshape(batch, *(count * step for count, step in zip(counts, sides, strict=True)), channels)
+    return x[(slice(None), *map(slice, size))].contiguous().movedim(-1, 1)
 
 
-def padding_bias(like: Tensor, side: int) -> Tensor:
-    """A float32 bias (tiles, side²): 0 for the real pixels of `like`, and −∞ for those that `partition` adds."""
+def pool(x: Tensor, side: Sides) -> Tensor:
+    """Each box's mean (B, C, *boxes). A partial box averages its real pixels only."""
+    sides = [min(step, length) for step, length in zip(per_axis(side, x.ndim - 2), x.shape[2:], strict=True)]
+    return (F.avg_pool1d, F.avg_pool2d, F.avg_pool3d)[x.ndim - 3](x, sides, ceil_mode=True)
+
+
+def padding_bias(like: Tensor, side: Sides) -> Tensor:
+    """A float32 bias (tiles, pixels): 0 for the real pixels of `like`, and −∞ for those that `partition` adds."""
     real = torch.ones(1, 1, *like.shape[2:], device=like.device, dtype=torch.float32)
     return partition(real, side)[0, :, :, 0].log()
 

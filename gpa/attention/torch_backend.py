@@ -3,6 +3,7 @@
 On a GPU a block is large, so there are a few batched operations, and none of them waits for the device.
 """
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -10,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.geometry import Grid
-from gpa.attention.tensors import to_rows, widen, without_autocast
-from gpa.attention.tiles import compose, padding_bias, partition, tiles_per_block
+from gpa.attention.tensors import full_precision, to_rows, widen
+from gpa.attention.tiles import Sides, compose, padding_bias, partition, pool, tiles_per_block
 
 # A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.
 _NEGLIGIBLE = -44.0
@@ -21,13 +22,22 @@ def unavailable(q: Tensor) -> str | None:
     return None
 
 
-def route(q: Tensor, k: Tensor, kappa: int, grid: Grid) -> Tensor:
-    with without_autocast(q):
-        # With ceil_mode, a partial block averages its real pixels only.
-        q, k = (F.avg_pool2d(widen(x), grid.downsample, ceil_mode=True) for x in (q, k))
-        cells, padding, keys = partition(q, grid.cell), padding_bias(q, grid.cell), to_rows(k)
+def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
+    with full_precision(q):
+        q, keys = pool(widen(q), grid.downsample), to_rows(pool(widen(masked(k, key_mask)), grid.downsample))
+        present = torch.ones_like(keys[..., 0], dtype=torch.bool)
+        if key_mask is not None:
+            shares = to_rows(pool(key_mask[:, None].to(keys.dtype), grid.downsample))
+            keys, present = keys / shares.clamp(min=1e-30), shares[..., 0] > 0
+        # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
+        finite = keys.square().sum(2).isfinite()
+        keys, usable = keys.where(finite[..., None], 0), (present & finite)[:, None]
+        bias, otherwise = (
+            _key_bias(keys, grid)[:, None].where(usable, -torch.inf),
+            torch.where(finite, -torch.inf, torch.inf),
+        )
+        cells, padding = partition(q, grid.cell), padding_bias(q, grid.cell)
         batch, count, size, _ = cells.shape
-        bias = _key_bias(keys, grid)[:, None]
         step = tiles_per_block(batch * size * keys.shape[1], q.device)
         routes = []
         for start in range(0, count, step):
@@ -36,25 +46,27 @@ def route(q: Tensor, k: Tensor, kappa: int, grid: Grid) -> Tensor:
             affinity = logits.log_softmax(2).unflatten(1, block.shape[1:3])
             affinity += padding[start : start + step, :, None]
             # Summed as logarithms, so that keys whose affinity underflows still rank in order.
-            routes.append(_top_indices(affinity.logsumexp(2), kappa))
+            routes.append(_top_indices(affinity.logsumexp(2).where(usable, otherwise[:, None]), kappa))
         return torch.cat(routes, 1)
 
 
-def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> Tensor:
-    tiles = _Tiles(q, k, v, routes, grid)
+def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
+    tiles = _Tiles(q, k, v, routes, grid, key_mask)
     out = q.new_empty(*tiles.cells.shape[:2], v.shape[1])
-    with without_autocast(q):
+    with full_precision(q):
         for block, _, _, values, weights in tiles.blocks():
             out[block] = weights @ values
-    return _images(out, tiles.side, q)
+    return _images(out, grid.cell_sides(q), q)
 
 
-def backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid) -> tuple[Tensor, ...]:
-    tiles = _Tiles(q, k, v, routes, grid)
-    side, wide = tiles.side, torch.promote_types(q.dtype, torch.float32)
+def backward(
+    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid, key_mask: Tensor | None = None
+) -> tuple[Tensor, ...]:
+    tiles = _Tiles(q, k, v, routes, grid, key_mask)
+    side, wide = grid.cell_sides(q), torch.promote_types(q.dtype, torch.float32)
     incoming, d_cells = partition(d_out, side).flatten(0, 1), q.new_empty(tiles.cells.shape)
     d_keys, d_values = (x.new_zeros(x.shape, dtype=wide) for x in (tiles.keys, tiles.values))
-    with without_autocast(q):
+    with full_precision(q):
         for block, queries, keys, values, weights in tiles.blocks():
             d_block, chosen = widen(incoming[block]), tiles.routes[block].flatten()
             d_products = d_block @ values.mT
@@ -69,34 +81,56 @@ def backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, gri
     return _images(d_cells, side, q), _images(d_keys, grid.downsample, k), _images(d_values, grid.downsample, v)
 
 
-class _Tiles:
-    """The batch's cells (m, queries, C), key blocks (n, d², C), value blocks (n, d², Cv) and routes (m, κ)."""
+@torch.no_grad()
+def sparse_weights(q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Each query's weights over its own keys, and those keys' places in scan-line order, both (B, *q's size, keys).
 
-    def __init__(self, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> None:
-        self.grid, self.side = grid, grid.downsample * grid.cell
-        self.cells = partition(q, self.side).flatten(0, 1)
-        self.keys, self.values = (partition(x, grid.downsample).flatten(0, 1) for x in (k, v))
+    Padding has the place 0 and the weight 0.
+    """
+    tiles, side = _Tiles(q, k, k[:, :1], routes, grid, key_mask), grid.cell_sides(q)
+    with full_precision(q):
+        weights = torch.cat([weights for *_, weights in tiles.blocks()]).unflatten(0, routes.shape[:2])
+    places = torch.arange(math.prod(k.shape[2:]), device=k.device).view(1, 1, *k.shape[2:])
+    places = partition(places, grid.downsample)[0, :, :, 0][routes].flatten(2)[:, :, None].expand_as(weights)
+    return compose(weights, side, *q.shape[2:]).movedim(1, -1), compose(places, side, *q.shape[2:]).movedim(1, -1)
+
+
+class _Tiles:
+    """The batch's cells (m, queries, C), key blocks (n, keys, C), value blocks (n, keys, Cv) and routes (m, κ)."""
+
+    def __init__(self, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None) -> None:
+        self.grid, self.cells = grid, partition(q, grid.cell_sides(q)).flatten(0, 1)
+        self.keys, self.values = (partition(masked(x, key_mask), grid.downsample).flatten(0, 1) for x in (k, v))
         self.routes = (routes + grid.blocks(k) * torch.arange(len(q), device=q.device)[:, None, None]).flatten(0, 1)
-        self.bias = _key_bias(widen(self.keys), grid) + padding_bias(k, grid.downsample).repeat(len(q), 1)
+        present = torch.ones_like(k[:, :1], dtype=torch.bool) if key_mask is None else key_mask[:, None]
+        self.bias = _key_bias(widen(self.keys), grid).where(
+            partition(present, grid.downsample).flatten(0, 1)[..., 0], -torch.inf
+        )
 
     def blocks(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
         """For each block of cells: its place, its queries, their relevant keys and values, and the weights."""
         relevant = self.routes.shape[1] * self.keys.shape[1]
         numbers = relevant * (self.cells.shape[1] + self.keys.shape[2] + self.values.shape[2])
         step = tiles_per_block(numbers, self.cells.device)
-        for start in range(0, len(self.cells), step):
+        for start in range(0, max(1, len(self.cells)), step):
             block = slice(start, start + step)
             queries, chosen = widen(self.cells[block]), self.routes[block].flatten()
             keys, values, bias = (
-                widen(x.index_select(0, chosen)).reshape(len(queries), relevant, -1)
-                for x in (self.keys, self.values, self.bias)
+                widen(x.index_select(0, chosen)).reshape(len(queries), relevant, x.shape[2])
+                for x in (self.keys, self.values, self.bias[..., None])
             )
             logits = torch.baddbmm(bias.mT, queries, keys.mT, alpha=self.grid.product_scale)
-            logits -= logits.amax(2, keepdim=True)
-            yield block, queries, keys, values, F.threshold(logits, _NEGLIGIBLE, -torch.inf, inplace=True).softmax(2)
+            best = logits.amax(2, keepdim=True)
+            weights = F.threshold(logits.sub_(best), _NEGLIGIBLE, -torch.inf, inplace=True).softmax(2)
+            yield block, queries, keys, values, weights.masked_fill_(best == -torch.inf, 0)  # a query without a key
 
 
-def _images(tiles: Tensor, side: int, like: Tensor) -> Tensor:
+def masked(x: Tensor, key_mask: Tensor | None) -> Tensor:
+    """Keys or values with zeros where the mask is False, whatever they held."""
+    return x if key_mask is None else x.where(key_mask[:, None], 0)
+
+
+def _images(tiles: Tensor, side: Sides, like: Tensor) -> Tensor:
     return compose(tiles.to(like.dtype).unflatten(0, (len(like), -1)), side, *like.shape[2:])
 
 

@@ -1,6 +1,7 @@
 """Decides by experiment whether a back end should replace the torch one on this device, once for each kind of input."""
 
 import logging
+import math
 from dataclasses import replace
 from time import perf_counter
 from types import ModuleType
@@ -14,7 +15,6 @@ from gpa.attention.tensors import empty_images
 
 # Relative to each result's largest entry.
 _TOLERANCES = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
-_TF32_TOLERANCE = 1e-2
 _PIXELS = 1 << 17  # a batch is cut to about this, which fills a GPU, so that the trial needs little memory
 _REPEATS = 3
 
@@ -26,7 +26,7 @@ def chosen_backend(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa
 
     Only the shapes, dtype and device of q, k and v are used. Sizes within a power of two share a choice.
     """
-    pixels = [x.shape[2] * x.shape[3] for x in (q, k)]
+    pixels = [math.prod(x.shape[2:]) for x in (q, k)]
     batch = min(len(q), max(1, _PIXELS // max(pixels)))
     grid = replace(grid, scale=q.shape[1] ** -0.5)  # suits the random inputs, and changes no code
     sizes = tuple((batch * count - 1).bit_length() for count in pixels)
@@ -76,21 +76,12 @@ def _trial(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, g
 
 def _difference(results: tuple[Tensor, ...], references: tuple[Tensor, ...]) -> str | None:
     for name, found, expected in zip(("the output", "dq", "dk", "dv"), results, references, strict=True):
-        tolerance = _TF32_TOLERANCE if _rounds_to_tf32(expected) else _TOLERANCES[expected.dtype]
+        tolerance = _TOLERANCES[expected.dtype]
         # The inputs are of size 1. With a single relevant key, dq and dk are zero, and only rounding is left.
         error, limit = float((found - expected).abs_().max()), tolerance * max(1.0, float(expected.abs().max()))
         if not error <= limit < torch.inf:  # NaN fails too
             return f"differs from it in {name} by {error:.3g}, where {limit:.3g} is allowed"
     return None
-
-
-def _rounds_to_tf32(x: Tensor) -> bool:
-    """Whether the user has let torch's own products, and so the reference, be that coarse."""
-    if not x.is_cuda or x.dtype == torch.bfloat16:
-        return False
-    matmul = torch.backends.cuda.matmul
-    # Where the newer setting exists, reading the older one can raise.
-    return matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
 
 
 def _wait(x: Tensor) -> None:

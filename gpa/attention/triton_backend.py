@@ -4,6 +4,7 @@ Triton is imported on first use, so this module loads without it.
 """
 
 import importlib
+import math
 from functools import cache
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpa.attention import torch_backend
-from gpa.attention.geometry import Grid
+from gpa.attention.geometry import Grid, as_video
 from gpa.attention.tensors import channels_last, empty_images
 
 # The inverted routes are cut into enough pieces to fill a GPU, unless the partial sums would pass 32 MB, or a piece
@@ -40,29 +41,31 @@ def interpreted() -> bool:
     return not isinstance(kernels, str) and not isinstance(kernels.attend, kernels.triton.JITFunction)
 
 
-def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> Tensor:
+def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
     q, k, v = _prepared(q, k, v)
-    out, settings = empty_images(q, v.shape[1]), _settings(q, k, v, grid)
-    inputs = q, k, v, _key_bias(k, grid), _batch_routes(routes, k, grid)
+    out, settings = empty_images(q, v.shape[1]), _settings(q, k, v, grid, key_mask)
+    inputs = q, k, v, _key_bias(k, grid), _bytes(key_mask, k), _batch_routes(routes, k, grid)
     programs, tiles = _cell_tiles(q, routes, grid, v.shape[1])
     _launch("attend", programs, *inputs, out, **settings, **tiles)
     return out
 
 
-def backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid) -> tuple[Tensor, ...]:
+def backward(
+    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid, key_mask: Tensor | None = None
+) -> tuple[Tensor, ...]:
     q, k, v, d_out = _prepared(q, k, v, d_out)
     d_q, d_k, d_v = empty_images(q), empty_images(k), empty_images(v)
-    inputs, routes = (q, k, v, _key_bias(k, grid)), _batch_routes(routes, k, grid)
+    inputs, routes = (q, k, v, _key_bias(k, grid), _bytes(key_mask, k)), _batch_routes(routes, k, grid)
     per_query = d_out, empty_images(q, 1, torch.float32), empty_images(q, 1, torch.float32)
-    settings = _settings(q, k, v, grid)
+    settings = _settings(q, k, v, grid, key_mask)
 
     programs, tiles = _cell_tiles(q, routes, grid, q.shape[1])
     without_output = {name: size for name, size in tiles.items() if name != "OUT"}
     _launch("softmax_statistics", programs[:1], *inputs, routes, *per_query, **settings, **without_output)
     _launch("query_gradient", programs, *inputs, routes, *per_query, d_q, **settings, **tiles)
 
-    blocks, size = len(k) * grid.blocks(k), grid.downsample**2
-    piece = _piece(routes.numel(), size * (k.shape[1] + v.shape[1]), grid)
+    blocks, size = len(k) * grid.blocks(k), math.prod(grid.block_sides(k))
+    piece = _piece(routes.numel(), size * (k.shape[1] + v.shape[1]), math.prod(grid.cell_sides(q)))
     pieces = _ceil(routes.numel(), piece)
     partial = [x.new_empty(pieces, size, x.shape[1], dtype=torch.float32) for x in (k, v)]
     arguments = *inputs, *per_query, *_inverted(routes, blocks), *partial, d_k, d_v, piece
@@ -85,6 +88,11 @@ def _key_bias(k: Tensor, grid: Grid) -> Tensor:
     return torch.linalg.vector_norm(k, dim=1, dtype=torch.float32).square_().mul_(-grid.scale).contiguous()
 
 
+def _bytes(key_mask: Tensor | None, like: Tensor) -> Tensor:
+    """The mask as the kernels read it, or a stand-in that they do not."""
+    return like.new_empty(1, dtype=torch.uint8) if key_mask is None else key_mask.view(torch.uint8)
+
+
 def _batch_routes(routes: Tensor, k: Tensor, grid: Grid) -> Tensor:
     """The routes with the blocks numbered through the batch, in int32, which a GPU sorts and divides faster."""
     return (routes + grid.blocks(k) * torch.arange(len(k), device=k.device)[:, None, None]).int().contiguous()
@@ -97,21 +105,22 @@ def _inverted(routes: Tensor, blocks: int) -> tuple[Tensor, Tensor, Tensor]:
     return ordered, (places // routes.shape[2]).int(), starts
 
 
-def _piece(routes: int, numbers_per_block: int, grid: Grid) -> int:
+def _piece(routes: int, numbers_per_block: int, cell_queries: int) -> int:
     """The most routes that one program of `key_gradients` takes."""
     pieces = max(1, min(_PIECES, _PARTIAL_NUMBERS // numbers_per_block))
-    return max(_ceil(routes, pieces), _ceil(_PIECE_QUERIES, (grid.downsample * grid.cell) ** 2))
+    return max(_ceil(routes, pieces), _ceil(_PIECE_QUERIES, cell_queries))
 
 
-def _settings(q: Tensor, k: Tensor, v: Tensor, grid: Grid) -> dict[str, Any]:
+def _settings(q: Tensor, k: Tensor, v: Tensor, grid: Grid, key_mask: Tensor | None) -> dict[str, Any]:
     """The keyword arguments that every kernel takes."""
     return {
-        **dict(zip(("h", "w", "hk", "wk"), (*q.shape[2:], *k.shape[2:]), strict=True)),
+        **dict(zip(("t", "h", "w", "tk", "hk", "wk"), as_video(q.shape[2:]) + as_video(k.shape[2:]), strict=True)),
         "scale": float(grid.product_scale),
         "C": q.shape[1],
         "CV": v.shape[1],
-        "SIDE": grid.downsample * grid.cell,
-        "D": grid.downsample,
+        **dict(zip(("QT", "QH", "QW"), as_video(grid.cell_sides(q)), strict=True)),
+        **dict(zip(("KT", "KH", "KW"), as_video(grid.block_sides(k)), strict=True)),
+        "MASKED": key_mask is not None,
         "EUCLIDEAN": grid.euclidean,
         "STEP": _tile(min(q.shape[1], v.shape[1]), 32 if _tensor_cores(q) else 16),
         "num_stages": 2,
@@ -120,17 +129,17 @@ def _settings(q: Tensor, k: Tensor, v: Tensor, grid: Grid) -> dict[str, Any]:
 
 def _cell_tiles(q: Tensor, routes: Tensor, grid: Grid, channels: int) -> tuple[tuple[int, int], dict[str, int]]:
     """The programs, and the further arguments, of a kernel that writes `channels` for each query."""
-    queries, kappa = (grid.downsample * grid.cell) ** 2, routes.shape[2]
+    queries, kappa = math.prod(grid.cell_sides(q)), routes.shape[2]
     # Each chunk of the result makes the logits again, so chunks are as wide as the registers allow.
     m, out = _tile(queries, 64), _tile(channels, 256)
-    n = _tile(kappa * grid.downsample**2, (64 if out <= 128 else 32) if _tensor_cores(q) else 16)
+    n = _tile(kappa * math.prod(grid.block_sides(q)), (64 if out <= 128 else 32) if _tensor_cores(q) else 16)
     programs = len(q) * grid.cells(q) * _ceil(queries, m), _ceil(channels, out)
     return programs, {"kappa": kappa, "M": m, "N": n, "OUT": out, "num_warps": _warps(q, m * out)}
 
 
 def _block_tiles(k: Tensor, v: Tensor, grid: Grid) -> tuple[tuple[int, int], dict[str, int]]:
     """The programs for each key block, and the further arguments, of `key_gradients`."""
-    keys, out, out_v = grid.downsample**2, _tile(k.shape[1], 256), _tile(v.shape[1], 256)
+    keys, out, out_v = math.prod(grid.block_sides(k)), _tile(k.shape[1], 256), _tile(v.shape[1], 256)
     sums = 1 << 14 if _tensor_cores(k) else 1 << 13
     m, n = 32 if _tensor_cores(k) else 16, _tile(keys, min(64, sums // (2 * max(out, out_v))))
     programs = _ceil(keys, n), max(_ceil(k.shape[1], out), _ceil(v.shape[1], out_v))

@@ -3,8 +3,9 @@
 Images are channels-last, so each is a matrix with one row for each pixel of the batch. Row numbers are 64-bit, and come
 from the sizes and the routes alone: no value in q, k or v can move an access. Cells are numbered through the batch.
 
-C and CV are the channels of q and v. SIDE and D are the sides of a query cell and of a key block, in pixels. A tile has
-M queries and N keys. Products over channels go STEP channels at a time, and a program writes OUT (or OUT_V) channels.
+C and CV are the channels of q and v. A query cell has QT × QH × QW pixels, and a key block KT × KH × KW.
+A tile has M queries and N keys. Products over channels go STEP channels at a time, and a program writes OUT
+(or OUT_V) channels.
 """
 
 import triton
@@ -12,38 +13,49 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 # Otherwise Triton would compile again whenever one of these became 1 or a multiple of 16.
-_kernel = triton.jit(do_not_specialize=["h", "w", "hk", "wk", "kappa", "piece", "later"])
+_kernel = triton.jit(do_not_specialize=["t", "h", "w", "tk", "hk", "wk", "kappa", "piece", "later"])
+_LOWEST = constexpr(-3.0e38)
 
 
 @triton.jit
-def _pixels(square: tensor, place: tensor, h: tensor, w: tensor, SIDE: constexpr) -> tuple:
-    """The rows at those places in those squares of the batch, and whether each is a real pixel."""
-    columns = tl.cdiv(w, SIDE)
-    squares = tl.cdiv(h, SIDE) * columns
-    y = square % squares // columns * SIDE + place // SIDE
-    x = square % columns * SIDE + place % SIDE
-    return ((square // squares).to(tl.int64) * h + y) * w + x, (place < SIDE * SIDE) & (y < h) & (x < w)
+def _pixels(
+    box: tensor, place: tensor, t: tensor, h: tensor, w: tensor, T: constexpr, H: constexpr, W: constexpr
+) -> tuple:
+    """The rows at those places in those boxes of T × H × W pixels, and whether each is a real pixel."""
+    columns, rows, frames = tl.cdiv(w, W), tl.cdiv(h, H), tl.cdiv(t, T)
+    z = box // (columns * rows) % frames * T + place // (H * W)
+    y = box // columns % rows * H + place // W % H
+    x = box % columns * W + place % W
+    sample = (box // (columns * rows * frames)).to(tl.int64)
+    return ((sample * t + z) * h + y) * w + x, (place < T * H * W) & (z < t) & (y < h) & (x < w)
 
 
 @triton.jit
-def _own_queries(h: tensor, w: tensor, SIDE: constexpr, M: constexpr) -> tuple:
+def _own_queries(t: tensor, h: tensor, w: tensor, T: constexpr, H: constexpr, W: constexpr, M: constexpr) -> tuple:
     """This program's cell, and its tile of that cell's queries."""
-    tiles = (SIDE * SIDE + M - 1) // M
+    tiles = (T * H * W + M - 1) // M
     cell = tl.program_id(0) // tiles
-    rows, real = _pixels(cell, tl.program_id(0) % tiles * M + tl.arange(0, M), h, w, SIDE)
+    rows, real = _pixels(cell, tl.program_id(0) % tiles * M + tl.arange(0, M), t, h, w, T, H, W)
     return cell, rows, real
 
 
 @triton.jit
 def _listed(
-    squares: tensor, first: tensor, count: tensor, h: tensor, w: tensor, SIDE: constexpr, T: constexpr
-) -> tuple:
-    """A tile of T pixels, from the `first`, of a list of `count` squares. It may span many squares, or part of one."""
-    index = first + tl.arange(0, T)
-    listed = index // (SIDE * SIDE) < count
-    square = tl.load(squares + index // (SIDE * SIDE), listed, 0)
-    rows, real = _pixels(square, (index % (SIDE * SIDE)).to(tl.int32), h, w, SIDE)
+    boxes: tensor, first: tensor, count: tensor, t: tensor, h: tensor, w: tensor,
+    T: constexpr, H: constexpr, W: constexpr, TILE: constexpr,
+) -> tuple:  # fmt: skip
+    """A tile of pixels, from the `first`, of a list of `count` boxes. It may span many boxes, or part of one."""
+    index = first + tl.arange(0, TILE)
+    listed = index // (T * H * W) < count
+    box = tl.load(boxes + index // (T * H * W), listed, 0)
+    rows, real = _pixels(box, (index % (T * H * W)).to(tl.int32), t, h, w, T, H, W)
     return rows, real & listed
+
+
+@triton.jit
+def _taking_part(mask: tensor, keys: tensor, real: tensor, MASKED: constexpr) -> tensor:
+    """A masked key is treated as padding: it is never read."""
+    return real & (tl.load(mask + keys, real, 0) != 0) if MASKED else real
 
 
 @triton.jit
@@ -85,70 +97,85 @@ def _key_bias(bias: tensor, keys: tensor, real: tensor, EUCLIDEAN: constexpr) ->
 def _softmax_step(logits: tensor, best: tensor, total: tensor) -> tuple:
     """Online softmax: the tile's weights, the factor for what came before, and the new maximum and sum.
 
-    A block's first pixel is always real, so the maximum is finite from the first tile on.
+    The maximum starts finite, so a tile of masked keys has weights of 0.
     """
     new_best = tl.maximum(best, tl.max(logits, 1))
     weights, shrink = tl.exp(logits - new_best[:, None]), tl.exp(best - new_best)
     return weights, shrink, new_best, total * shrink + tl.sum(weights, 1)
 
 
+@triton.jit
+def _divisor(total: tensor) -> tensor:
+    """The sum of the weights, or 1 for a query without a key."""
+    return tl.where(total == 0, 1.0, total)
+
+
 @_kernel
 def attend(
-    q: tensor, k: tensor, v: tensor, bias: tensor, routes: tensor, out: tensor,
-    h: tensor, w: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
-    C: constexpr, CV: constexpr, SIDE: constexpr, D: constexpr, EUCLIDEAN: constexpr,
+    q: tensor, k: tensor, v: tensor, bias: tensor, mask: tensor,
+    routes: tensor, out: tensor,
+    t: tensor, h: tensor, w: tensor, tk: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
+    C: constexpr, CV: constexpr, EUCLIDEAN: constexpr, MASKED: constexpr,
+    QT: constexpr, QH: constexpr, QW: constexpr, KT: constexpr, KH: constexpr, KW: constexpr,
     M: constexpr, N: constexpr, STEP: constexpr, OUT: constexpr,
 ) -> None:  # fmt: skip
     """The output, for one tile of a cell's queries and one chunk of channels."""
-    cell, queries, q_real = _own_queries(h, w, SIDE, M)
+    cell, queries, q_real = _own_queries(t, h, w, QT, QH, QW, M)
     channels = tl.program_id(1) * OUT + tl.arange(0, OUT)
-    best, total = tl.full((M,), -float("inf"), tl.float32), tl.zeros((M,), tl.float32)
+    best, total = tl.full((M,), _LOWEST, tl.float32), tl.zeros((M,), tl.float32)
     mixed = tl.zeros((M, OUT), tl.float32)
-    for first in range(0, kappa * D * D, N):
-        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, hk, wk, D, N)
+    for first in range(0, kappa * KT * KH * KW, N):
+        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, tk, hk, wk, KT, KH, KW, N)
+        k_real = _taking_part(mask, keys, k_real, MASKED)
         logits = _products(q, queries, q_real, k, keys, k_real, C, STEP) * scale
         logits += _key_bias(bias, keys, k_real, EUCLIDEAN)[None, :]
         weights, shrink, best, total = _softmax_step(logits, best, total)
         values = _load(v, keys, k_real, channels, CV)
         mixed = _add_product(mixed * shrink[:, None], weights.to(values.dtype), values)
-    _store(out, queries, q_real, channels, CV, mixed / total[:, None])
+    _store(out, queries, q_real, channels, CV, mixed / _divisor(total)[:, None])
 
 
 @_kernel
 def softmax_statistics(
-    q: tensor, k: tensor, v: tensor, bias: tensor, routes: tensor, d_out: tensor, log_sums: tensor, means: tensor,
-    h: tensor, w: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
-    C: constexpr, CV: constexpr, SIDE: constexpr, D: constexpr, EUCLIDEAN: constexpr,
+    q: tensor, k: tensor, v: tensor, bias: tensor, mask: tensor,
+    routes: tensor, d_out: tensor, log_sums: tensor, means: tensor,
+    t: tensor, h: tensor, w: tensor, tk: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
+    C: constexpr, CV: constexpr, EUCLIDEAN: constexpr, MASKED: constexpr,
+    QT: constexpr, QH: constexpr, QW: constexpr, KT: constexpr, KH: constexpr, KW: constexpr,
     M: constexpr, N: constexpr, STEP: constexpr,
 ) -> None:  # fmt: skip
     """Each query's log-sum-exp, and the weighted mean of its weights' gradients: the forward pass keeps neither."""
-    cell, queries, q_real = _own_queries(h, w, SIDE, M)
-    best, total = tl.full((M,), -float("inf"), tl.float32), tl.zeros((M,), tl.float32)
+    cell, queries, q_real = _own_queries(t, h, w, QT, QH, QW, M)
+    best, total = tl.full((M,), _LOWEST, tl.float32), tl.zeros((M,), tl.float32)
     mean = tl.zeros((M,), tl.float32)
-    for first in range(0, kappa * D * D, N):
-        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, hk, wk, D, N)
+    for first in range(0, kappa * KT * KH * KW, N):
+        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, tk, hk, wk, KT, KH, KW, N)
+        k_real = _taking_part(mask, keys, k_real, MASKED)
         logits = _products(q, queries, q_real, k, keys, k_real, C, STEP) * scale
         logits += _key_bias(bias, keys, k_real, EUCLIDEAN)[None, :]
         weights, shrink, best, total = _softmax_step(logits, best, total)
         mean = mean * shrink + tl.sum(weights * _products(d_out, queries, q_real, v, keys, k_real, CV, STEP), 1)
-    tl.store(log_sums + queries, best + tl.log(total), q_real)
-    tl.store(means + queries, mean / total, q_real)
+    tl.store(log_sums + queries, tl.where(total == 0, float("inf"), best + tl.log(_divisor(total))), q_real)
+    tl.store(means + queries, mean / _divisor(total), q_real)
 
 
 @_kernel
 def query_gradient(
-    q: tensor, k: tensor, v: tensor, bias: tensor, routes: tensor, d_out: tensor, log_sums: tensor, means: tensor,
-    d_q: tensor, h: tensor, w: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
-    C: constexpr, CV: constexpr, SIDE: constexpr, D: constexpr, EUCLIDEAN: constexpr,
+    q: tensor, k: tensor, v: tensor, bias: tensor, mask: tensor,
+    routes: tensor, d_out: tensor, log_sums: tensor, means: tensor,
+    d_q: tensor, t: tensor, h: tensor, w: tensor, tk: tensor, hk: tensor, wk: tensor, kappa: tensor, scale: tensor,
+    C: constexpr, CV: constexpr, EUCLIDEAN: constexpr, MASKED: constexpr,
+    QT: constexpr, QH: constexpr, QW: constexpr, KT: constexpr, KH: constexpr, KW: constexpr,
     M: constexpr, N: constexpr, STEP: constexpr, OUT: constexpr,
 ) -> None:  # fmt: skip
     """dQ, for one tile of a cell's queries and one chunk of channels."""
-    cell, queries, q_real = _own_queries(h, w, SIDE, M)
+    cell, queries, q_real = _own_queries(t, h, w, QT, QH, QW, M)
     channels = tl.program_id(1) * OUT + tl.arange(0, OUT)
     log_sum, mean = tl.load(log_sums + queries, q_real, float("inf")), tl.load(means + queries, q_real, 0.0)
     gradient, d_sum = tl.zeros((M, OUT), tl.float32), tl.zeros((M,), tl.float32)
-    for first in range(0, kappa * D * D, N):
-        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, hk, wk, D, N)
+    for first in range(0, kappa * KT * KH * KW, N):
+        keys, k_real = _listed(routes + cell.to(tl.int64) * kappa, first, kappa, tk, hk, wk, KT, KH, KW, N)
+        k_real = _taking_part(mask, keys, k_real, MASKED)
         logits = _products(q, queries, q_real, k, keys, k_real, C, STEP) * scale
         logits += _key_bias(bias, keys, k_real, EUCLIDEAN)[None, :]
         d_weights = _products(d_out, queries, q_real, v, keys, k_real, CV, STEP)
@@ -164,10 +191,13 @@ def query_gradient(
 
 @_kernel
 def key_gradients(
-    q: tensor, k: tensor, v: tensor, bias: tensor, d_out: tensor, log_sums: tensor, means: tensor,
+    q: tensor, k: tensor, v: tensor, bias: tensor, mask: tensor,
+    d_out: tensor, log_sums: tensor, means: tensor,
     blocks: tensor, cells: tensor, starts: tensor, partial_k: tensor, partial_v: tensor, d_k: tensor, d_v: tensor,
-    piece: tensor, later: tensor, h: tensor, w: tensor, hk: tensor, wk: tensor, scale: tensor,
-    C: constexpr, CV: constexpr, SIDE: constexpr, D: constexpr, EUCLIDEAN: constexpr,
+    piece: tensor, later: tensor,
+    t: tensor, h: tensor, w: tensor, tk: tensor, hk: tensor, wk: tensor, scale: tensor,
+    C: constexpr, CV: constexpr, EUCLIDEAN: constexpr, MASKED: constexpr,
+    QT: constexpr, QH: constexpr, QW: constexpr, KT: constexpr, KH: constexpr, KW: constexpr,
     M: constexpr, N: constexpr, STEP: constexpr, OUT: constexpr, OUT_V: constexpr,
 ) -> None:  # fmt: skip
     """dK and dV, for one tile of a block's keys and one chunk of channels.
@@ -177,7 +207,7 @@ def key_gradients(
     launch, with `later`, sums from each cut to the next cut or block, into the float32 `partial_k` and `partial_v`. A
     second sums each block's routes before its first cut, and adds its partial sums in order.
     """
-    tiles = (D * D + N - 1) // N
+    tiles = (KT * KH * KW + N - 1) // N
     task = (tl.program_id(0) // tiles).to(tl.int64)
     if later:
         block = tl.load(blocks + task * piece)
@@ -191,14 +221,15 @@ def key_gradients(
     count = tl.minimum(end, cut * piece) - start
 
     places = tl.program_id(0) % tiles * N + tl.arange(0, N)
-    keys, k_real = _pixels(block, places, hk, wk, D)
+    keys, inside = _pixels(block, places, tk, hk, wk, KT, KH, KW)
+    k_real = _taking_part(mask, keys, inside, MASKED)
     key_bias = _key_bias(bias, keys, k_real, EUCLIDEAN)
     channels = tl.program_id(1) * OUT + tl.arange(0, OUT)
     v_channels = tl.program_id(1) * OUT_V + tl.arange(0, OUT_V)
     d_keys, d_values = tl.zeros((N, OUT), tl.float32), tl.zeros((N, OUT_V), tl.float32)
     d_sum = tl.zeros((N,), tl.float32)
-    for first in range(0, count * SIDE * SIDE, M):
-        queries, q_real = _listed(cells + start, first, count, h, w, SIDE, M)
+    for first in range(0, count * QT * QH * QW, M):
+        queries, q_real = _listed(cells + start, first, count, t, h, w, QT, QH, QW, M)
         logits = _products(k, keys, k_real, q, queries, q_real, C, STEP) * scale + key_bias[:, None]
         weights = tl.exp(logits - tl.load(log_sums + queries, q_real, float("inf"))[None, :])
         incoming = _load(d_out, queries, q_real, v_channels, CV)
@@ -212,11 +243,11 @@ def key_gradients(
         d_keys -= d_sum[:, None] * _load(k, keys, k_real, channels, C).to(tl.float32)
 
     if later:
-        _store(partial_k, task * D * D + places, k_real, channels, C, d_keys)
-        _store(partial_v, task * D * D + places, k_real, v_channels, CV, d_values)
+        _store(partial_k, task * KT * KH * KW + places, k_real, channels, C, d_keys)
+        _store(partial_v, task * KT * KH * KW + places, k_real, v_channels, CV, d_values)
     else:
         for part in range(cut, tl.cdiv(end, piece)):
-            d_keys += _load(partial_k, part * D * D + places.to(tl.int64), k_real, channels, C)
-            d_values += _load(partial_v, part * D * D + places.to(tl.int64), k_real, v_channels, CV)
-        _store(d_k, keys, k_real, channels, C, d_keys * scale)
-        _store(d_v, keys, k_real, v_channels, CV, d_values)
+            d_keys += _load(partial_k, part * KT * KH * KW + places.to(tl.int64), k_real, channels, C)
+            d_values += _load(partial_v, part * KT * KH * KW + places.to(tl.int64), k_real, v_channels, CV)
+        _store(d_k, keys, inside, channels, C, d_keys * scale)
+        _store(d_v, keys, inside, v_channels, CV, d_values)

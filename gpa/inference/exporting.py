@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention import FullAttention, GridAttention
+from gpa.attention.geometry import Grid
 from gpa.attention.inputs import logit_scale, merge_heads, split_heads
 from gpa.attention.tensors import to_rows
-from gpa.attention.tiles import compose, padding_bias, partition
+from gpa.attention.tiles import compose, padding_bias, partition, pool
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.errors import UserError, require
@@ -37,6 +37,7 @@ class GatheredAttention(nn.Module):
         layer = self.layer
         q, k, v = split_heads(q, k, v, layer.heads)
         block, scale = layer.downsample, logit_scale(q, layer.scale)
+        cell = Grid(block, layer.cell, False, scale).cell_sides(q)
 
         def logits(queries: Tensor, keys: Tensor) -> Tensor:
             products = queries @ keys.mT
@@ -44,7 +45,7 @@ class GatheredAttention(nn.Module):
                 2 * products - keys.square().sum(-1)[..., None, :] if layer.affinity == "euclidean" else products
             )
 
-        coarse_q, coarse_k = (F.avg_pool2d(x, block, ceil_mode=True) for x in (q, k))
+        coarse_q, coarse_k = (pool(x, block) for x in (q, k))
         affinity = logits(partition(coarse_q, layer.cell), to_rows(coarse_k)[:, None]).log_softmax(3)
         affinity = affinity + padding_bias(coarse_q, layer.cell)[:, :, None]
         best = affinity.amax(2, keepdim=True)  # ONNX's own log-sum-exp may underflow
@@ -53,8 +54,8 @@ class GatheredAttention(nn.Module):
         chosen = routes + scores.shape[2] * torch.arange(len(q))[:, None, None]
         keys, values = (partition(x, block).flatten(0, 1)[chosen].flatten(2, 3) for x in (k, v))
         padding = padding_bias(k, block)[routes].flatten(2)[:, :, None]
-        weights = (logits(partition(q, block * layer.cell), keys) + padding).softmax(3)
-        return merge_heads(compose(weights @ values, block * layer.cell, *q.shape[2:]), layer.heads)
+        weights = (logits(partition(q, cell), keys) + padding).softmax(3)
+        return merge_heads(compose(weights @ values, cell, *q.shape[2:]), layer.heads)
 
 
 def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) -> float:

@@ -1,11 +1,23 @@
-// The call's description, and copies between its channels-last tensors and float32 rows.
+// The call's description, the partition of its tensors into boxes, and copies between those and float32 rows.
+// Every tensor is a video here: an image has a depth of 1, and a sequence a height of 1 too.
 #pragma once
 #include "runtime.h"
 
+struct Size {
+    Index depth, height, width;
+    Index count() const { return depth * height * width; }
+    Size times(Size other) const { return {depth * other.depth, height * other.height, width * other.width}; }
+    Size over(Size side) const {
+        return {ceil_div(depth, side.depth), ceil_div(height, side.height), ceil_div(width, side.width)};
+    }
+};
+
 // In the order in which gpa/attention/native.py passes them.
 struct Call {
-    Index threads, batch, channels, value_channels, height, width, key_height, key_width;
-    Index downsample, cell, kappa, euclidean, bfloat16;
+    Index threads, batch, channels, value_channels;
+    Size queries, keys, downsample, cell;
+    Index kappa, euclidean, bfloat16;
+    Index planar_q, planar_k, planar_v, planar_d_out;  // in torch's default layout, and not channels-last
     double scale;
 
     // Logits are product_scale·qᵀk + bias_scale·‖k‖²: softmax ignores the rest of −scale·‖q−k‖².
@@ -13,58 +25,73 @@ struct Call {
     float bias_scale() const { return euclidean ? -scale : 0; }
 };
 
-// The real pixels of one square of a partition. `top` counts rows through the whole batch.
-struct Square {
-    Index top, left, height, width;
-    Index size() const { return height * width; }
+// The real pixels of one part of a partition. `corner` is the first, counted through the whole batch.
+struct Box {
+    Index corner;
+    Size size;
+    Index count() const { return size.count(); }
 };
 
-// A batch of images, partitioned into squares in scan-line order.
-struct Partition {
-    Index height, width, side, columns, per_image;
-    Partition(Index height, Index width, Index side)
-        : height(height),
-          width(width),
-          side(side),
-          columns(ceil_div(width, side)),
-          per_image(ceil_div(height, side) * columns) {}
-    Index largest() const { return std::min(side, height) * std::min(side, width); }
-    Square operator[](Index index) const {
-        Index image = index / per_image, y = index % per_image / columns * side, x = index % per_image % columns * side;
-        return {image * height + y, x, std::min(side, height - y), std::min(side, width - x)};
+// A batch of images, partitioned into boxes in scan-line order.
+class Partition {
+    std::vector<Box> boxes;  // of the first image
+
+public:
+    const Size image;
+    const Index per_image;
+
+    Partition(Size image, Size side) : image(image), per_image(image.over(side).count()) {
+        boxes.reserve(per_image);
+        for (Index z = 0; z < image.depth; z += side.depth) {
+            for (Index y = 0; y < image.height; y += side.height) {
+                for (Index x = 0; x < image.width; x += side.width) {
+                    boxes.push_back({(z * image.height + y) * image.width + x,
+                                     {std::min(side.depth, image.depth - z), std::min(side.height, image.height - y),
+                                      std::min(side.width, image.width - x)}});
+                }
+            }
+        }
+    }
+    Index largest() const { return boxes[0].count(); }
+    Box at(Index sample, Index index) const { return {sample * image.count() + boxes[index].corner, boxes[index].size}; }
+    Box operator[](Index index) const { return at(uint32_t(index) / uint32_t(per_image), uint32_t(index) % uint32_t(per_image)); }
+};
+
+// Pixels [first, first + count) of a box, in scan-line order.
+struct Pixels {
+    Box box;
+    Index first, count;
+    Pixels(Box box) : box(box), first(0), count(box.count()) {}
+    Pixels(Box box, Index first, Index count) : box(box), first(first), count(count) {}
+
+    // Calls visit(place among these pixels, pixel of the batch, length) for each contiguous run.
+    template <class Visit>
+    INLINE void for_runs(Size image, Visit visit) const {
+        const auto [depth, height, width] = box.size;
+        Index x = 0, y = 0, z = 0;
+        if (first) x = first % width, y = first / width % height, z = first / width / height;
+        for (Index i = 0; i < count; x = 0) {
+            const Index run = std::min(width - x, count - i);
+            visit(i, box.corner + (z * image.height + y) * image.width + x, run);
+            i += run;
+            if (++y == height) y = 0, z++;
+        }
     }
 };
 
-// Pixels [first, first + count) of a square, in scan-line order.
-struct Pixels {
-    Square square;
-    Index first, count;
-    Pixels(Square square) : square(square), first(0), count(square.size()) {}
-    Pixels(Square square, Index first, Index count) : square(square), first(first), count(count) {}
-};
-
+// A channels-last tensor.
 template <class T>
 struct Images {
     T* data;
-    Index width, channels;
+    Size size;
+    Index channels;
 
-    // Calls visit(place among the pixels, memory, pixels) for each contiguous run.
-    template <class Visit>
-    INLINE void for_runs(const Pixels& pixels, Visit visit) const {
-        const Square& square = pixels.square;
-        if (pixels.count <= 0) return;
-        for (Index i = 0, y = pixels.first / square.width, x = pixels.first % square.width; i < pixels.count;
-             y++, x = 0) {
-            Index run = std::min(square.width - x, pixels.count - i);
-            visit(i, data + ((square.top + y) * width + square.left + x) * channels, run);
-            i += run;
-        }
-    }
     // Calls visit(place among the pixels, channel, memory, numbers) for each vector of channels.
     template <class Visit>
     INLINE void for_vectors(const Pixels& pixels, Visit visit) const {
         const Index all = channels, whole = all / LANES * LANES;
-        for_runs(pixels, [&](Index first, T* memory, Index run) {
+        pixels.for_runs(size, [=, start = data](Index first, Index pixel, Index run) __attribute__((always_inline)) {
+            T* memory = start + pixel * all;
             for (Index i = first; i < first + run; i++, memory += all) {
                 for (Index c = 0; c < whole; c += LANES) visit(i, c, memory + c, LANES);
                 if (whole < all) visit(i, whole, memory + whole, all - whole);
@@ -72,15 +99,24 @@ struct Images {
         });
     }
     void read(const Pixels& pixels, Rows to) const {
+        if (channels <= LANES) {
+            return pixels.for_runs(size, [to, from = data, all = channels](Index first, Index pixel, Index run) {
+                for (Index i = 0; i < run; i++) store(to[first + i], load(from + (pixel + i) * all, all));
+            });
+        }
         for_vectors(pixels, [to](Index i, Index c, T* memory, Index n) { store(to[i] + c, load(memory, n)); });
     }
     void write(const Pixels& pixels, Rows from) const {
         for_vectors(pixels, [from](Index i, Index c, T* memory, Index n) { store(memory, load(from[i] + c), n); });
     }
     void clear(const Pixels& pixels) const {
-        for_runs(pixels, [&](Index, T* memory, Index run) { std::memset(memory, 0, run * channels * sizeof(T)); });
+        pixels.for_runs(size, [&](Index, Index pixel, Index run) {
+            std::memset(data + pixel * channels, 0, run * channels * sizeof(T));
+        });
     }
     void announce(const Pixels& pixels, Prefetch& prefetch) const {
-        for_runs(pixels, [&](Index, T* memory, Index run) { prefetch.add(memory, run * channels * sizeof(T)); });
+        pixels.for_runs(size, [&](Index, Index pixel, Index run) {
+            prefetch.add(data + pixel * channels, run * channels * sizeof(T));
+        });
     }
 };

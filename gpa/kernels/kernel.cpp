@@ -1,5 +1,5 @@
 // The C interface. It needs no torch headers, and setup.py builds it once for each instruction set.
-// Tensors are contiguous and channels-last; the Python side has checked their shapes and types.
+// Tensors are dense, and channels-last unless the call says otherwise; the Python side has checked their shapes and types.
 #include "gradients.h"
 #include "layer.h"
 #include "route.h"
@@ -30,27 +30,26 @@ int dispatch(const Description& call, Work work) {
 
 #define EXPORT extern "C" __attribute__((visibility("default")))
 
-EXPORT int gpa_route(const Call* call, const void* q, const void* k, int64_t* routes) {
+EXPORT int gpa_route(const Call* call, const void* q, const void* k, const bool* mask, int64_t* routes) {
     return dispatch(*call, [&](auto type) {
         using T = decltype(type);
-        Router<T>(*call, (const T*)q, (const T*)k).run(routes);
+        Router<T>(*call, (const T*)q, (const T*)k, mask).run(routes);
     });
 }
 
 EXPORT int gpa_forward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes,
-                       void* out) {
+                       const bool* mask, void* out) {
     return dispatch(*call, [&](auto type) {
         using T = decltype(type);
-        Attention<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes).forward((T*)out);
+        Attention<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes, mask).forward((T*)out);
     });
 }
 
 EXPORT int gpa_backward(const Call* call, const void* q, const void* k, const void* v, const int64_t* routes,
-                        const void* d_out, void* d_q, float* d_k, float* d_v) {
+                        const bool* mask, const void* d_out, void* d_q, float* d_k, float* d_v) {
     return dispatch(*call, [&](auto type) {
         using T = decltype(type);
-        Attention<T> attention(*call, (const T*)q, (const T*)k, (const T*)v, routes);
-        Gradients<T>(attention, (const T*)d_out, (T*)d_q, d_k, d_v).run();
+        Gradients<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes, mask, (const T*)d_out, (T*)d_q, d_k, d_v).run();
     });
 }
 

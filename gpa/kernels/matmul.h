@@ -46,8 +46,23 @@ struct Prefetch {
     }
 };
 
-template <int ROWS, int VECTORS, bool ADD, class Products>
-INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch) {
+// What a product does with a finished tile of sums (rows, vectors), at this row and column, before it is stored.
+struct Unchanged {
+    template <class Sums>
+    INLINE void operator()(Sums&, Index, Index) const {}
+};
+
+// Calls visit(each_row, j) for each vector j of a tile's columns; each_row(f) calls f(sum, i) for its rows.
+template <int ROWS, int VECTORS, class Visit>
+INLINE void for_columns(Floats (&sums)[ROWS][VECTORS], Visit visit) {
+    UNROLL for (int j = 0; j < VECTORS; j++) {
+        visit([&](auto each) { UNROLL for (int i = 0; i < ROWS; i++) each(sums[i][j], i); }, j);
+    }
+}
+
+template <int ROWS, int VECTORS, bool ADD, class Products, class Finish>
+INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch, const Finish& finish, Index top,
+                          Index column) {
     Floats sums[ROWS][VECTORS];
     UNROLL for (int i = 0; i < ROWS; i++) {
         UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] = ADD ? load(c[i] + j * LANES) : Floats{};
@@ -63,6 +78,33 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
         left += a.column_stride, right += b.stride;
     };
     Index k = 0;
+    // One vector needs a number of `a` for each product. At constant offsets, one instruction reads and uses it.
+    if constexpr (VECTORS == 1 && std::is_same_v<Products, FloatProducts>) {
+        constexpr int STEPS = 8;
+        Index lines = prefetch ? depth / STEPS * 2 : 0;
+        const char* ahead = lines ? prefetch->take(lines) : nullptr;
+        auto fetch = [&]() __attribute__((always_inline)) {
+            if (lines > 0) __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(ahead + 64, 0, 2), ahead += 128, lines -= 2;
+        };
+        if (a.row_stride == 1) {
+            for (; k + STEPS <= depth; k += STEPS, fetch()) {
+                UNROLL for (int s = 0; s < STEPS; s++, left += a.column_stride, right += b.stride) {
+                    const float* column = opaque(left);
+                    UNROLL for (int i = 0; i < ROWS; i++) add_product(sums[i][0], column[i], load(right));
+                }
+            }
+        } else if (a.column_stride == 1) {
+            for (; k + STEPS <= depth; k += STEPS, left += STEPS, fetch()) {
+                Floats row[STEPS];
+                const float* numbers[ROWS];
+                UNROLL for (int s = 0; s < STEPS; s++, right += b.stride) row[s] = load(right);
+                UNROLL for (int i = 0; i < ROWS; i++) numbers[i] = opaque(left + i * a.row_stride);
+                UNROLL for (int s = 0; s < STEPS; s++) {
+                    UNROLL for (int i = 0; i < ROWS; i++) add_product(sums[i][0], numbers[i][s], row[s]);
+                }
+            }
+        }
+    }
     while (prefetch && k + 2 <= depth) {
         Index lines = (depth - k) / 2;
         const char* ahead = prefetch->take(lines);
@@ -71,46 +113,49 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
         k += 2 * lines;
     }
     for (; k < depth; k++) step();
+    finish(sums, top, column);
     UNROLL for (int i = 0; i < ROWS; i++) {
         UNROLL for (int j = 0; j < VECTORS; j++) store(c[i] + j * LANES, sums[i][j]);
     }
 }
 
-// Tiles of ROWS rows, then of fewer for what is left.
-template <int ROWS, int VECTORS, bool ADD, class Products>
-void multiply_columns(Index rows, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch) {
+// Tiles of ROWS rows from `top` on, then of fewer for what is left.
+template <int ROWS, int VECTORS, bool ADD, class Products, class Finish>
+__attribute__((flatten)) void multiply_columns(Index top, Index rows, Index column, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch,
+                      const Finish finish) {
     // Two tiles of four rows keep the multipliers busier than one of six and one of two.
-    for (; rows >= ROWS && !(ROWS == 6 && rows == 8); rows -= ROWS, a.data += ROWS * a.row_stride, c = c.from(ROWS)) {
-        multiply_tile<ROWS, VECTORS, ADD, Products>(depth, a, b, c, prefetch);
+    for (; rows - top >= ROWS && !(ROWS == 6 && rows - top == 8); top += ROWS) {
+        const Strided left{a.data + top * a.row_stride, a.row_stride, a.column_stride};
+        multiply_tile<ROWS, VECTORS, ADD, Products>(depth, left, b.from(0, column), c.from(top, column), prefetch,
+                                                    finish, top, column);
     }
     if constexpr (ROWS > 1) {
-        if (rows) multiply_columns<ROWS == 6 ? 4 : ROWS / 2, VECTORS, ADD, Products>(rows, depth, a, b, c, prefetch);
+        constexpr int FEWER = ROWS == 6 ? 4 : ROWS / 2;
+        if (top < rows) multiply_columns<FEWER, VECTORS, ADD, Products>(top, rows, column, depth, a, b, c, prefetch, finish);
+    }
+}
+
+// Tiles of VECTORS vectors from `column` on, then of fewer for what is left.
+template <int VECTORS, bool ADD, class Products, class Finish>
+void multiply_from(Index column, Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch,
+                   const Finish& finish) {
+    constexpr int WIDTH = VECTORS * LANES, ROWS = 2 * VECTORS <= TILE_VECTORS ? 8 : TILE_ROWS;
+    for (; column + WIDTH <= padded(columns); column += WIDTH)
+        multiply_columns<ROWS, VECTORS, ADD, Products>(0, rows, column, depth, a, b, c, prefetch, finish);
+    if constexpr (VECTORS > 1) {
+        if (column < columns) multiply_from<VECTORS - 1, ADD, Products>(column, rows, columns, depth, a, b, c, prefetch, finish);
     }
 }
 
 // c = a·b, or c += a·b, for a (rows, depth) and b (depth, columns). Each entry is summed in the order of the depth.
-template <bool ADD = false, class Products = FloatProducts, int VECTORS = TILE_VECTORS>
-void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch = nullptr) {
+template <bool ADD = false, class Products = FloatProducts, class Finish = Unchanged>
+void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch = nullptr,
+              const Finish& finish = {}) {
     constexpr Index DEEPEST = 256;  // rows of b that stay in the cache while every tile uses them
-    if (depth > 2 * DEEPEST) {
-        multiply<ADD, Products>(rows, columns, DEEPEST, a, b, c, prefetch);
-        for (Index k = DEEPEST; k < depth; k += DEEPEST) {
-            a.data += DEEPEST * a.column_stride;
-            multiply<true, Products>(rows, columns, std::min(DEEPEST, depth - k), a, b.from(k), c, prefetch);
-        }
-        return;
-    }
-    constexpr int WIDTH = VECTORS * LANES, ROWS = 2 * VECTORS <= TILE_VECTORS ? 8 : TILE_ROWS;
-    Index column = 0;
-    for (; column + WIDTH <= padded(columns); column += WIDTH) {
-        multiply_columns<ROWS, VECTORS, ADD, Products>(rows, depth, a, b.from(0, column), c.from(0, column), prefetch);
-    }
-    if constexpr (VECTORS > 1) {
-        if (column < columns) {
-            multiply<ADD, Products, VECTORS - 1>(rows, columns - column, depth, a, b.from(0, column), c.from(0, column),
-                                                 prefetch);
-        }
-    }
+    if (depth <= 2 * DEEPEST) return multiply_from<TILE_VECTORS, ADD, Products>(0, rows, columns, depth, a, b, c, prefetch, finish);
+    multiply<ADD, Products>(rows, columns, DEEPEST, a, b, c, prefetch);
+    a.data += DEEPEST * a.column_stride;
+    multiply<true, Products>(rows, columns, depth - DEEPEST, a, b.from(DEEPEST), c, prefetch, finish);
 }
 
 // Calls visit(vectors, first column) over the columns. Several vectors at once hide the latency of a running sum.
@@ -135,8 +180,16 @@ inline void transpose(Index rows, Index columns, Rows from, Rows to) {
     }
 }
 
-inline float squared_norm(const float* row, Index columns) {
-    Floats sum{};
-    for (Index c = 0; c < columns; c += LANES) sum += load(row + c) * load(row + c);
-    return sum_lanes(sum);
+// to = factor · each row's squared norm, padded to whole vectors.
+inline void squared_norms(Index rows, Index columns, Rows from, float factor, float* to) {
+    for (Index row = 0; row < rows; row += LANES) {
+        Floats sums[LANES] = {};
+        for (Index c = 0; c < columns; c += LANES) {
+            UNROLL for (int i = 0; i < LANES; i++) {
+                const Floats x = load(from[std::min(row + i, rows - 1)] + c);
+                sums[i] += x * x;
+            }
+        }
+        store(to + row, sum_each(sums) * factor);
+    }
 }

@@ -92,6 +92,12 @@ INLINE void add_product(Floats& sum, const float& a, Floats b) {
 #endif
 }
 
+// The pointer, in a register of its own. The compiler would otherwise address through an index, which is slower.
+INLINE const float* opaque(const float* pointer) {
+    asm("" : "+r"(pointer));
+    return pointer;
+}
+
 // The two ways to add a·b to a sum. In the second each lane of a and b holds two bfloat16 numbers, and both count.
 struct FloatProducts {
     static INLINE void add(Floats& sum, Floats a, Floats b) { sum += a * b; }
@@ -136,18 +142,41 @@ INLINE float sum_lanes(Floats x) {
     UNROLL for (int round = 1; round < LANES; round *= 2) x = interleave<0>(x, x) + interleave<1>(x, x);
     return x[0];
 }
+// Lane i is the sum of the lanes of x[i]. It uses x up.
+INLINE Floats sum_each(Floats (&x)[LANES]) {
+    UNROLL for (int half = LANES / 2; half; half /= 2) {
+        UNROLL for (int i = 0; i < half; i++) x[i] = interleave<0>(x[i], x[i + half]) + interleave<1>(x[i], x[i + half]);
+    }
+    return x[0];
+}
 INLINE float max_lanes(Floats x) {
     UNROLL for (int round = 1; round < LANES; round *= 2) x = max(interleave<0>(x, x), interleave<1>(x, x));
     return x[0];
 }
 
+INLINE bool all_lanes(Ints comparison) {
+#if defined(__AVX512F__)
+    return _mm512_movepi32_mask((__m512i)comparison) == 0xffff;
+#elif defined(__AVX2__)
+    return _mm256_movemask_ps((__m256)comparison) == 0xff;
+#else
+    return comparison[0] & comparison[1] & comparison[2] & comparison[3];
+#endif
+}
+
 // 2^x for x ≤ 0, to float32's precision. NaN stays NaN. Below 2^−64 it is 0, so that no denormal numbers arise.
 INLINE Floats exp2_negative(Floats x) {
+#if defined(__AVX512F__)
+    Floats f = _mm512_reduce_ps(x, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC), p = splat(1.8671301e-3f);
+    for (float c : {9.0170305e-3f, 5.5799913e-2f, 2.4016445e-1f, 6.9315131e-1f, 1.f}) p = p * f + c;
+    return _mm512_maskz_scalef_ps(_mm512_cmp_ps_mask(x, splat(-64.f), _CMP_NLT_UQ), p, x);
+#else
     constexpr float ROUNDER = 12582912.f + 127;  // adding it leaves round(x) + 127, the exponent field, in the low bits
     Floats shifted = x + ROUNDER, f = x - (shifted - ROUNDER);
     Floats p = splat(1.5353362e-4f);
     for (float c : {1.3398874e-3f, 9.6184374e-3f, 5.5503325e-2f, 2.4022648e-1f, 6.9314720e-1f, 1.f}) p = p * f + c;
     return x < -64.f ? Floats{} : p * (Floats)((Words)shifted << 23);
+#endif
 }
 
 // log₂ x for normal x > 0, from the series of artanh around the nearest power of two.

@@ -1,5 +1,6 @@
 """Algorithm 1 the obvious way: dense matrices and a mask, in float64."""
 
+import numpy as np
 import torch
 
 
@@ -10,37 +11,49 @@ def logits(q, k, affinity, scale=None):
     return scale * (q * k).sum(1) if affinity == "dot" else -scale * ((q - k) ** 2).sum(1)
 
 
-def square_of(height, width, side):
-    """For each pixel, the number of its square in scan-line order."""
-    columns = -(-width // side)
-    return torch.tensor([y // side * columns + x // side for y in range(height) for x in range(width)])
+def sides(side, axes):
+    return (min(side, 10**6),) * axes if isinstance(side, int) else side
 
 
-def pooled(x, side):
-    rows = [
-        torch.stack([x[:, :, y : y + side, z : z + side].double().mean((2, 3)) for z in range(0, x.shape[3], side)], 2)
-        for y in range(0, x.shape[2], side)
-    ]
-    return torch.stack(rows, 2)
+def box_of(size, side):
+    """For each pixel, the number of its box in scan-line order."""
+    places = np.indices(size).reshape(len(size), -1) // np.array(sides(side, len(size)))[:, None]
+    return torch.tensor(np.ravel_multi_index(places, places.max(1) + 1))
 
 
-def cell_affinity(q, k, downsample, cell, affinity, scale=None):
+def pooled(x, side, key_mask=None):
+    """Each box's mean over the pixels that take part (B, C, boxes), and whether it has any."""
+    boxes = box_of(x.shape[2:], side)
+    members = (boxes[:, None] == torch.arange(boxes.max() + 1)).double().expand(len(x), -1, -1)
+    members = members if key_mask is None else members * key_mask.flatten(1)[:, :, None]
+    return x.double().flatten(2) @ members / members.sum(1, keepdim=True).clamp(min=1), members.sum(1) > 0
+
+
+def cell_affinity(q, k, downsample, cell, affinity, scale=None, key_mask=None):
     """Phase 1's scores (B, cells, downsampled keys): softmax first, then each cell's mean."""
-    q, k = pooled(q, downsample), pooled(k, downsample)
-    weights, cells = logits(q, k, affinity, scale).softmax(2), square_of(*q.shape[2:], cell)
+    coarse = [-(-length // side) for length, side in zip(q.shape[2:], sides(downsample, q.ndim - 2), strict=True)]
+    (q, _), (k, present) = pooled(q, downsample), pooled(k, downsample, key_mask)
+    weights, cells = softmax(logits(q, k, affinity, scale), present[:, None]), box_of(coarse, cell)
     return torch.stack([weights[:, cells == index].mean(1) for index in range(cells.max() + 1)], 1)
+
+
+def softmax(scores, allowed):
+    """Rows without an allowed entry are zero."""
+    some = allowed.any(2, keepdim=True)
+    return scores.masked_fill(~allowed & some, -torch.inf).softmax(2) * some
 
 
 def attention(q, k, v, affinity="dot", scale=None, allowed=None):
     scores = logits(q, k, affinity, scale)
-    if allowed is not None:
-        scores = scores.masked_fill(~allowed, -torch.inf)
-    return (v.double().flatten(2) @ scores.softmax(2).mT).unflatten(2, q.shape[2:])
+    weights = scores.softmax(2) if allowed is None else softmax(scores, allowed)
+    return (v.double().flatten(2) @ weights.mT).unflatten(2, q.shape[2:])
 
 
-def masked_attention(q, k, v, routes, downsample, cell, affinity, scale=None):
-    cells, blocks = square_of(*q.shape[2:], downsample * cell), square_of(*k.shape[2:], downsample)
+def masked_attention(q, k, v, routes, downsample, cell, affinity, scale=None, key_mask=None):
+    side = np.multiply(sides(downsample, q.ndim - 2), cell)
+    cells, blocks = box_of(q.shape[2:], side), box_of(k.shape[2:], downsample)
     allowed = (routes[:, cells, :, None] == blocks).any(2)
+    allowed = allowed if key_mask is None else allowed & key_mask.flatten(1)[:, None]
     return attention(q, k, v, affinity, scale, allowed)
 
 

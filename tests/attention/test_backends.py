@@ -102,7 +102,7 @@ def test_a_route_outside_the_keys_is_refused(backend, index):
 def test_the_operators_check_their_own_arguments(backend):
     q, k, v = tensors()
     routes, settings = route(q, k), (4, 2, True, 0.5, backend)
-    with pytest.raises(ValueError, match="height and width"):
+    with pytest.raises(ValueError, match="batch size and positions"):
         torch.ops.gpa.attend(q, k, v[:, :, 1:], routes, *settings)
     with pytest.raises(TypeError, match="one dtype"), torch.autocast("cpu"):
         torch.ops.gpa.attend(q, k.bfloat16(), v, routes, *settings)

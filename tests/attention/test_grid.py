@@ -35,14 +35,16 @@ def tensors(batch=2, channels=(6, 4), queries=(13, 10), keys=(9, 14), **_):
     return [torch.randn(batch, *shape, generator=rng) for shape in shapes]
 
 
-def assert_matches_oracle(q, k, v, backend, downsample, cell, kappa, affinity, scale=None, tolerance=2e-5, **_):
-    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend)
-    scores = oracle.cell_affinity(q, k, downsample, cell, affinity, scale)
+def assert_matches_oracle(
+    q, k, v, backend, downsample, cell, kappa, affinity, scale=None, tolerance=2e-5, key_mask=None, **_
+):
+    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, key_mask=key_mask)
+    scores = oracle.cell_affinity(q, k, downsample, cell, affinity, scale, key_mask)
     # Comparing the chosen keys' scores, not their indices, allows for near-ties.
     best = scores.topk(min(kappa, scores.shape[2])).values
     torch.testing.assert_close(scores.gather(2, routes), best, rtol=1e-3, atol=1e-250)
     assert (routes.sort(2).values.diff(dim=2) > 0).all()
-    options = {"downsample": downsample, "cell": cell, "affinity": affinity, "scale": scale}
+    options = {"downsample": downsample, "cell": cell, "affinity": affinity, "scale": scale, "key_mask": key_mask}
     oracle.assert_same_with_gradients(
         partial(gpa.grid_attention, kappa=kappa, backend=backend, **options),
         partial(oracle.masked_attention, routes=routes, **options),
@@ -132,10 +134,14 @@ def test_backward_keeps_no_gathered_keys(backend):
         ({"affinity": "cosine"}, "affinity"),
         ({"scale": float("nan")}, "scale"),
         ({"backend": "fast"}, "backend"),
-        ({"q": torch.zeros(2, 6, 13)}, "q must be"),
+        ({"q": torch.zeros(2, 6, 13)}, r"all \(B, C, N\)"),
         ({"q": torch.zeros(2, 6, 0, 3)}, "not empty"),
         ({"q": torch.zeros(2, 5, 13, 10)}, "same batch size and channels"),
-        ({"v": torch.zeros(2, 4, 9, 9)}, "height and width"),
+        ({"v": torch.zeros(2, 4, 9, 9)}, "batch size and positions"),
+        ({"downsample": (2, 2, 2)}, "one for each of the 2 axes"),
+        ({"cell": (2, 0)}, "cell"),
+        ({"key_mask": torch.ones(2, 9, 14)}, "key_mask must be a bool"),
+        ({"key_mask": torch.ones(2, 14, 9, dtype=torch.bool), "heads": 2}, r"key_mask must be \(2, 9, 14\)"),
         ({"v": torch.zeros(2, 4, 9, 14, dtype=torch.int32)}, "torch.int32"),
         ({"v": torch.zeros(2, 4, 9, 14, dtype=torch.float64)}, "one dtype"),
         ({"v": torch.zeros(2, 4, 9, 14, device="meta")}, "one device"),

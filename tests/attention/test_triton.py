@@ -17,6 +17,9 @@ from tests.attention.triton_checks import Case
 CASES = {
     "partial cells and blocks in a batch, dot": Case(batch=2, affinity="dot"),
     "partial cells and blocks in a batch, euclidean": Case(batch=2, downsample=3, cell=1, kappa=4),
+    "a masked sequence": Case(batch=2, queries=(23,), keys=(37,), downsample=5, kappa=4, unmasked=0.5),
+    "a masked video": Case(queries=(3, 4, 5), keys=(4, 3, 5), downsample=(3, 1, 2), cell=(1, 3, 2), unmasked=0.3),
+    "no key at all": Case(queries=(3, 2), affinity="dot", unmasked=0.0),
     "one pixel and one channel": Case(channels=(1, 1), queries=(1, 1), keys=(1, 1)),
     "cells of one query": Case(queries=(3, 2), keys=(2, 3), downsample=1, cell=1, kappa=2),
     "cells of four queries": Case(queries=(4, 4), keys=(4, 4), cell=1, kappa=3),
@@ -85,7 +88,9 @@ def test_offsets_pass_32_bits(interpreter):
     ids=str,
 )
 def test_kernels_compile_within_shared_memory_and_without_tf32(compiler, architecture, dtype, kilobytes):
-    kernels = compiler(checks.compiled, replace(WIDEST, dtype=dtype), architecture)
+    kernels = compiler(
+        checks.compiled, replace(WIDEST, dtype=dtype, unmasked=0.5 if architecture == 90 else None), architecture
+    )
     assert len(kernels) == 4
     for name, (shared, ptx) in kernels.items():
         assert shared < kilobytes * 1024, name
@@ -115,7 +120,9 @@ def test_without_triton_the_error_says_so():
     assert "RuntimeError: The triton back end cannot run: Triton does not load" in error
 
 
-@pytest.mark.skipif(not torch.cuda.is_available() or not find_spec("triton"), reason="needs a CUDA device and triton")
-def test_a_gpu_equals_the_dense_oracle():
-    for case in CASES.values():
-        checks.matches_oracle_on_gpu(case)
+@pytest.mark.gpu
+@pytest.mark.parametrize("backend", ["torch", "triton"])
+def test_a_gpu_equals_the_dense_oracle(backend, tf32):
+    for case in [*CASES.values(), Case(channels=(40, 37), dtype=torch.bfloat16, tolerance=2e-2)]:
+        if case.dtype != torch.bfloat16 or torch.cuda.get_device_capability() >= (8, 0):
+            checks.matches_oracle_on_gpu(case, backend)

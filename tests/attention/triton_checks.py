@@ -29,6 +29,7 @@ class Case:
     gain: float = 1.0
     offset: float = 0.0
     same_keys: bool = False
+    unmasked: float | None = None
     tolerance: float = 2e-5
 
     def tensors(self):
@@ -38,7 +39,9 @@ class Case:
         return [x.to(self.dtype) for x in (q * self.gain + self.offset, k * self.gain + self.offset, v)]
 
     def options(self):
-        return {"downsample": self.downsample, "cell": self.cell, "affinity": self.affinity, "scale": self.scale}
+        draws = torch.rand(self.batch, *self.keys, generator=torch.Generator().manual_seed(2))
+        mask = {} if self.unmasked is None else {"key_mask": draws < self.unmasked}
+        return {"downsample": self.downsample, "cell": self.cell, "affinity": self.affinity, "scale": self.scale} | mask
 
 
 @contextmanager
@@ -72,9 +75,11 @@ def matches_oracle(case, inputs=None):
     if case.same_keys:
         routes = routes[:, :1].expand_as(routes)
 
-    def ours(*leaves):
-        out = attend(*leaves, routes, backend="triton", **case.options())
-        assert out.dtype == case.dtype and out.is_contiguous(memory_format=torch.channels_last)
+    def ours(q, k, v):
+        if (mask := case.options().get("key_mask")) is not None:
+            k, v = (x + torch.where(mask[:, None], 0, torch.nan) for x in (k, v))
+        out = attend(q, k, v, routes, backend="triton", **case.options())
+        assert out.dtype == case.dtype and out.movedim(1, -1).is_contiguous()
         return out
 
     with bounds_checked():
@@ -137,17 +142,19 @@ def compiled(case, architecture):
     (q, k, v), grid = case.tensors(), Grid(case.downsample, case.cell, case.affinity == "euclidean", 0.1)
     routes = torch.zeros(len(q), grid.cells(q), case.kappa, dtype=torch.int64)
     with patch.multiple(triton_backend, _launch=compile_only, _capability=lambda _: divmod(architecture, 10)):
-        triton_backend.backward(q, k, v, routes, triton_backend.forward(q, k, v, routes, grid), grid)
+        mask = case.options().get("key_mask")
+        triton_backend.backward(q, k, v, routes, triton_backend.forward(q, k, v, routes, grid, mask), grid, mask)
     return kernels
 
 
-def matches_oracle_on_gpu(case):
+def matches_oracle_on_gpu(case, backend):
     q, k, v = case.tensors()
     routes = route(q, k, kappa=case.kappa, backend="torch", **case.options())
     if case.same_keys:
         routes = routes[:, :1].expand_as(routes)
+    options = {name: x.cuda() if torch.is_tensor(x) else x for name, x in case.options().items()}
     oracle.assert_same_with_gradients(
-        lambda *leaves: attend(*(x.cuda() for x in (*leaves, routes)), backend="triton", **case.options()).cpu(),
+        lambda *leaves: attend(*(x.cuda() for x in (*leaves, routes)), backend=backend, **options).cpu(),
         partial(oracle.masked_attention, routes=routes, **case.options()),
         (q, k, v),
         case.tolerance,
