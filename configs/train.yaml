@@ -8,6 +8,8 @@ defaults:
   - recipe: paper
   - guide: none
   - perceptual: vgg
+  - optional recipe/with_guide: ${recipe}_${guide}  # what a recipe adds for each choice of those two
+  - optional recipe/with_perceptual: ${recipe}_${perceptual}
   - experiment: demo
   - generator: null
   - logger: null
@@ -43,11 +45,14 @@ generator:
 
 perceptual:
   weights: null  # a local file in place of the download
+  jitter: 0  # pixels by which both images shift before the network, differently at each step
+  stages: 5  # how many of ResNet-18's are used
 
 loss:  # a weight of 0 switches its term off
   perceptual: 1.0
   self_supervised: 1.0
   adversarial: 1.0
+  discriminator: pixels  # the paper's; or features: small heads on the perceptual network's, without R1
   affine_noise: 0.15
   r1_gamma: 10.0
   r1_every: 16  # steps
@@ -62,6 +67,7 @@ trainer:
   micro_batch: null  # images in memory at once; it does not change the gradients
   checkpoint_activations: false  # run the generator's blocks again in the backward pass, to save memory
   compile: false  # torch.compile the generator
+  optimiser: adam  # or muon, for the generator's 3 × 3 convolutions
   learning_rate: 0.002
   discriminator_learning_rate: null  # by default the generator's
   betas: [0.0, 0.99]

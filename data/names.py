@@ -41,6 +41,11 @@ def is_deepfashion(key: str) -> bool:
     return bool(_FLAT.search(key))
 
 
+def named_outfit(key: str) -> str | None:
+    """The outfit, if the key surely shows it: by DeepFashion's or Market-1501's naming, or by a subfolder."""
+    return outfit_of(key) if is_deepfashion(key) or _MARKET.match(key) or "/" in key else None
+
+
 def outfit_of(key: str) -> str:
     if market := _MARKET.match(key):
         return market[1]

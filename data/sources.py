@@ -8,7 +8,7 @@ from pathlib import Path
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
 from gpa.data.figures import FIGURES, TURNING_FIGURES, figure_split
-from gpa.data.layouts import HOW_TO_GET_DATA, SPLITS, no_pairs, read_split
+from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import ReadOptions
 from gpa.data.problems import Kind, warn_or_refuse
 from gpa.data.splits import Split
@@ -29,7 +29,7 @@ class DataSource(ReadOptions):
         Up to `bad_share` of the images may be missing or corrupt, as they may be in the middle of a run.
         """
         if not self.root:
-            raise UserError(f"data.root is not set. Pass data.root=DIR. {HOW_TO_GET_DATA}")
+            raise UserError(f"data.root is not set. Pass data.root=DIR. {self.instructions}")
         if self.root in (FIGURES, TURNING_FIGURES):
             return figure_split(split, figure_size, turning=self.root == TURNING_FIGURES)
         root = Path(self.root).expanduser()

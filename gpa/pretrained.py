@@ -4,12 +4,14 @@ import io
 import warnings
 from collections.abc import Callable, Mapping
 from functools import reduce
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Literal
 
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from gpa.errors import UserError, first_line
 
@@ -47,16 +49,26 @@ def lpips_network(backbone: Literal["vgg", "alex"], file: Path | None, option: s
     return network.eval().requires_grad_(False)
 
 
-def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str) -> nn.Module:
-    """timm's ResNet, returning the features of its five stages for images in [−1, 1]."""
+def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str, stages: int = 5) -> nn.Module:
+    """timm's ResNet, returning the features of its first stages for images in [−1, 1]."""
     import timm
 
     model = f"resnet{depth}.a1_in1k"
     url = f"https://huggingface.co/timm/{model}/resolve/main/model.safetensors"
     weights = _obtain(f"ResNet-{depth}", url, file, option, lambda: _from_hub(f"timm/{model}"))
-    network = timm.create_model(model, features_only=True)
+    network = timm.create_model(model, features_only=True, out_indices=range(stages))
     _fill(network, weights, f"ResNet-{depth}", file, option)
-    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+    return nn.Sequential(_ToImageNet(), _without_batch_norm(network.eval())).eval().requires_grad_(False)
+
+
+def _without_batch_norm(network: nn.Module) -> nn.Module:
+    """A frozen network with each batch normalisation folded into the convolution before it."""
+    for parent in list(network.modules()):
+        for (first, convolution), (second, norm) in pairwise(list(parent.named_children())):
+            if isinstance(convolution, nn.Conv2d) and isinstance(norm, nn.BatchNorm2d):
+                setattr(parent, first, fuse_conv_bn_eval(convolution, norm))
+                setattr(parent, second, nn.Identity())
+    return network
 
 
 def dinov2_small(file: Path | None, option: str) -> nn.Module:

@@ -1,41 +1,40 @@
 """The perceptual term, and the distances that it can use. A distance maps two batches of images to (B,)."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa.attention.tensors import to_rows
+from gpa.losses.features import FeatureDistance, Seen, UsesDistance
 from gpa.losses.sample import Sample
 from gpa.pretrained import lpips_network, resnet_stages
 
 PerceptualKind = Literal["vgg", "resnet18", "pyramid"]
 
 
-class Perceptual(nn.Module):
+class Perceptual(UsesDistance):
     """The paired term of the paper's equation 2: the `distance` between G(M1, B1, B2) and M2."""
 
     task = "pairs"
 
-    def __init__(self, distance: nn.Module) -> None:
-        super().__init__()
-        self.distance = distance
-        self.register_state_dict_post_hook(_without_distance)
-
     def forward(self, sample: Sample) -> Tensor:
+        if isinstance(self.distance, FeatureDistance):
+            return self.distance.between(*self.distance.look_at(sample))
         return self.distance(sample.output, sample.target)
 
 
-def _without_distance(module: nn.Module, state: dict[str, Tensor], prefix: str, _: Any) -> None:
-    """Keep the distance's network out of checkpoints: it is pretrained and frozen."""
-    for name in [name for name in state if name.startswith(f"{prefix}distance.")]:
-        del state[name]
-
-
-def perceptual_distance(kind: PerceptualKind, weights: Path | None, option: str = "perceptual.weights") -> nn.Module:
-    if kind == "vgg":
-        return LpipsDistance("vgg", weights, option)
-    return ResNetDistance(weights, option) if kind == "resnet18" else PyramidDistance()
+def perceptual_distance(
+    kind: PerceptualKind, weights: Path | None, option: str = "perceptual.weights", jitter: int = 0, stages: int = 5
+) -> nn.Module:
+    if kind == "pyramid":
+        return PyramidDistance()
+    distance = LpipsDistance("vgg", weights, option) if kind == "vgg" else ResNetDistance(weights, option, stages)
+    distance.jitter = jitter
+    return distance
 
 
 class PyramidDistance(nn.Module):
@@ -46,13 +45,7 @@ class PyramidDistance(nn.Module):
         return sum((_mean_abs(F.avg_pool2d(error, side)) for side in (2, 4, 8)), _mean_abs(error))
 
 
-class _FrozenDistance(nn.Module):
-    def train(self, mode: bool = True) -> "_FrozenDistance":
-        """Always in eval mode: dropout and batch statistics have no place in a distance."""
-        return super().train(False)
-
-
-class LpipsDistance(_FrozenDistance):
+class LpipsDistance(FeatureDistance):
     """LPIPS (Zhang et al., arXiv 1801.03924), with the `lpips` package's network and channel weights.
 
     That package's own forward pass has a NaN gradient where a feature vector is zero, and trusts its input's range.
@@ -62,32 +55,39 @@ class LpipsDistance(_FrozenDistance):
     def __init__(self, backbone: Literal["vgg", "alex"], weights: Path | None, option: str) -> None:
         super().__init__()
         self.lpips = lpips_network(backbone, weights, option)
+        self.channels = self.lpips.chns
 
-    def forward(self, image: Tensor, truth: Tensor) -> Tensor:
-        inside = image.clamp(-1, 1)
-        stages = zip(*(self.lpips.net(self.lpips.scaling_layer(x)) for x in (inside, truth.clamp(-1, 1))), strict=True)
-        weighted = (weigh(_unit_difference(*stage)) for weigh, stage in zip(self.lpips.lins, stages, strict=True))
-        return sum((x.float().mean((1, 2, 3)) for x in weighted), _mean_abs(image - inside))
+    def stages(self, image: Tensor) -> Sequence[Tensor]:
+        return self.lpips.net(self.lpips.scaling_layer(image.clamp(-1, 1)))
+
+    def between(self, drawn: Seen, truth: Seen) -> Tensor:
+        weighted = (
+            weigh((a - b).square()) for weigh, a, b in zip(self.lpips.lins, drawn.unit, truth.unit, strict=True)
+        )
+        return sum((x.float().mean((1, 2, 3)) for x in weighted), _mean_abs(drawn.image - drawn.image.clamp(-1, 1)))
 
 
-class ResNetDistance(_FrozenDistance):
+class ResNetDistance(FeatureDistance):
     """LPIPS's form on ResNet-18's five stages with equal weights, plus the pyramid distance.
 
     The pixel term holds the colours: unit-normalised features hardly see them, and the network's first layer has a
     stride, which leaves checkerboards unpunished.
     """
 
-    def __init__(self, weights: Path | None, option: str) -> None:
+    def __init__(self, weights: Path | None, option: str, stages: int = 5) -> None:
         super().__init__()
-        self.network, self.pixels = resnet_stages(18, weights, option), PyramidDistance()
+        self.network, self.pixels = resnet_stages(18, weights, option, stages), PyramidDistance()
+        self.channels = (64, 64, 128, 256, 512)[:stages]
 
-    def forward(self, image: Tensor, truth: Tensor) -> Tensor:
-        stages = zip(*(self.network(x) for x in (image, truth)), strict=True)
-        return sum((_unit_difference(*stage).sum(1).mean((1, 2)) for stage in stages), self.pixels(image, truth))
+    def stages(self, image: Tensor) -> Sequence[Tensor]:
+        return self.network(image)
 
-
-def _unit_difference(a: Tensor, b: Tensor) -> Tensor:
-    return (F.normalize(a.float(), eps=1e-10) - F.normalize(b.float(), eps=1e-10)).square()
+    def between(self, drawn: Seen, truth: Seen) -> Tensor:
+        errors = (
+            torch.linalg.vector_norm(to_rows(a - b), dim=(1, 2)).square() / a[0, 0].numel()
+            for a, b in zip(drawn.unit, truth.unit, strict=True)
+        )
+        return sum(errors, self.pixels(drawn.image, truth.image))
 
 
 def _mean_abs(x: Tensor) -> Tensor:

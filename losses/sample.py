@@ -1,6 +1,7 @@
 """What a loss term is given."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Tensor
 
@@ -22,3 +23,5 @@ class Sample:
     source_pose: Tensor
     affine: Tensor | None = None  # τ (B, 2, 3), if the target is the source under it
     copied: tuple[Copied, ...] = ()  # what each level's attention fetched, if the generator tracks that
+    step: int = 0  # how many the run has taken
+    shared: dict[object, Any] = field(default_factory=dict, repr=False, compare=False)  # what several terms need

@@ -22,6 +22,7 @@ class Guide:
     pixels: bool
     scene: bool
     content_gain: PositiveFloat | None = None  # None is 0.3 with the coordinates, and 1 without
+    yielding: bool = False
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,9 @@ class Generator(PoseGenerator):
         # The source's decoder stops at the last level that copies from it.
         self.source = UNet(3 + len(JOINTS), channels, levels=len(self.copy_blocks))
         self.target = UNet(self._target_channels(), channels, levels=len(channels))
-        self.to_rgb = nn.ModuleList(ToRGB(width, channels[-1], _RGB_GAIN) for _, width in levels)
+        self.to_rgb = nn.ModuleList(
+            ToRGB(width, channels[-1], _RGB_GAIN, self._output_channels()) for _, width in levels
+        )
         self._initialise()
 
     def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
@@ -107,6 +109,9 @@ class Generator(PoseGenerator):
 
     def _has_colour_path(self) -> bool:
         return self.architecture.colour_path
+
+    def _output_channels(self) -> int:
+        return 3
 
     def _target_channels(self) -> int:
         return len(JOINTS)

@@ -81,10 +81,10 @@ class StyledConv(nn.Module):
 class ToRGB(nn.Module):
     """A modulated 1 × 1 convolution to three channels, without demodulation."""
 
-    def __init__(self, inputs: int, style: int, gain: float) -> None:
+    def __init__(self, inputs: int, style: int, gain: float, outputs: int = 3) -> None:
         super().__init__()
         self.affine = Linear(style, inputs, bias=1.0)
-        self.conv = Conv(inputs, 3, 1, gain=gain)
+        self.conv = Conv(inputs, outputs, 1, gain=gain)
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
         return self.conv(x, self.affine(style))

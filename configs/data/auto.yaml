@@ -3,3 +3,4 @@ frame: auto  # the keypoints' frame: 256x176, 256x256 (between bars), 128x64 or 
 bars: auto  # whether the images lie between DeepFashion's side bars
 order: auto  # or body25b, for keypoint files with 25 joints
 skip_bad: false  # leave out, with a count, the pairs whose row, image or pose is missing
+benchmark: deepfashion  # or market: whose instructions are shown when there is no data

@@ -1,12 +1,5 @@
 # @package _global_
-# Beyond the paper: all that makes the attention learn sooner.
+# Beyond the paper: all that makes a model learn sooner. What that is depends on the guide and on the perceptual network,
+# so its parts are in with_guide/ and with_perceptual/.
 defaults:
   - paper
-
-model:
-  tracking:  # each key's place and colour ride along with its value; a guide takes the place of this
-    steering: true  # each level's queries aim at where the level below copied from
-    colours: true  # the colours that the last level fetches are added to the output
-loss:
-  terms:
-    position: {_target_: gpa.losses.position.Position, weight: 8.0, on_pairs: 1.0}

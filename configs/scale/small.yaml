@@ -1,9 +1,11 @@
 # 64 px high and about 1 M parameters, for a CPU.
 highres: {height: 64, width: 48, channels: [16, 32, 64, 64]}
+market: {channels: [8, 16, 32, 64, 128], routing_size: 32, cell: 1, kappa: 4, batch_size: 8, images: 100000, save_every: 750}
 square: {height: 64, width: 64, channels: [16, 32, 64, 64]}
 tall: {height: 64, width: 32, channels: [16, 32, 64, 64]}
 full_size: 16
 learning_rate: 0.004  # of the recipes paper and quick
+muon_learning_rate: 0.03  # of quick with a guide
 rank: 48
 save_every: 500
 ablation: {smaller_s: 8, larger_s: 32, rivals: "nystrom,performer"}

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from gpa.data import instructions
 from gpa.data.layouts import clips, folder, nted, patn
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import Pair
@@ -19,19 +20,14 @@ from gpa.options import validate
 
 LAYOUTS = (clips, patn, nted, folder)
 SPLITS = ("train", "test")
-HOW_TO_GET_DATA = (
-    "DeepFashion (In-shop Clothes Retrieval) is at https://mmlab.ie.cuhk.edu.hk/projects/DeepFashion.html, and its "
-    "pairs and keypoints at https://github.com/tengteng95/Pose-Transfer. The folder should hold train/, test/, "
-    "fasion-resize-pairs-{train,test}.csv and fasion-resize-annotation-{train,test}.csv. Photos with keypoint files "
-    "work too, and so do the other layouts in docs/data.md. data.root=builtin:figures needs no download."
-)
+HOW_TO_GET_DATA = instructions.DEEPFASHION
 
 
 def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
     if split not in SPLITS:
         raise UserError(f"There is no split {split!r}. Use train or test.")
     if not root.is_dir():
-        raise UserError(f"{root}: there is no such folder. Point data.root at the dataset. {HOW_TO_GET_DATA}")
+        raise UserError(f"{root}: there is no such folder. Point data.root at the dataset. {options.instructions}")
     collecting = gc.isenabled()
     gc.disable()  # it would search the growing index again and again, for a third of the time
     try:
@@ -41,7 +37,7 @@ def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
     finally:
         if collecting:
             gc.enable()
-    raise UserError(f"{root}: it holds no dataset in a known layout. {HOW_TO_GET_DATA}")
+    raise UserError(f"{root}: it holds no dataset in a known layout. {options.instructions}")
 
 
 def read_pairs(root: str | PathLike[str], split: str, **options: Any) -> Sequence[Pair]:

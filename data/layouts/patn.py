@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gpa.data import instructions
 from gpa.data.layouts.listed import Points, image_folder, join
+from gpa.data.layouts.pairing import has_torso, make_pairs
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import key_of
 from gpa.data.problems import Problem
@@ -21,13 +23,31 @@ _FOLDERS = ("{}", "{}_highres", "bounding_box_{}", "img", "img_highres", "Img/im
 
 def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     tables = [match for path in sorted(root.iterdir()) if (match := _TABLE.fullmatch(path.name))]
-    if not tables:
+    is_market = instructions.looks_like_market(root)
+    if not tables and not is_market:
         return None
-    if not any(table[3].lower() == split for table in tables):
+    own = [table for table in tables if table[3].lower() == split]
+    if not own and not (is_market and (not tables or (root / f"bounding_box_{split}").is_dir())):
         return Reading(f"tables, none of them for {split}", "no keypoints", ListedSplit([]))
-    pairs, annotation = _choose_tables(root, split, [table for table in tables if table[3].lower() == split])
+    prefix = own[0][1] if own else "market-"
+    pairs, annotation = (_choose_table(root, own, kind) for kind in ("pairs", "annotation"))
+
+    def absent(kind: str, why: str = "") -> UserError:
+        remedy = instructions.MARKET if is_market else "Put it there."
+        return UserError(f"{root / f'{prefix}{kind}-{split}.csv'}: there is no such table{why}. {remedy}")
+
+    if not annotation:
+        raise absent("annotation", f", and {pairs.name} needs it" if pairs else "")
+    if not pairs and split != "train":
+        raise absent("pairs", f", and {annotation.name} needs it")
     problems: list[Problem] = []
-    rows, annotations = read_pair_table(pairs, problems), read_annotation_table(annotation, problems)
+    rows = read_pair_table(pairs, problems) if pairs else None
+    annotations = read_annotation_table(annotation, problems)
+    if rows is None:
+        listed = zip(annotations.names, annotations.lines, annotations.points, strict=True)
+        photos = {key_of(name, split): (name, line) for name, line, points in listed if has_torso(points)}
+        if not (rows := make_pairs(photos, root / f"{prefix}pairs-{split}.csv")):
+            raise absent("pairs", f", and the names in {annotation.name} do not show which photos share an outfit")
     images = image_folder([root / name.format(split) for name in _FOLDERS], rows)
 
     places: dict[str, int] = {}
@@ -46,17 +66,14 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
             problems.append(Problem("warning", "empty pose", annotation, annotations.lines[place], message))
         return partial(np.ndarray.__getitem__, annotations.points, place)
 
-    return join(f"tables {pairs.name} and {annotation.name}", pairs, rows, images, points_of, options, problems)
+    layout = f"tables {pairs.name} and {annotation.name}" if pairs else f"table {annotation.name}, paired by outfit"
+    return join(layout, pairs or annotation, rows, images, points_of, options, problems)
 
 
-def _choose_tables(root: Path, split: str, tables: list[re.Match]) -> tuple[Path, Path]:
-    pairs, annotations = ([x for x in tables if x[2].lower().startswith(kind)] for kind in ("pairs", "annotation"))
-    if not pairs or not annotations:
-        absent = f"{tables[0][1]}{'annotation' if pairs else 'pairs'}-{split}.csv"
-        raise UserError(f"{root / absent}: there is no such table, and {tables[0][0]} needs it. Put it there.")
+def _choose_table(root: Path, tables: list[re.Match], kind: str) -> Path | None:
     # PATN's download has DSC's tables beside its own, which it marks with "resize" and which it trains on.
-    chosen = [[x for x in kind if "resize" in x[1].lower()] or kind for kind in (pairs, annotations)]
-    for kind in chosen:
-        if len(kind) > 1:
-            raise UserError(f"{root}: {kind[0][0]} and {kind[1][0]} could both be meant. Move one of them away.")
-    return root / chosen[0][0][0], root / chosen[1][0][0]
+    found = [x for x in tables if x[2].lower().startswith(kind)]
+    found = [x for x in found if "resize" in x[1].lower()] or found
+    if len(found) > 1:
+        raise UserError(f"{root}: {found[0][0]} and {found[1][0]} could both be meant. Move one of them away.")
+    return root / found[0][0] if found else None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
+from gpa.data import instructions
 from gpa.data.poses.frames import FrameName
 from gpa.data.poses.orders import Order
 from gpa.data.problems import Problem
@@ -16,6 +17,12 @@ class ReadOptions:
     frame: FrameName | Literal["auto"] = "auto"
     bars: bool | Literal["auto"] = "auto"
     order: Order = "auto"
+    benchmark: Literal["deepfashion", "market"] = field(default="deepfashion", kw_only=True)
+
+    @property
+    def instructions(self) -> str:
+        """How to get the data, for the message when there is none."""
+        return instructions.BY_NAME[self.benchmark]
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ import math
 import torch
 from torch import nn
 
+from gpa.training.muon import Muon
 from gpa.training.settings import TrainerSettings
 
 
-def make_adam(network: nn.Module, options: TrainerSettings) -> torch.optim.Adam:
+def make_adam(network: nn.Module, options: TrainerSettings, muon: bool = False) -> torch.optim.Adam:
     """Adam with its state in place, so that a run too large for the memory fails in its first step, not its second."""
     parameters = [x for x in network.parameters() if x.requires_grad]
-    adam = torch.optim.Adam(parameters, options.learning_rate, options.betas, fused=True)
+    adam = (Muon if muon else torch.optim.Adam)(parameters, options.learning_rate, options.betas, fused=True)
     for x in parameters:
         adam.state[x] = {"step": x.new_zeros(()), "exp_avg": torch.zeros_like(x), "exp_avg_sq": torch.zeros_like(x)}
     return adam

@@ -34,6 +34,8 @@ class GeneratorSettings:
 class PerceptualSettings:
     kind: PerceptualKind
     weights: Path | None
+    jitter: Annotated[int, Field(ge=0, le=8)] = 0
+    stages: Annotated[int, Field(ge=2, le=5)] = 5
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class LossSettings:
     r1_every: PositiveInt
     minibatch_std: bool
     terms: dict[str, Spec] = field(default_factory=dict)
+    discriminator: Literal["pixels", "features"] = "pixels"
 
     def __post_init__(self) -> None:
         for name, spec in self.terms.items():
@@ -71,14 +74,17 @@ class LossSettings:
         return self._papers_terms() | self.terms
 
     def _papers_terms(self) -> dict[str, Spec]:
-        gan = {"r1_gamma": self.r1_gamma, "r1_every": self.r1_every, "minibatch_std": self.minibatch_std}
+        gan: Spec = {"_target_": "gpa.losses.projected.ProjectedAdversarial"}
+        if self.discriminator == "pixels":
+            gan = {"_target_": "gpa.losses.adversarial.Adversarial", "minibatch_std": self.minibatch_std}
+            gan |= {"r1_gamma": self.r1_gamma, "r1_every": self.r1_every}
         return {
             "self_supervised": {
                 "_target_": "gpa.losses.self_supervised.SelfSupervised",
                 "weight": self.self_supervised,
             },
             "perceptual": {"_target_": "gpa.losses.perceptual.Perceptual", "weight": self.perceptual},
-            "adversarial": {"_target_": "gpa.losses.adversarial.Adversarial", "weight": self.adversarial, **gan},
+            "adversarial": {**gan, "weight": self.adversarial},
         }
 
 
@@ -113,6 +119,7 @@ class TrainerSettings:
     schedule: Literal["constant", "linear", "cosine"] = "constant"
     decay_share: Annotated[float, Field(gt=0, le=1)] = 1.0
     warmup_steps: NonNegativeInt = 0
+    optimiser: Literal["adam", "muon"] = "adam"
 
     def __post_init__(self) -> None:
         if not (self.max_steps or self.max_images or self.max_hours):
@@ -154,6 +161,11 @@ class TrainSettings:
             raise UserError(
                 "trainer.sources needs several photos of an outfit, and trainer.unpaired is true. Set it to 1."
             )
+        if self.loss.adversarial and self.loss.discriminator == "features" and self.perceptual.kind == "pyramid":
+            raise UserError(
+                "loss.discriminator=features needs a pretrained network, and perceptual=pyramid has none. Use "
+                "perceptual=resnet18, or loss.discriminator=pixels."
+            )
         split = (self.trainer.micro_batch or self.trainer.batch_size) < self.trainer.batch_size
         if split and self.loss.adversarial and self.loss.minibatch_std:
             raise UserError(
@@ -171,8 +183,8 @@ class TrainSettings:
 
 
 _ADJUSTABLE = (
-    "run_dir", "data.root", "data.skip_bad", "perceptual.weights", "cluster", "allow", "logger", "loggers",
-    "trainer.max_images",
+    "run_dir", "data.root", "data.skip_bad", "data.benchmark", "perceptual.weights", "cluster", "allow", "logger",
+    "loggers", "trainer.max_images",
     "trainer.devices", "trainer.max_bad_steps", "trainer.max_bad_share",
     "trainer.max_steps", "trainer.max_hours", "trainer.device", "trainer.precision", "trainer.backend",
     "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",

@@ -55,7 +55,11 @@ class Trainer:
         self._discriminators = self.objective.discriminators()
         self.networks: dict[str, nn.Module] = {"generator": self.generator}
         self.networks |= self._discriminators | self.objective.learners()
-        self.optimisers = {name: make_adam(x, options) for name, x in self.networks.items() if _trained(x)}
+        self.optimisers = {
+            name: make_adam(x, options, name == "generator" and options.optimiser == "muon")
+            for name, x in self.networks.items()
+            if _trained(x)
+        }
         if "generator" not in self.optimisers:
             raise UserError("generator.network has no parameter to train. Give it one, or use another class.")
 
@@ -63,7 +67,8 @@ class Trainer:
     def distance(self) -> nn.Module:
         """The run's perceptual distance, which its terms share. It is loaded when one asks for it."""
         with torch.random.fork_rng(devices=[]):  # its choice leaves the other networks' first weights alone
-            return perceptual_distance(self.settings.perceptual.kind, self.settings.perceptual.weights)
+            options = self.settings.perceptual
+            return perceptual_distance(options.kind, options.weights, jitter=options.jitter, stages=options.stages)
 
     def step(self, batch: Batch, step: int, seconds: float = 0.0) -> dict[str, Tensor]:
         """Update all networks from `batch`, and return each loss's mean. Nothing here waits for the device.
@@ -106,7 +111,7 @@ class Trainer:
         }
         code = tree_unflatten([leaves.get(n, x) for n, x in enumerate(encoded)], layout)
         for task in self.objective.tasks:
-            yield from self._backward(self._on_drawn(task, code, sources[:, 0], batch), list(leaves.values()))
+            yield from self._backward(self._on_drawn(task, code, sources[:, 0], batch, step), list(leaves.values()))
         if used := [n for n, leaf in leaves.items() if leaf.grad is not None]:
             torch.autograd.backward([encoded[n] for n in used], [leaves[n].grad for n in used])
         del encoded, leaves, code
@@ -114,7 +119,7 @@ class Trainer:
             on_real = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
         yield from self._backward(on_real, [])
 
-    def _on_drawn(self, task: str, code: Any, source: Tensor, batch: Batch) -> Losses:
+    def _on_drawn(self, task: str, code: Any, source: Tensor, batch: Batch, step: int) -> Losses:
         target, pose, affine = to_signed(batch.target), batch.target_pose, None
         if task == "affine":
             affine = batch.affine
@@ -122,7 +127,7 @@ class Trainer:
         with self._autocast():
             drawing = self._draw(code, pose)
             return self.objective.on_drawn(
-                task, Sample(drawing.image, target, source, pose, batch.source_pose, affine, drawing.copied)
+                task, Sample(drawing.image, target, source, pose, batch.source_pose, affine, drawing.copied, step)
             )
 
     def _backward(self, losses: Losses, leaves: list[Tensor]) -> list[tuple[str, Tensor]]:

@@ -1,4 +1,4 @@
-"""The guide's blocks: a gate, and attention that starts as the warp between the poses and learns to depart."""
+"""The guide's blocks: its gates, and attention that starts as the warp between the poses and learns to depart."""
 
 import math
 
@@ -15,6 +15,8 @@ from gpa.models.layers import Conv
 
 _CONTENT_GAIN = 0.3  # so that the features start as a small correction to the guide
 _NUDGE_GAIN = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
+_GATE_GAIN = 10  # logits for each unit of a drawn channel
+_MOST_COPIED = 1.2
 
 
 class Gate(nn.Module):
@@ -32,6 +34,21 @@ class Gate(nn.Module):
         if warp.scene is not None:
             drawn = torch.lerp(drawn, warp.scene, (scene + 3 - 6 * warp.cover).sigmoid())
         return drawn
+
+
+def add_copies(drawn: Tensor, copied: Tensor | None, warp: Warp) -> Tensor:
+    """The yielding gate. `drawn` (B, 5, H, W) is an image, and corrections to the logits of the copy and of the scene.
+
+    Unlike a blend, this sum leaves the drawn image its whole gradient where the guide is sure, and wrong. The copy
+    starts weaker after a turn. Its share can pass 1, which makes up for the contrast that soft attention loses.
+    """
+    image, copy, scene = drawn.contiguous().split([3, 1, 1], 1)
+    share = (_GATE_GAIN * copy + 4 * warp.cover * warp.confidence - 3 + warp.facing / 2).sigmoid()
+    if copied is not None:
+        image = image + _MOST_COPIED * share * copied
+    if warp.scene is not None:
+        image = image + (1 - share) * (_GATE_GAIN * scene - 1).sigmoid() * warp.scene
+    return image.contiguous(memory_format=torch.channels_last)
 
 
 class GuidedCopyBlock(nn.Module):

@@ -54,6 +54,7 @@ _BELOW = {
     10: (9, 0.64),
     13: (12, 0.64),
 }
+SILHOUETTES = 5
 _LONGEST_CHAIN = 4  # from the neck to an ankle
 _MARGIN, _FADE = 0.1, 0.25  # torso lengths beyond a bone's radius: surely the figure, then less and less so
 
@@ -106,6 +107,10 @@ class Skeleton(nn.Module):
             self.register_buffer(name, torch.tensor(table, device="cpu"), persistent=False)
 
     @property
+    def radii(self) -> Tensor:
+        return self.measures[1]
+
+    @property
     def front(self) -> Tensor:
         return self.measures[2]
 
@@ -144,7 +149,7 @@ class Skeleton(nn.Module):
         along = torch.minimum(down.clamp(min=0), per_pixel(bones.length))
         beyond = down - along
         distance = (beyond * beyond + across * across).sqrt() / per_pixel(body.unit[:, None])
-        return Surroundings(along, beyond, across, (distance - per_pixel(self.measures[1])).clamp(min=0))
+        return Surroundings(along, beyond, across, (distance - per_pixel(self.radii)).clamp(min=0))
 
     def _bones(self, points: Tensor, seen: Tensor, present: Tensor) -> Bones:
         start, end, _ = self.links
@@ -166,6 +171,14 @@ def cover(body: Body, around: Surroundings) -> Tensor:
     """The figure's mask (N, 1, H, W): 1 on the figure, and falling to 0 where even loose clothes would hardly reach."""
     gap = (around.gap + per_pixel(1 - body.bones.present)).amin(1, keepdim=True)
     return ((_MARGIN + _FADE - gap) / _FADE).clamp(0, 1)
+
+
+def silhouettes(body: Body, around: Surroundings, radii: Tensor) -> Tensor:
+    """Soft masks (N, 5, H, W) of the torso, the head, the arms, the thighs and the shins. Guessed bones are faint."""
+    distance = (around.beyond.square() + around.across.square()).sqrt() / per_pixel(body.unit[:, None] * radii)
+    x = (1.4 - distance).clamp(0, 1) * per_pixel(2 * body.bones.seen + body.bones.present)
+    parts = x[:, _TORSO], x[:, _HEAD], x[:, 2:6].amax(1), x[:, 6::2].amax(1), x[:, 7::2].amax(1)
+    return torch.stack(parts, 3).permute(0, 3, 1, 2)
 
 
 def per_pixel(x: Tensor) -> Tensor:

@@ -9,7 +9,8 @@ from gpa.attention.backends import Backend
 from gpa.models.architecture import Architecture, Guide
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.generator import Generator, SourceCode
-from gpa.models.guide.blocks import Gate, GuidedCopyBlock
+from gpa.models.guide.blocks import Gate, GuidedCopyBlock, add_copies
+from gpa.models.guide.bones import SILHOUETTES
 from gpa.models.guide.pose_map import Guidance, PoseMap
 from gpa.models.guide.warp import WARP_CHANNELS, empty_scene, warp_sources
 from gpa.models.protocol import PoseGenerator
@@ -17,12 +18,16 @@ from gpa.models.unet import run_block
 
 
 class GuidedGenerator(Generator):
-    """The generator of an architecture with a `guide`. configs/guide/limbs.yaml describes the guide's four uses."""
+    """The generator of an architecture with a `guide`. configs/guide/limbs.yaml describes the guide's uses."""
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan, backend: Backend = "auto") -> None:
         super().__init__(architecture, attention, backend)
         self.pose_map = PoseMap(architecture.size)
-        self.gate = Gate(architecture.channels[0]) if self.guide.pixels or self.guide.scene else None
+        self.gate = (
+            Gate(architecture.channels[0])
+            if (self.guide.pixels or self.guide.scene) and not self.guide.yielding
+            else None
+        )
 
     @property
     def guide(self) -> Guide:
@@ -33,7 +38,7 @@ class GuidedGenerator(Generator):
         return code._replace(scenes=_scenes(self, code.images, code.poses))
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
-        guided, inputs = guidance(self, code.poses, pose), self.architecture.pose_input(pose)
+        guided, inputs = guidance(self, code.poses, pose), [self.architecture.pose_input(pose)]
         warp = warp_sources(code.images, code.scenes, guided)
         pixels = warp.figure if self.guide.pixels else None  # unless the last level can copy them
 
@@ -45,7 +50,11 @@ class GuidedGenerator(Generator):
             pixels = copied if block.pixels else pixels
             return x
 
-        image, features = self._decode(torch.cat([inputs, warp.as_input()], 1) if self.guide.warp else inputs, copy)
+        inputs += [warp.as_input()] if self.guide.warp else []
+        inputs += [self.pose_map.silhouettes(pose)] if self.guide.yielding else []
+        image, features = self._decode(torch.cat(inputs, 1), copy)
+        if self.guide.yielding:
+            return add_copies(image, pixels, warp)
         return image if self.gate is None else self.gate(features, image, pixels, warp)
 
     def _copy_block(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
@@ -61,7 +70,10 @@ class GuidedGenerator(Generator):
         return False  # the gate blends the source's colours in
 
     def _target_channels(self) -> int:
-        return super()._target_channels() + WARP_CHANNELS * self.guide.warp
+        return super()._target_channels() + WARP_CHANNELS * self.guide.warp + SILHOUETTES * self.guide.yielding
+
+    def _output_channels(self) -> int:
+        return 3 + 2 * self.guide.yielding
 
 
 def guidance(generator: PoseGenerator, source_poses: Tensor, pose: Tensor) -> Guidance:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
-from gpa.models.guide.bones import Body, Bones, Skeleton, cover, per_pixel
+from gpa.models.guide.bones import Body, Bones, Skeleton, cover, per_pixel, silhouettes
 
 _EDGE = 0.05  # torso lengths over which a limb's hold on the pixels beside it fades
 _UNMOVED = 1e-9  # the weight of leaving a pixel where it is, which counts only if no bone is shared
@@ -69,6 +69,10 @@ class PoseMap(nn.Module):
         sure = torch.where(inside[0] & inside[1], sure, sure.clamp(max=_GUESS))
         sure = sure * per_pixel(((there.seen * here.seen).sum(1) / _ENOUGH_JOINTS).clamp(max=1))
         return Guidance(torch.stack(position, 1), sure[:, None], facing, cover(here, around))
+
+    def silhouettes(self, pose: Tensor) -> Tensor:
+        body = self.skeleton(pose)
+        return silhouettes(body, self.skeleton.surroundings(body), self.skeleton.radii)
 
     def cover(self, pose: Tensor) -> Tensor:
         body = self.skeleton(pose)
