@@ -1,10 +1,10 @@
 """Files on the Hugging Face Hub, and the `hf://USER/REPOSITORY` names of models that are shared there."""
 
-import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from gpa.downloads import is_offline
 from gpa.errors import UserError, first_line
 
 _FILE = "model.safetensors"
@@ -25,7 +25,7 @@ class HubModel:
         """The file in the hub's cache, brought up to date if the hub can be reached."""
         from huggingface_hub import errors, hf_hub_download
 
-        offline = os.environ.get("GPA_OFFLINE", "0") not in ("", "0")
+        offline = is_offline()
         try:
             return Path(hf_hub_download(self.repository, _FILE, revision=self.revision, local_files_only=offline))
         except errors.GatedRepoError as error:

@@ -35,6 +35,7 @@ MOVED = {
     "gpa.attention.inputs:empty_images": "gpa.attention.tensors:empty_images",
     "gpa.attention.inputs:widen": "gpa.attention.tensors:widen",
     "gpa.attention.inputs:without_autocast": "gpa.attention.tensors:without_autocast",
+    "gpa.processes.launching:is_launched": "gpa.processes.meeting:is_launched",
     "gpa.data.splits:stable_hash": "gpa.data.sampling:stable_hash",
     "gpa.data.splits:spread": "gpa.data.sampling:spread",
     "gpa.data.tables:MAX_LINE": "gpa.data.tables.cells:MAX_LINE",

@@ -13,7 +13,8 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from gpa.errors import UserError, first_line
+from gpa.downloads import DOWNLOADS, Download, MissingWeights
+from gpa.errors import UserError
 
 _DINOV2_NAMES = (
     ("embeddings.patch_embeddings.projection", "patch_embed.proj"),
@@ -28,20 +29,12 @@ _DINOV2_NAMES = (
 )
 
 
-class MissingWeights(UserError):
-    """The weights could not be downloaded, and no file was given."""
-
-
 def lpips_network(backbone: Literal["vgg", "alex"], file: Path | None, option: str) -> Any:
     """The `lpips` package's model. `file` is torchvision's state dict of the backbone."""
     import lpips
-    from torchvision.models import AlexNet_Weights, VGG16_Weights
 
-    name, url = {
-        "vgg": ("VGG-16", VGG16_Weights.IMAGENET1K_V1.url),
-        "alex": ("AlexNet", AlexNet_Weights.IMAGENET1K_V1.url),
-    }[backbone]
-    weights = _obtain(name, url, file, option, lambda: _download(url))
+    download = DOWNLOADS["vgg" if backbone == "vgg" else "alexnet"]
+    name, weights = download.title, _obtain(download, file, option)
     with warnings.catch_warnings(action="ignore"):  # lpips uses torchvision's deprecated arguments
         network = lpips.LPIPS(net=backbone, pnet_rand=True, verbose=False)
     # lpips renames torchvision's features.N.weight to sliceM.N.weight.
@@ -53,9 +46,7 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str, stages
     """timm's ResNet, returning the features of its first stages for images in [−1, 1]."""
     import timm
 
-    model = f"resnet{depth}.a1_in1k"
-    url = f"https://huggingface.co/timm/{model}/resolve/main/model.safetensors"
-    weights = _obtain(f"ResNet-{depth}", url, file, option, lambda: _from_hub(f"timm/{model}"))
+    model, weights = f"resnet{depth}.a1_in1k", _obtain(DOWNLOADS[f"resnet{depth}"], file, option)
     network = timm.create_model(model, features_only=True, out_indices=range(stages))
     _fill(network, weights, f"ResNet-{depth}", file, option)
     return nn.Sequential(_ToImageNet(), _without_batch_norm(network.eval())).eval().requires_grad_(False)
@@ -75,8 +66,7 @@ def dinov2_small(file: Path | None, option: str) -> nn.Module:
     """DINOv2-small, returning the class token (B, 384) for images in [−1, 1] whose sides are multiples of 14."""
     import timm
 
-    url = "https://huggingface.co/facebook/dinov2-small/resolve/main/model.safetensors"
-    weights = _obtain("DINOv2", url, file, option, lambda: _from_hub("facebook/dinov2-small"))
+    weights = _obtain(DOWNLOADS["dinov2"], file, option)
     network = timm.create_model("vit_small_patch14_dinov2", dynamic_img_size=True)
     _fill(network, _with_timms_names(weights), "DINOv2", file, option)
     return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
@@ -106,10 +96,9 @@ class _ToImageNet(nn.Module):
 
 def fid_inception(file: Path | None, option: str) -> nn.Module:
     """torch-fidelity's port of the 2015 TensorFlow Inception: uint8 images to a tuple of one (B, 2048)."""
-    from torch_fidelity.feature_extractor_inceptionv3 import URL_INCEPTION_V3 as url
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
-    weights = _obtain("Inception", url, file, option, lambda: _download(url))
+    url, weights = DOWNLOADS["inception"].url, _obtain(DOWNLOADS["inception"], file, option)
     # The constructor unpickles whatever it is given, so it gets a copy of what was loaded safely.
     copy = io.BytesIO()
     torch.save(dict(weights), copy)
@@ -122,10 +111,9 @@ def fid_inception(file: Path | None, option: str) -> nn.Module:
 
 def torchvision_inception(file: Path | None, option: str) -> nn.Module:
     """Inception v3 with torchvision's own input transform: images (B, 3, 299, 299) to pooled features (B, 2048)."""
-    from torchvision.models import Inception3, Inception_V3_Weights
+    from torchvision.models import Inception3
 
-    url = Inception_V3_Weights.IMAGENET1K_V1.url
-    weights = _obtain("torchvision Inception", url, file, option, lambda: _download(url))
+    weights = _obtain(DOWNLOADS["legacy_inception"], file, option)
     network = Inception3(aux_logits=False, transform_input=True, init_weights=False)
     network.fc = nn.Identity()
     _fill(network, weights, "torchvision Inception", file, option)
@@ -136,8 +124,7 @@ def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
     """torchvision's Keypoint R-CNN, with its COCO weights."""
     from torchvision.models import detection
 
-    url = detection.KeypointRCNN_ResNet50_FPN_Weights.COCO_V1.url
-    weights = _obtain("Keypoint R-CNN", url, file, option, lambda: _download(url))
+    url, weights = DOWNLOADS["rcnn"].url, _obtain(DOWNLOADS["rcnn"], file, option)
     network = detection.keypointrcnn_resnet50_fpn(weights=None, weights_backbone=None, box_detections_per_img=20)
     # Released files have the layer names of an older torchvision, which only load_state_dict translates.
     try:
@@ -150,36 +137,17 @@ def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
     return network.eval().requires_grad_(False)
 
 
-def _download(url: str) -> Mapping[str, Tensor]:
-    return torch.hub.load_state_dict_from_url(url, map_location="cpu", weights_only=True)
-
-
-def _from_hub(repository: str) -> Mapping[str, Tensor]:
-    from huggingface_hub import hf_hub_download, try_to_load_from_cache
-
-    # The cache comes first, so that a cluster node without a network starts at once.
-    cached = try_to_load_from_cache(repository, "model.safetensors")
-    return load_file(cached if isinstance(cached, str) else hf_hub_download(repository, "model.safetensors"))
-
-
-def _obtain(
-    name: str, url: str, file: Path | None, option: str, download: Callable[[], Mapping[str, Tensor]]
-) -> Mapping[str, Tensor]:
-    # Downloads and unpickling fail with too many kinds of exception to list.
+def _obtain(download: Download, file: Path | None, option: str) -> Mapping[str, Tensor]:
+    path = file or download.fetch(option)
     try:
+        if path.suffix == ".safetensors":
+            return load_file(path)
+        return dict(torch.load(path, map_location="cpu", weights_only=True))
+    except Exception as error:  # unpickling fails with too many kinds of exception to list
         if file is None:
-            return download()
-        if file.suffix == ".safetensors":
-            return load_file(file)
-        return dict(torch.load(file, map_location="cpu", weights_only=True))
-    except Exception as error:
-        if file is None:
-            raise MissingWeights(
-                f"The {name} weights could not be downloaded ({first_line(error)}). "
-                f"Fetch {url} on another machine and pass {option}=FILE."
-            ) from error
+            raise MissingWeights(f"{path}: this copy of the {download.title} weights is damaged. Delete it.") from error
         cause = "is not a plain, whole state dict" if file.is_file() else "is not a file"
-        raise UserError(f"{option}={file} {cause}. The {name} weights are at {url}") from error
+        raise UserError(f"{option}={file} {cause}. The {download.title} weights are at {download.url}") from error
 
 
 def _fill(

@@ -1,11 +1,12 @@
 """Files that are written whole or not at all, and the versioned tensor files built on them."""
 
 import json
+import logging
 import os
 import shutil
 import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -19,6 +20,8 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from gpa.errors import UserError, first_line
+
+_log = logging.getLogger(__name__)
 
 
 class CannotWrite(UserError):
@@ -34,7 +37,10 @@ def locked(folder: Path, option: str) -> Iterator[None]:
     """Make `folder`, keep other gpa processes out of it, and clear away the scratch files that a crash left."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
+        lock: AbstractContextManager = FileLock(folder / ".lock").acquire(timeout=0)
+    except NotImplementedError:  # a file system without flock, as Lustre can be
+        _log.warning("warning: %s is on a disk without locks. Make sure that no other process writes there.", option)
+        lock = nullcontext()
     except Timeout as error:
         raise UserError(f"{option} is in use by another process. Stop it, or choose another folder.") from error
     except OSError as error:

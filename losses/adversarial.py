@@ -19,19 +19,19 @@ class Adversarial(nn.Module):
         self.discriminator = Discriminator(architecture, minibatch_std)
         self.r1_gamma, self.r1_every = r1_gamma, r1_every
 
-    def forward(self, sample: Sample) -> tuple[Tensor, Tensor]:
-        """The generator's loss and the discriminator's on the drawn images, from one pass."""
+    def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The generator's loss and the discriminator's on the drawn images, from one pass; and the logits."""
         logits = self.discriminator(sample.output, sample.target_pose)
-        return loss_as_real(logits), loss_as_fake(logits)
+        return loss_as_real(logits), loss_as_fake(logits), {"fake_logit": logits}
 
     def on_real(
         self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float
     ) -> dict[str, tuple[float, Tensor]]:
-        """The discriminator's losses on real images, by name, each with its weight."""
+        """The discriminator's losses on real images, by name, each with its weight. One of weight 0 is only logged."""
         regularise = self.r1_gamma > 0 and step % self.r1_every == 0
         image = image.detach().requires_grad_(regularise)
         logits = self.discriminator(image, pose)
-        losses = {"discriminator": (1.0, loss_as_real(logits))}
+        losses = {"discriminator": (1.0, loss_as_real(logits)), "real_logit": (0.0, logits)}
         if regularise:
             with without_autocast(image):
                 losses["r1"] = self.r1_gamma * self.r1_every, r1_penalty(logits, image, loss_scale)

@@ -80,7 +80,8 @@ class Objective:
             with blamed_on(term.subject):
                 loss = term.module(sample)
                 if term.is_adversarial:
-                    loss, on_fake = loss
+                    loss, on_fake, *logits = loss
+                    losses.logged += [(term.own(name), x) for named in logits for name, x in named.items()]
                     losses.discriminator.append(on_fake)
                     losses.logged.append((term.own("discriminator"), on_fake))
             check_shape(loss, (len(sample.output),), term.subject, "a loss for each image, (B,)")
@@ -99,7 +100,7 @@ class Objective:
         for term in (x for x in self.terms if x.is_adversarial):
             with blamed_on(term.subject):
                 for name, (weight, loss) in term.module.on_real(image, pose, step, loss_scale).items():
-                    losses.discriminator.append(weight * loss)
+                    losses.discriminator += [weight * loss] if weight else []
                     losses.logged.append((term.own(name), loss))
         return losses
 

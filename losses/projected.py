@@ -48,12 +48,13 @@ class ProjectedAdversarial(UsesDistance):
         self.size = architecture.size
         self.discriminator = nn.ModuleList(Head(x, down=n < 2) for n, x in enumerate(distance.channels[1:]))
 
-    def forward(self, sample: Sample) -> tuple[Tensor, Tensor]:
-        """The generator's loss, and the discriminator's on the drawn images and their targets."""
+    def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
+        """The generator's loss, the discriminator's on the drawn images and their targets, and the logits."""
         drawn, truth = self.distance.look_at(sample)
         heatmaps = [self._heatmaps(sample.target_pose, x) for x in truth.unit[1:]]
         fake, real = self._logits(drawn, heatmaps), self._logits(truth, heatmaps)
-        return _mean(map(loss_as_real, fake)), _mean(map(loss_as_fake, fake)) + _mean(map(loss_as_real, real))
+        own = _mean(map(loss_as_fake, fake)) + _mean(map(loss_as_real, real))
+        return _mean(map(loss_as_real, fake)), own, {"fake_logit": _mean(fake), "real_logit": _mean(real)}
 
     def on_real(self, *_: object) -> dict[str, tuple[float, Tensor]]:
         """Nothing: `forward` has judged the targets."""

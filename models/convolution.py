@@ -1,7 +1,8 @@
-"""`conv2d` and its transpose, with our own weight gradient on x86 CPUs.
+"""`conv2d` and its transpose, with two slow derivatives replaced.
 
-There, oneDNN's weight gradient is up to six times slower than its forward pass, and would be half of a training step.
-Everywhere else these are torch's functions. Float32 layers with few channels do not come here: see models/fused.py.
+Torch's second derivative, which R1 needs, runs convolutions with image-sized kernels. And on x86 CPUs oneDNN's weight
+gradient is up to six times slower than its forward pass. Float32 layers with few channels do not come here on a CPU:
+see models/fused.py.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa import kernels
-from gpa.attention.tensors import channels_last
+from gpa.attention.tensors import channels_last, is_autocasting
 from gpa.devices import cpu_has
 
 # AMX is several times faster than the vector instruction that our kernel uses.
@@ -22,13 +23,13 @@ _OURS = kernels.AVAILABLE and cpu_has("avx2")
 
 
 def conv2d(x: Tensor, weight: Tensor, bias: Tensor | None = None, stride: int = 1, padding: int = 0) -> Tensor:
-    if dtype := _our_dtype(x, weight):
+    if dtype := _learning_dtype(x, weight):
         return _Convolution.apply(x.to(dtype), weight, bias, stride, padding, False)
     return F.conv2d(x, weight, bias, stride, padding)
 
 
 def conv_transpose2d(x: Tensor, weight: Tensor, stride: int) -> Tensor:
-    if dtype := _our_dtype(x, weight):
+    if dtype := _learning_dtype(x, weight):
         return _Convolution.apply(x.to(dtype), weight, None, stride, 0, True)
     return F.conv_transpose2d(x, weight, stride=stride)
 
@@ -44,13 +45,11 @@ def gradient_is_wanted(ctx: Any, index: int) -> bool:
         return True
 
 
-def _our_dtype(x: Tensor, weight: Tensor) -> torch.dtype | None:
-    """What the convolution computes in, if our kernel is to take its weight gradient."""
-    if torch.compiler.is_compiling() or not (_OURS and type(x) is Tensor and x.is_cpu and x.ndim == 4):
+def _learning_dtype(x: Tensor, weight: Tensor) -> torch.dtype | None:
+    """What the convolution computes in, if its weight is learning and no compiler is tracing it."""
+    if torch.compiler.is_compiling() or not (torch.is_grad_enabled() and weight.requires_grad and x.ndim == 4):
         return None
-    dtype = torch.get_autocast_dtype("cpu") if torch.is_autocast_enabled("cpu") else x.dtype
-    learning = torch.is_grad_enabled() and weight.requires_grad and weight.dtype == torch.float32
-    return dtype if learning and dtype in _OUR_DTYPES else None
+    return torch.get_autocast_dtype(x.device.type) if is_autocasting(x) and x.dtype != torch.float64 else x.dtype
 
 
 class _Convolution(torch.autograd.Function):
@@ -66,12 +65,17 @@ class _Convolution(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
         x, weight, rounded = ctx.saved_tensors
-        weight = weight.to(x.dtype) if torch.is_grad_enabled() else rounded  # R1 differentiates this pass again
         (stride, _), (padding, _), _, transposed, *_ = ctx.geometry
-        learning = gradient_is_wanted(ctx, 1)
-        ours = learning and not torch.is_grad_enabled()  # it has no derivative of its own
-        wanted = ctx.needs_input_grad[0], learning and not ours, False
-        d_x, d_weight, _ = torch.ops.aten.convolution_backward(d_out, x, weight, None, *ctx.geometry, wanted)
+        again, learning = torch.is_grad_enabled(), gradient_is_wanted(ctx, 1)  # R1 differentiates this pass again
+        suits = _OURS and type(x) is Tensor and x.is_cpu and x.dtype in _OUR_DTYPES and weight.dtype == torch.float32
+        ours, weight = learning and suits and not again, weight.to(x.dtype) if again else rounded
+        wanted = ctx.needs_input_grad[0] and not again, learning and not ours, False
+        d_x = d_weight = None
+        if any(wanted):
+            d_x, d_weight, _ = torch.ops.aten.convolution_backward(d_out, x, weight, None, *ctx.geometry, wanted)
+        if again and ctx.needs_input_grad[0]:  # as a forward convolution, whose own derivative is an ordinary one
+            spare = [0 if transposed else (n + 2 * padding - weight.shape[2]) % stride for n in x.shape[2:]]
+            d_x = torch.convolution(d_out, weight, None, *ctx.geometry[:3], not transposed, spare, 1)
         if ours:
             windows, factors = (d_out, x) if transposed else (x, d_out)
             d_weight = _weight_gradient(windows, factors, weight.shape[2], stride, padding)

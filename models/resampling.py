@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from gpa.attention.tensors import without_autocast
 from gpa.models import native
 
 _WIDE = 128  # channels from which the native blur is no faster than oneDNN's
@@ -43,7 +44,8 @@ class _Filter(torch.autograd.Function):
         # 1, 3, 3, 1 or 1, 2, 1, made on the device: a copy from the host would wait for it.
         taps = 1 + (size - 2) * (torch.arange(size, device=x.device) % (size - 1) > 0)
         kernel = (taps[:, None] * taps * (gain / 4 ** (size - 1))).to(x.dtype).expand(x.shape[1], 1, size, size)
-        return F.conv2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
+        with without_autocast(x):  # an image that is kept in float32 would get bands
+            return F.conv2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:

@@ -18,7 +18,7 @@ from gpa.attention.inputs import (
     merge_heads,
     split_heads,
 )
-from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
+from gpa.attention.tensors import from_rows, full_precision, to_rows, widen
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
 _BLOCK = 8
@@ -52,7 +52,7 @@ class FullAttention(nn.Module):
             return merge_heads(attend(q, k, v, routes, _BLOCK, 1, self.affinity, self.scale), self.heads)
         scale = logit_scale(q, self.scale)
         queries, keys, values = to_rows(q), to_rows(k), to_rows(v)
-        with without_autocast(q):
+        with full_precision(q):
             if self.affinity == "euclidean":
                 queries, keys, scale = *_fold_key_bias(queries, keys), 2 * scale
             # Unequal widths would silently take the n² path, and GPU kernels want a multiple of 8.

@@ -1,7 +1,7 @@
 """Memory layouts and precisions of sequences (B, C, N), images (B, C, H, W) and videos (B, C, T, H, W)."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -40,24 +40,37 @@ def without_autocast(x: Tensor) -> AbstractContextManager:
 
 
 @contextmanager
-def without_tf32() -> Iterator[None]:
-    """Keep a GPU's float32 products and convolutions from being rounded to TF32, whoever has switched that on."""
+def without_tf32(convolutions: bool = True) -> Iterator[None]:
+    """Keep float32 products, and `convolutions`, from being rounded to TF32, whoever has switched that on."""
     backends: Any = torch.backends
-    if hasattr(backends.cuda.matmul, "fp32_precision"):  # where this setting exists, reading the older one can raise
-        switches = [(x, "fp32_precision", "ieee") for x in (backends.cuda.matmul, backends.cudnn.conv)]
-    else:
-        switches = [(x, "allow_tf32", False) for x in (backends.cuda.matmul, backends.cudnn)]  # type: ignore[misc]
-    with ExitStack() as stack:
-        for owner, name, value in switches:
-            stack.callback(setattr, owner, name, getattr(owner, name))
-            setattr(owner, name, value)
+    # Newer releases of torch have two sets of switches. The older sets both, and cannot be read once they disagree.
+    owners = (
+        backends.cuda.matmul,
+        getattr(backends.mkldnn, "matmul", None),
+        *(getattr(backends.cudnn, x, None) for x in ("conv", "rnn")),
+    )
+    newer = [(x, x.fp32_precision) for x in owners if hasattr(x, "fp32_precision")]
+    products, cudnn = "highest", True
+    with suppress(RuntimeError):
+        products = torch.get_float32_matmul_precision()
+    with suppress(RuntimeError):
+        cudnn = backends.cudnn.allow_tf32
+    torch.set_float32_matmul_precision("highest")
+    if convolutions:
+        backends.cudnn.allow_tf32 = False
+    try:
         yield
+    finally:
+        torch.set_float32_matmul_precision(products)
+        backends.cudnn.allow_tf32 = cudnn
+        for owner, precision in newer:
+            owner.fp32_precision = precision
 
 
 @contextmanager
 def full_precision(x: Tensor) -> Iterator[None]:
-    """Compute on the device of `x` in the dtypes of the tensors: without autocast, and without TF32."""
-    with without_autocast(x), without_tf32() if x.is_cuda else nullcontext():
+    """Compute products in the dtypes of the tensors: without autocast on the device of `x`, and without TF32."""
+    with without_autocast(x), nullcontext() if torch.compiler.is_compiling() else without_tf32(convolutions=False):
         yield
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
-from gpa.pretrained import MissingWeights
 from gpa.storage import CannotWrite
 
 _log = logging.getLogger(__name__)

@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 from gpa.cli.console import console, logging_to_console
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
-from gpa.processes.launching import is_launched
+from gpa.processes.meeting import is_launched
 
 CONFIGS = "gpa.configs"
 
@@ -53,13 +53,13 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
 def compose_options(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
     """The options that these words of a command line stand for."""
     try:
-        with _configs():
+        with available_configs():
             return resolved(hydra.compose(config_name, list(overrides)))
     except (HydraException, OmegaConfBaseException) as error:
         raise UserError(_explain(error, config_name)) from error
 
 
-def _configs() -> AbstractContextManager:
+def available_configs() -> AbstractContextManager:
     """Makes the configs available to `hydra.compose`, unless a running job has already."""
     if GlobalHydra.instance().is_initialized():
         return nullcontext()
@@ -82,7 +82,7 @@ def _explain(error: Exception, config_name: str) -> str:
         group, _, choice = (error.missing_cfg_file or "").rpartition("/")
         return f"{group}={choice}: there is no such choice. Use one of {', '.join(error.options)}."
     if unknown := re.match(r"Could not override '([^']+)'", text):
-        with _configs():
+        with available_configs():
             config = hydra.compose(config_name, return_hydra_config=True)
         groups = [group for group in config.hydra.runtime.choices if "/" not in group]
         options = cast(dict[str, Any], OmegaConf.to_container(config))

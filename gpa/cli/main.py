@@ -8,6 +8,8 @@ from gpa import __version__
 _COMMANDS = {
     "train": "train a model, or resume a run",
     "evaluate": "score a model, or any method's saved outputs",
+    "doctor": "prove that a run would work on this machine, and say what it costs",
+    "weights": "fetch pretrained networks beforehand",
     "data": "check a dataset, or import videos",
     "report": "make a page and tables of finished runs",
     "study": "make or score a human study",

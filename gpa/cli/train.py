@@ -14,7 +14,7 @@ import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from gpa.cli.hydra_app import compose_options, in_sweep, run_app
+from gpa.cli.hydra_app import available_configs, compose_options, in_sweep, run_app
 from gpa.cli.resuming import NOT_STORED, resumed_options
 from gpa.devices import tune_process
 from gpa.options import validate
@@ -34,10 +34,18 @@ def compose_settings(overrides: Sequence[str]) -> TrainSettings:
     return _settings(compose_options("train", overrides))
 
 
+def settings_to_run(overrides: Sequence[str]) -> TrainSettings:
+    """The settings that `gpa train` would run with for these words: those of a run that they resume, too."""
+    with available_configs():
+        options = compose_options("train", overrides)
+        return _settings(resumed_options(Path(str(options["run_dir"])), options, overrides, "train"))
+
+
 def tune_for(settings: TrainSettings) -> None:
     options = settings.trainer
     short_of_memory = options.micro_batch is not None or options.checkpoint_activations
     on_cpu = options.device == "cpu" or not torch.cuda.is_available()
+    torch.backends.cudnn.benchmark = not on_cpu  # a run's shapes never change, so the search pays
     tune_process(keep_freed_memory=on_cpu and not short_of_memory)
 
 

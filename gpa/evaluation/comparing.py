@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from gpa.attention.tensors import without_tf32
 from gpa.data.photos import Photo
 from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.features import Features
@@ -14,6 +15,7 @@ from gpa.evaluation.scoring import Sets
 from gpa.processes.team import Team
 
 
+@without_tf32()
 def compare_sets(
     scores: Scores,
     metrics: Metrics,

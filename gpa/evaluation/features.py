@@ -11,6 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa.attention.tensors import without_tf32
 from gpa.evaluation.protocols import View
 from gpa.pretrained import dinov2_small, fid_inception, resnet_stages, torchvision_inception
 
@@ -34,7 +35,7 @@ class Features:
                 by_size[view.canvas.shape].append(view)
         for group in by_size.values():
             batch = torch.stack([self.prepare(view) for view in group]).to(self.device)
-            with torch.backends.cudnn.flags(enabled=True, allow_tf32=False):  # TF32 moves FID's third digit
+            with without_tf32():  # it moves FID's third digit
                 stages = self.network(batch.contiguous(memory_format=torch.channels_last))
             for place, view in enumerate(group):
                 self._known[view] = [

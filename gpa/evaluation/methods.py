@@ -13,6 +13,7 @@ from PIL import Image
 from gpa.data.canvas import Size
 from gpa.data.images import read_size
 from gpa.data.photos import Pair
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.evaluation.loss_metric import LossMetric
 from gpa.evaluation.naming import find_outputs
@@ -27,7 +28,6 @@ from gpa.evaluation.tasks import wrong_sources
 from gpa.hub import hub_model
 from gpa.marking import save_generated
 from gpa.models.model_file import find_model, load_model
-from gpa.pretrained import MissingWeights
 from gpa.processes.team import Team
 
 GENERATED_NAME = "generated"

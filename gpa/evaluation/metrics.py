@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.evaluation import pair_metrics
 from gpa.evaluation.extra_metrics import ExtraMetric
@@ -15,7 +16,6 @@ from gpa.evaluation.pair_metrics import PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import IS_SPLITS, SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.losses.perceptual import LpipsDistance
-from gpa.pretrained import MissingWeights
 
 ENOUGH_FOR_FRECHET = 2048  # the number of features
 MetricName = str

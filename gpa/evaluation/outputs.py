@@ -10,6 +10,7 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import default_collate
 
+from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, to_pixels, to_signed
 from gpa.data.photos import Pair
 from gpa.errors import UserError
@@ -40,7 +41,7 @@ def draw(
             for pair, placement in zip(batch, placements, strict=True)
         ]
         source, source_pose, target_pose = (x.to(device) for x in default_collate(examples))
-        with torch.no_grad():
+        with torch.no_grad(), without_tf32():
             outputs = network(to_signed(source), source_pose, target_pose)
         if not outputs.isfinite().all():
             raise UserError(
@@ -52,6 +53,7 @@ def draw(
 
 
 @torch.no_grad()
+@without_tf32()
 def training_losses(
     generator: PoseGenerator, pairs: Sequence[Pair], distance: Callable[[Tensor, Tensor], Tensor], batch_size: int
 ) -> dict[str, list[float]]:

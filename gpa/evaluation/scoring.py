@@ -9,6 +9,7 @@ import torch
 from PIL import Image
 from tqdm import tqdm
 
+from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import AS_IT_IS, WHITE, Framing, Placement, Size, to_signed
 from gpa.data.photos import Pair, Photo
 from gpa.data.poses.pose import Pose
@@ -30,6 +31,7 @@ Sets = dict[str, dict[str, FeatureSet]]
 
 
 @torch.no_grad()
+@without_tf32()
 def score(
     pairs: Sequence[Pair], outputs: Outputs, protocol: Protocol, metrics: Metrics, team: Team = ALONE
 ) -> tuple[Scores, Sets]:

@@ -14,9 +14,9 @@ from gpa.data.images import as_rgb, read_image
 from gpa.data.poses.files import choose_person, pose_from_array, read_pose
 from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import JOINTS, Pose
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
-from gpa.pretrained import MissingWeights
 
 ImageLike = str | PathLike[str] | Image.Image | np.ndarray
 PoseLike = str | PathLike[str] | ArrayLike

@@ -1,5 +1,6 @@
 """The logger for Weights & Biases."""
 
+import os
 import secrets
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 from PIL import Image
 
+from gpa.downloads import is_offline
 from gpa.errors import require
 from gpa.storage import write_text
 
@@ -21,6 +23,8 @@ class WeightsAndBiases:
         if not (identity := run_dir / "wandb" / "id.txt").is_file():
             write_text(identity, secrets.token_hex(8))
         ours: dict[str, Any] = {"id": identity.read_text(), "resume": "allow", "dir": run_dir, "name": run_dir.name}
+        if is_offline() and (arguments.get("mode") or os.environ.get("WANDB_MODE")) != "disabled":
+            arguments["mode"] = "offline"
         self._run, self._image = wandb.init(**ours | arguments), wandb.Image
         self._run.config.update(config, allow_val_change=True)
         # W&B's own step may only grow, and ours goes back to the last checkpoint after a crash.

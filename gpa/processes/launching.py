@@ -17,11 +17,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-import torch.distributed as dist
 
 from gpa.devices import choose_device
-from gpa.errors import UserError, first_line
-from gpa.processes.clusters import Launch, find_launch
+from gpa.errors import UserError
+from gpa.processes.clusters import find_launch
+from gpa.processes.meeting import PATIENCE, connect, join
 from gpa.processes.signals import Stopped, die_with_parent, noting_signals, shielding_children
 from gpa.processes.team import ALONE, Team, TeamBroken
 
@@ -38,42 +38,17 @@ def team_size(devices: int, option: str) -> int:
     return launch.team.size if launch else devices
 
 
-def is_launched() -> bool:
-    """Whether this process has joined others that torchrun or SLURM started."""
-    return dist.is_available() and dist.is_initialized()
-
-
-def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str) -> T:
+def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str, patience: float = PATIENCE) -> T:
     """Run the job on each process. Returns this one's result, or the main one's if this started the team."""
     if team_size(devices, option) == 1:
         return job(ALONE)
     cuda = choose_device(device).type == "cuda"
     if launch := find_launch(os.environ):
-        _join(launch, cuda)
+        join(launch, cuda, patience)
         return job(launch.team)
     if cuda and devices > (present := torch.cuda.device_count()):
         raise UserError(f"{option}={devices}, but this machine shows {present} GPUs. Ask for at most that many.")
     return _supervise(job, devices, cuda)
-
-
-def _join(launch: Launch, cuda: bool) -> None:
-    if is_launched():  # by an earlier job of the sweep
-        return
-    os.environ.update(MASTER_ADDR=launch.address, MASTER_PORT=launch.port)
-    _log.setLevel(logging.INFO if launch.team.is_main else logging.ERROR)
-    _log.info("Waiting for %d processes to meet at %s:%s.", launch.team.size, launch.address, launch.port)
-    try:
-        _connect(launch.team, cuda, "env://")
-    except (RuntimeError, ValueError) as error:
-        raise UserError(
-            f"The processes could not meet at {launch.address}:{launch.port} ({first_line(error)}). "
-            "Set MASTER_ADDR and MASTER_PORT to a free port of the first machine."
-        ) from error
-
-
-def _connect(team: Team, cuda: bool, meeting: str) -> None:
-    # Gloo notices a dead process at once, where NCCL would wait; so what each step agrees on goes over Gloo.
-    dist.init_process_group("cpu:gloo,cuda:nccl" if cuda else "gloo", meeting, rank=team.rank, world_size=team.size)
 
 
 def _supervise(job: Callable[[Team], T], size: int, cuda: bool) -> T:
@@ -142,7 +117,7 @@ def _member(job: Callable[[Team], Any], team: Team, cuda: bool, meeting: str, th
     _log.setLevel(logging.INFO if team.is_main else logging.ERROR)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")  # all are on this machine
     try:
-        _connect(team, cuda, meeting)
+        connect(team, cuda, meeting)
         sender.send(job(team))
     except (UserError, Stopped) as error:
         sender.send(error)

@@ -2,7 +2,9 @@
 
 import multiprocessing
 import os
+import re
 import signal
+import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,13 +40,26 @@ def noting_signals() -> Iterator[list[int]]:
     try:
         yield received
     except Stopped:
-        for number in dict.fromkeys(received):
+        # SLURM pre-empts with SIGTERM, as it cancels. submitit requeues only on its own notice.
+        notice = [signal.SIGUSR2] if signal.SIGTERM in received and _is_preempted() else []
+        for number in dict.fromkeys([*received, *notice]):
             if number != signal.SIGINT and callable(handler := before[number]):
                 handler(number, None)
         raise
     finally:
         for number, handler in before.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def _is_preempted() -> bool:
+    """Whether SLURM is taking this job's machines for another."""
+    if not (job := os.environ.get("SLURM_JOB_ID")):
+        return False
+    try:
+        answer = subprocess.run(["scontrol", "show", "job", job], capture_output=True, text=True, timeout=10)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return bool(re.search(r"\bPreemptTime=\d|\bJobState=PREEMPTED", answer.stdout))
 
 
 @contextmanager

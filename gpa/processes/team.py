@@ -1,5 +1,9 @@
 """The processes that share a job, and what they exchange. A team of one exchanges nothing."""
 
+import logging
+import re
+import socket
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +18,10 @@ from gpa.errors import UserError, first_line
 
 T = TypeVar("T")
 _BUCKET = 1 << 25  # numbers in one message
+GLOO_REMEDY = (
+    "Gloo uses the address that each machine's name resolves to, which is often loopback. Set GLOO_SOCKET_IFNAME to "
+    "the network that joins the machines; `ip address` lists them."
+)
 
 
 class TeamBroken(UserError):
@@ -39,7 +47,9 @@ class Team:
         if ":" in name:
             raise UserError(f"device={name} cannot serve {self.size} processes. Choose GPUs with CUDA_VISIBLE_DEVICES.")
         # SLURM can show each task only its own GPU.
-        torch.cuda.set_device(index := self.local_rank % torch.cuda.device_count())
+        torch.cuda.set_device(index := self.local_rank % (visible := torch.cuda.device_count()))
+        places = self.gather((socket.gethostname(), str(torch.cuda.get_device_properties(index).uuid), visible))
+        _check_places(places)
         return torch.device("cuda", index)
 
     def share(self, count: int) -> range:
@@ -95,6 +105,36 @@ def _contact() -> Iterator[None]:
         raise
     except RuntimeError as error:
         raise TeamBroken(
-            f"Another process has stopped or cannot be reached ({first_line(error)}). Its own output has the cause. "
+            f"Another process has stopped or cannot be reached ({_cause(error)}). {network_remedy(error)} "
             "The same command resumes a run from its last checkpoint."
         ) from error
+
+
+def _cause(error: Exception) -> str:
+    """The error's first line, and the reason that NCCL puts at its end."""
+    reason = " ".join(str(error).partition("Last error:")[2].split("Exception raised from")[0].split())
+    return f"{first_line(error)}; last error: {reason[:400]}" if reason else first_line(error)
+
+
+def network_remedy(error: Exception) -> str:
+    """What to try after an exchange between processes has failed."""
+    if "nccl" in str(error).lower():
+        return "NCCL_DEBUG=INFO makes NCCL say more, and NCCL_SOCKET_IFNAME chooses its network."
+    if re.search(r"connectFullMesh|Unable to find (address|interface)|Unable to resolve|gloo.*connect\b", str(error)):
+        return GLOO_REMEDY
+    return "Its own output has the cause."
+
+
+def _check_places(places: list[tuple[str, str, int]]) -> None:
+    """Look over each process's host, the identity of its GPU, and how many GPUs it sees."""
+    for (host, _), count in Counter(place[:2] for place in places).items():
+        if count > 1:
+            raise UserError(
+                f"{count} processes would share one GPU of {host}, which NCCL refuses. Start one process for each GPU, "
+                "as with srun --ntasks-per-node=N --gpus-per-node=N."
+            )
+    if any(count > 1 for count in Counter(host for host, _, visible in places if visible == 1).values()):
+        logging.getLogger(__name__).warning(
+            "warning: each process sees only its own GPU, as under --gpus-per-task=1, and NCCL may fail to connect "
+            "them. If it does, ask for --gpus-per-node instead."
+        )

@@ -1,11 +1,13 @@
 """The gradient scaler: scales the loss for float16, and keeps non-finite steps from the weights without waiting."""
 
 from collections.abc import Collection, Iterable, Mapping
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
 _FIRST_SCALE, _GROWTH_INTERVAL = 2.0**16, 2000  # as torch's GradScaler
+_HEEDS_FOUND_INF = ("cpu", "cuda")
 
 
 class GradientScaler(nn.Module):
@@ -28,11 +30,16 @@ class GradientScaler(nn.Module):
         return self.scale if self.scaling else 1.0
 
     @torch.no_grad()
-    def step(self, optimisers: Collection[torch.optim.Optimizer], losses: Mapping[str, Tensor]) -> None:
-        """Step the fused optimisers, unless something is not finite. A norm that overflows would ruin Adam too."""
-        norms = torch._foreach_norm(gradients_of(optimisers))
-        bad = ~torch.stack([*norms, *losses.values()]).isfinite().all()
-        for optimiser in optimisers:
+    def step(self, optimisers: Collection[torch.optim.Optimizer], losses: Mapping[str, Tensor]) -> list[Tensor]:
+        """Step the fused optimisers, unless something is not finite. Returns the norm of each one's gradient.
+
+        A norm that overflows would ruin Adam too.
+        """
+        parts = [torch._foreach_norm(gradients_of([x]) or [self.scale * 0]) for x in optimisers]
+        bad = ~torch.stack([*chain(*parts), *losses.values()]).isfinite().all()
+        norms = [(torch.stack(x).float() / self.factor()).norm() for x in parts]
+        # Elsewhere, as on Apple's GPUs, fused Adam may ignore `found_inf`, so there it is worth waiting for the answer.
+        for optimiser in optimisers if bad.device.type in _HEEDS_FOUND_INF or not bad else ():
             # The attributes through which GradScaler tells a fused optimiser to unscale, or to do nothing.
             vars(optimiser).update(grad_scale=self.scale if self.scaling else None, found_inf=bad.float())
             optimiser.step()
@@ -42,6 +49,7 @@ class GradientScaler(nn.Module):
             grow = self.good_steps.add_(1) >= _GROWTH_INTERVAL
             self.scale.mul_(torch.where(bad, 0.5, 1.0 + grow)).clamp_(2.0**-10, 2.0**24)
             self.good_steps.mul_(~(bad | grow))
+        return norms
 
 
 def gradients_of(optimisers: Iterable[torch.optim.Optimizer]) -> list[Tensor]:

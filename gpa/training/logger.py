@@ -15,6 +15,7 @@ from gpa.storage import write_text, writing
 from gpa.training.attention_health import collapse_warning
 from gpa.training.checkpoints import Progress
 from gpa.training.destinations import Destinations
+from gpa.training.health import Pace, health_warnings
 from gpa.training.run_folder import LOG_NAME
 from gpa.training.settings import TrainerSettings
 from gpa.training.validation import Validation
@@ -50,6 +51,7 @@ class RunLogger:
         self._sums = {name: torch.tensor(pair, device=device) for name, pair in unlogged.items()}
         self._skipped = lines[-1].get("skipped_steps", 0) if lines else 0
         write_text(self._path, "".join(f"{json.dumps(line)}\n" for line in lines))
+        self.pace, self._device, self._warned = Pace(), device, set[str]()
         self._send = destinations.send if destinations else lambda *_: None
         self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=None, leave=False)
 
@@ -68,16 +70,24 @@ class RunLogger:
         self._sums, self.last_step = {}, step
         skipped = {"skipped_steps": skipped_steps, "skipped_images": self.progress.skipped_images}
         figures |= {name: count for name, count in skipped.items() if count}
+        pace, self.pace = self.pace, Pace()
+        health = {name: means.pop(name) for name in list(means) if name.endswith(("_logit", "_gradient_norm"))}
+        health |= pace.figures(self.options.batch_size, self._device)
         line = {"step": step, "images": step * self.options.batch_size, "seconds": self.progress.seconds}
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
-            print(json.dumps(line | means | figures), file=file, flush=True)
+            print(json.dumps(line | means | health | figures), file=file, flush=True)
             os.fsync(file.fileno())
         tags = {name.replace("_", "/", 1): value for name, value in figures.items()}
+        tags |= {f"health/{name}": value for name, value in health.items()}
         self._send("add_numbers", step, {f"loss/{name}": value for name, value in means.items()} | tags)
         with tqdm.external_write_mode():
             if skipped_steps > self._skipped:
                 _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
                 self._skipped = skipped_steps
+            warnings = health_warnings(health, pace.steps)
+            for subject in warnings.keys() - self._warned:
+                _log.warning("warning: %s", warnings[subject])
+            self._warned = set(warnings)
             if warning := collapse_warning(validation.health or {}):
                 _log.warning("warning: %s", warning)
             if validation.grid:

@@ -1,13 +1,11 @@
 """The training loop. Every process of a team runs it, and the main one also keeps the run's folder."""
 
 import logging
-import os
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 
-from gpa.data.batches import PairStream
 from gpa.data.figures import FIGURES
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL_NAME, saved_step
@@ -20,6 +18,7 @@ from gpa.training.destinations import Destinations
 from gpa.training.ema import saved_buffers
 from gpa.training.faults import BadFiles, explained, refuse_divergence
 from gpa.training.fine_tuning import start_from
+from gpa.training.loading import load_batches, pair_stream
 from gpa.training.logger import RunLogger
 from gpa.training.run_folder import CHECKPOINTS_NAME, claimed, refuse_conflicts, write_config
 from gpa.training.settings import TrainSettings
@@ -90,8 +89,8 @@ class _Run:
 
     def until_spent(self, signals: Sequence[int]) -> None:
         trainer, options, progress = self.trainer, self.options, self.progress
-        bad_files = BadFiles(self.data.whole, options.max_bad_share)
-        with closing(_stream(trainer, self.data).batches(progress.step, self._workers(), trainer.device)) as batches:
+        bad_files, first = BadFiles(self.data.whole, options.max_bad_share), progress.step
+        with closing(load_batches(trainer, self.data, first)) as batches:
             while not self._spent():
                 start = time.perf_counter()
                 try:
@@ -99,6 +98,7 @@ class _Run:
                 except Exception:
                     self._save()  # the fault is the data's, and the run is whole
                     raise
+                waiting = time.perf_counter() - start if progress.step > first else 0.0  # the workers start first
                 losses = trainer.step(batch, progress.step, progress.seconds)
                 progress.step += 1
                 if trainer.device.type == "cpu" or progress.step % options.log_every == 0:
@@ -112,7 +112,8 @@ class _Run:
                     bad_files.add(bad)
                 stop = [number for _, _, numbers in news for number in numbers]
                 if self.logger:
-                    self.logger.add(losses)
+                    self.logger.add(losses | trainer.health)
+                    self.logger.pace.add(news[0][0], waiting)
 
                 if self._validation_is_due() or progress.step % options.log_every == 0:
                     self._refuse_lost_folder()
@@ -166,12 +167,6 @@ class _Run:
     def _spent(self) -> bool:
         return self.options.spent_by(self.progress.step, self.progress.seconds)
 
-    def _workers(self) -> int:
-        if self.options.workers != "auto":
-            return self.options.workers
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        return 0 if self.trainer.device.type == "cpu" else max(1, min(8, cores // self.options.devices))
-
 
 def _following(main: TrainSettings, own: TrainSettings) -> TrainSettings:
     """The main process's settings, which alone has seen the stored run, with this machine's own paths."""
@@ -181,17 +176,11 @@ def _following(main: TrainSettings, own: TrainSettings) -> TrainSettings:
     return replace(main, data=data, perceptual=perceptual)
 
 
-def _stream(trainer: Trainer, data: TrainingData) -> PairStream:
-    settings, options = trainer.settings, trainer.settings.trainer
-    draws, part = (settings.seed, settings.loss.affine_noise, options.mirror), trainer.team.share(options.batch_size)
-    return PairStream(data.examples, settings.model.size, options.batch_size, *draws, part, options.sources)
-
-
 def _rehearse(trainer: Trainer, data: TrainingData) -> None:
     """Run the user's own classes on one batch, so that a mistake shows before anything is written."""
     if foreign_classes(asdict(replace(trainer.settings, loggers={}))):
         buffers = [(x, x.clone()) for network in trainer.networks.values() for x in saved_buffers(network)]
-        trainer.accumulate_gradients(_stream(trainer, data).batch(0).to(trainer.device), 0)
+        trainer.accumulate_gradients(pair_stream(trainer, data).batch(0).to(trainer.device), 0)
         for buffer, before in buffers:
             buffer.copy_(before)
         with blamed_on("Probing the attention layers"):

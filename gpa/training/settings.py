@@ -22,7 +22,10 @@ from gpa.models import Architecture, AttentionPlan
 from gpa.plugins import Spec
 
 Share = Annotated[float, Field(ge=0, lt=1)]
-_TERM_NAME = re.compile(r"(?!(step|images|seconds|discriminator|r1)$|(validation|attention|skipped|baseline)_)[\w-]+")
+_TERM_NAME = re.compile(
+    r"(?!(step|images|seconds|discriminator|r1|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
+    r".*_gradient_norm)$|(validation|attention|skipped|baseline)_)[\w-]+"
+)
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from gpa.attention import PerformerAttention
 from gpa.attention.backends import named_backend
+from gpa.attention.tensors import without_tf32
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import Batch
 from gpa.data.canvas import to_signed
@@ -34,6 +35,7 @@ class Trainer:
         options = settings.trainer
         self.dtype = choose_dtype(options.precision, device)
         self.scaler = GradientScaler(scaling=self.dtype == torch.float16).to(device)
+        self.health: dict[str, Tensor] = {}  # the last step's mean logits and gradient norms
         self._check_backend()
 
         torch.manual_seed(settings.seed)
@@ -81,10 +83,12 @@ class Trainer:
         for name, optimiser in self.optimisers.items():
             rate = options.discriminator_learning_rate if name in self._discriminators else None
             optimiser.param_groups[0]["lr"] = (rate or options.learning_rate) * rate_factor(options, step, seconds)
-        self.scaler.step(self.optimisers.values(), losses)
+        norms = self.scaler.step(self.optimisers.values(), losses)
+        self.health |= {f"{name}_gradient_norm": x for name, x in zip(self.optimisers, norms, strict=True)}
         update_ema(self.ema, self.generator, options, step)
         return losses
 
+    @without_tf32(convolutions=False)  # coordinates cancel in the attention's products, and in their gradients
     def accumulate_gradients(self, batch: Batch, step: int) -> dict[str, Tensor]:
         """The gradients of the whole batch's mean losses, from this process's part of it, a micro-batch at a time."""
         size = self.settings.trainer.batch_size
@@ -96,6 +100,7 @@ class Trainer:
                 totals[name] = losses.sum() / size + totals.get(name, 0)
         if self.team.size > 1:
             self._all_reduce(totals)
+        self.health = {name: totals.pop(name) for name in list(totals) if name.endswith(("real_logit", "fake_logit"))}
         return totals
 
     def _run_backward(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
@@ -104,7 +109,7 @@ class Trainer:
         The source is encoded once. Each drawn image runs back only as far as that code, so one is in memory at a time.
         """
         sources = to_signed(batch.sources)
-        with self._autocast():
+        with self.autocast():
             encoded, layout = tree_flatten(self._encode(sources, batch.source_poses))
         leaves = {
             n: x.detach().requires_grad_() for n, x in enumerate(encoded) if torch.is_tensor(x) and x.requires_grad
@@ -115,7 +120,7 @@ class Trainer:
         if used := [n for n, leaf in leaves.items() if leaf.grad is not None]:
             torch.autograd.backward([encoded[n] for n in used], [leaves[n].grad for n in used])
         del encoded, leaves, code
-        with self._autocast():
+        with self.autocast():
             on_real = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
         yield from self._backward(on_real, [])
 
@@ -124,7 +129,7 @@ class Trainer:
         if task == "affine":
             affine = batch.affine
             target, pose = warp_images(source, affine), warp_poses(batch.source_pose, affine, self.settings.model.size)
-        with self._autocast():
+        with self.autocast():
             drawing = self._draw(code, pose)
             return self.objective.on_drawn(
                 task, Sample(drawing.image, target, source, pose, batch.source_pose, affine, drawing.copied, step)
@@ -154,7 +159,8 @@ class Trainer:
         # Running statistics follow the main process's, as under DistributedDataParallel.
         self.team.broadcast(x for network in self.networks.values() for x in saved_buffers(network))
 
-    def _autocast(self) -> torch.autocast:
+    def autocast(self) -> torch.autocast:
+        """The run's mixed precision."""
         return torch.autocast(self.device.type, self.dtype, enabled=self.dtype != torch.float32)
 
     def _seed(self, step: int) -> None:

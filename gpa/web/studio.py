@@ -18,13 +18,13 @@ from gpa.data.files import decode_text
 from gpa.data.images import read_image
 from gpa.data.poses.files import choose_person, parse_people
 from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.explaining import choose_level, draw_and_record
 from gpa.inference.framing import Move, as_in_training, onto
 from gpa.inference.inputs import as_person, as_pose
 from gpa.inference.model import Model
 from gpa.marking import marks
-from gpa.pretrained import MissingWeights
 from gpa.web.guards import MAX_UPLOAD
 
 _WORKING_SIDE = 1024

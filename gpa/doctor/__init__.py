@@ -1,0 +1,1 @@
+"""`gpa doctor`: proves a training run on this machine in a few minutes."""

@@ -1,0 +1,60 @@
+"""A run's pace and memory, and the warnings that its log gives cause for."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+
+SLOW_LOADER = 0.3  # the share of the time spent waiting from which the loader is the bottleneck
+_WON = 8.0  # the gap between the mean logits at which about one image in fifty is misjudged, or fewer
+_FEWEST_STEPS = 10  # from which a mean is worth a warning
+
+
+@dataclass
+class Pace:
+    """The steps since the log's last line: their seconds in all, and those spent waiting for their batches."""
+
+    steps: int = 0
+    seconds: float = 0.0
+    waiting: float = 0.0
+
+    def add(self, seconds: float, waiting: float) -> None:
+        self.steps, self.seconds, self.waiting = self.steps + 1, self.seconds + seconds, self.waiting + waiting
+
+    def figures(self, batch_size: int, device: torch.device) -> dict[str, float]:
+        """The pace under its names in the log."""
+        if not self.seconds:
+            return {}
+        rate, wait = self.steps * batch_size / self.seconds, self.waiting / self.seconds
+        return {"images_per_second": rate, "loader_wait": wait, "peak_memory": peak_memory(device)}
+
+
+def peak_memory(device: torch.device) -> int:
+    """The most bytes that this process has held: on a GPU allocated, and elsewhere resident. 0 on Windows."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device)
+    if sys.platform == "win32":
+        return 0
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def health_warnings(line: Mapping[str, float], steps: int) -> dict[str, str]:
+    """What is wrong by a line of the log that averages so many `steps`, by its subject."""
+    warnings = {}
+    for prefix in (name.removesuffix("real_logit") for name in line if name.endswith("real_logit")):
+        real, fake = line[f"{prefix}real_logit"], line.get(f"{prefix}fake_logit")
+        if fake is not None and real - fake > _WON:
+            warnings[prefix] = (
+                f"the {prefix}discriminator has won: its mean logit is {real:.1f} for photos and {fake:.1f} for drawn "
+                "images, so it teaches little. If that lasts, resume with a lower trainer.discriminator_learning_rate, "
+                "or start again with a higher loss.r1_gamma or with trainer.mirror=true."
+            )
+    if line.get("loader_wait", 0) > SLOW_LOADER:
+        warnings["loader"] = (
+            f"the loader is the bottleneck: {line['loader_wait']:.0%} of the time goes to waiting for batches. Raise "
+            "trainer.workers and the job's CPU cores, or copy the data to a local disk."
+        )
+    return warnings if steps >= _FEWEST_STEPS else {}
