@@ -27,6 +27,7 @@ weights:  # local files in place of the downloads
   alexnet: null
   resnet50: null
   dinov2: null
+  detector: null
   loss: null
 cache: null  # for the real images' features; by default ~/.cache/gpa
 batch_size: 4

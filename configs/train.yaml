@@ -98,7 +98,7 @@ validation:  # outfits held out of the training split
   metrics: [ssim, l1, garment_delta_e]  # any of gpa evaluate's; they are logged beside the baselines'
   best: l1  # the metric that chooses best.safetensors
   extra_metrics: {}  # your own: +validation.extra_metrics.NAME={_target_:pkg.Metric}
-  weights: {inception: null, alexnet: null, resnet50: null, dinov2: null}  # local files in place of the downloads
+  weights: {inception: null, alexnet: null, resnet50: null, dinov2: null, detector: null}  # in place of the downloads
 
 loggers:  # beside log.jsonl; null drops one
   tensorboard: {_target_: gpa.loggers.tensorboard.TensorBoard}

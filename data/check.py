@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import numpy as np
 from tqdm import tqdm
 
 from gpa.data.photos import Photo
+from gpa.data.poses.checking import misfit
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import GroupedSplit, Split
@@ -33,6 +33,15 @@ def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
             "detect the keypoints again; otherwise set data.frame."
         )
         problems.append(Problem("error", "wrong frame", root, None, message))
+    if (
+        photos
+        and not any(_has_joints(photo) for photo in split.photos)
+        and all(x.severity == "warning" for x in problems)
+    ):
+        message = (
+            "none of its photos has a single joint, so there is no pose to learn from. Detect the keypoints again."
+        )
+        problems.append(Problem("error", "no poses", root, None, message))
     return problems
 
 
@@ -57,6 +66,13 @@ def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:
     return None
 
 
+def _has_joints(photo: Photo) -> bool:
+    try:
+        return bool(photo.pose[:, 2].any())
+    except UserError:
+        return False
+
+
 def _check_photo(photo: Photo) -> list[Problem]:
     try:
         photo.image(8)
@@ -66,14 +82,8 @@ def _check_photo(photo: Photo) -> list[Problem]:
         pose = photo.pose
     except UserError as error:
         return [Problem.of(error, "unreadable pose", photo.pose_path)]
-    joints = pose[pose[:, 2] > 0, :2] / photo.size
-    kind: Kind = "doubtful pose" if len(joints) else "empty pose"
+    kind: Kind = "doubtful pose" if pose[:, 2].any() else "empty pose"
     problems = [Problem("warning", kind, photo.pose_path, None, doubt) for doubt in photo.doubts]
-    if len(joints):
-        outside = int((abs(joints - 0.5) > 0.55).any(1).sum())
-        # Keypoints found on a smaller copy huddle in the top left corner.
-        if outside > len(joints) / 4 or (len(joints) > 8 and np.max(joints) < 0.45):
-            where = f"{outside} of {len(joints)} joints lie outside" if outside else "all joints lie in the top left of"
-            message = f"{where} its {photo.size[0]} × {photo.size[1]} px."
-            problems.append(Problem("warning", "keypoints do not fit", photo.path, None, message))
+    if message := misfit(pose, photo.size):
+        problems.append(Problem("warning", "keypoints do not fit", photo.path, None, message))
     return problems

@@ -23,15 +23,18 @@ _STRAY = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
 
 def read_text(path: Path) -> str:
     """A user's text file, as `decode_text` gives it."""
+    return decode_text(read_bytes(path), path)
+
+
+def read_bytes(path: Path) -> bytes:
     try:
         if not path.is_file():
             raise UserError(f"{path}: there is no such file. Check the path.")
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise UserError(f"{path}: it is larger than {MAX_TEXT_BYTES // 10**6} MB. Split it into smaller files.")
-        raw = path.read_bytes()
+        return path.read_bytes()
     except OSError as error:
         raise UserError(f"{path}: cannot be read ({first_line(error)}). Check its permissions.") from error
-    return decode_text(raw, path)
 
 
 def decode_text(raw: bytes, path: Path) -> str:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+from pi_heif import register_heif_opener
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
 from gpa.data.canvas import WHITE, Size
@@ -14,16 +15,32 @@ from gpa.errors import UserError, first_line
 
 MAX_PIXELS = 80_000_000
 MAX_IMAGE_BYTES = 500_000_000
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM")
-_SUFFIXES = (".jpg", ".jpeg", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm")
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
+_SUFFIXES = (
+    ".jpg",
+    ".jpeg",
+    ".jfif",
+    ".png",
+    ".webp",
+    ".bmp",
+    ".tif",
+    ".tiff",
+    ".gif",
+    ".ppm",
+    ".avif",
+    ".heic",
+    ".heif",
+)
+
+register_heif_opener()
 
 
 def is_image_name(name: str) -> bool:
     return name.lower().endswith(_SUFFIXES)
 
 
-def read_image(path: Path, shrink: int = 1, content: bytes | None = None) -> Image.Image:
-    """An image file as upright 8-bit RGB, with any transparency composited on white.
+def read_image(path: Path, shrink: int = 1, content: bytes | None = None, keep_alpha: bool = False) -> Image.Image:
+    """An image file as upright 8-bit RGB, with any transparency composited on white unless `keep_alpha`.
 
     A JPEG may come up to `shrink` times smaller, which decodes several times faster. With `content`, `path` is
     only a name.
@@ -31,7 +48,7 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None) -> Ima
     with _opened(path, content) as file:
         if shrink > 1:
             file.draft(None, (max(1, file.width // shrink), max(1, file.height // shrink)))
-        return as_rgb(file)
+        return ImageOps.exif_transpose(file) if keep_alpha and file.has_transparency_data else as_rgb(file)
 
 
 def as_rgb(image: Image.Image) -> Image.Image:
@@ -64,12 +81,11 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
     except FileNotFoundError as error:
         raise UserError(f"{path}: there is no such image. Restore it, or remove what refers to it.") from error
     except Image.DecompressionBombError as error:
-        raise UserError(
-            f"{path}: it has more than {MAX_PIXELS:,} pixels or {MAX_IMAGE_BYTES // 10**6} MB. Save a smaller copy."
-        ) from error
+        limit = f"{MAX_PIXELS:,} pixels" + f" or {MAX_IMAGE_BYTES // 10**6} MB" * (content is None)
+        raise UserError(f"{path}: it has more than {limit}. Save a smaller copy.") from error
     except UnidentifiedImageError as error:
         raise UserError(f"{path}: it is not an image of a known kind. Replace it with a JPEG, PNG or WebP.") from error
-    except (OSError, ValueError, SyntaxError, TypeError, EOFError, struct.error) as error:
+    except (OSError, ValueError, SyntaxError, TypeError, EOFError, RuntimeError, struct.error) as error:
         raise UserError(
             f"{path}: cannot be read as an image ({first_line(error)}). Replace it with a whole JPEG, PNG or WebP."
         ) from error

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from gpa.data.canvas import Size
 from gpa.data.check import check_overlap, check_photos
-from gpa.data.figures import FIGURES, TURNING_FIGURES, figure_split
+from gpa.data.figures import BUILT_IN
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import ReadOptions
 from gpa.data.problems import Kind, warn_or_refuse
@@ -30,8 +30,8 @@ class DataSource(ReadOptions):
         """
         if not self.root:
             raise UserError(f"data.root is not set. Pass data.root=DIR. {self.instructions}")
-        if self.root in (FIGURES, TURNING_FIGURES):
-            return figure_split(split, figure_size, turning=self.root == TURNING_FIGURES)
+        if self.root in BUILT_IN:
+            return BUILT_IN[self.root](split, figure_size)
         root = Path(self.root).expanduser()
         reading = read_split(root, split, self)
         problems = list(reading.problems)
@@ -41,7 +41,7 @@ class DataSource(ReadOptions):
         except UserError as error:
             _log.warning("warning: the %s split cannot be read: %s", other, first_line(error))
         problems += check_photos(root, reading.split, quick=True)
-        warn_or_refuse([problem for problem in problems if problem.kind == "wrong frame"], skip_bad=False)
+        warn_or_refuse([problem for problem in problems if problem.kind in ("wrong frame", "no poses")], skip_bad=False)
         gone = sum(problem.kind in _GONE_BAD for problem in problems)
         if gone and gone <= math.ceil(bad_share * reading.split.files):
             problems = [replace(x, severity="warning") if x.kind in _GONE_BAD else x for x in problems]
@@ -56,6 +56,6 @@ class DataSource(ReadOptions):
 
     def anchored(self) -> "DataSource":
         """The same source, from any working directory."""
-        if not self.root or self.root in (FIGURES, TURNING_FIGURES):
+        if not self.root or self.root in BUILT_IN:
             return self
         return replace(self, root=str(Path(self.root).expanduser().resolve()))

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 from gpa import moved  # noqa: F401  (first, so that its import hook sees every module)
 from gpa.attention import GridAttention, grid_attention
@@ -20,12 +20,13 @@ def load(
     device: str = "auto",
     detector_weights: str | PathLike[str] | None = None,
     allow: Collection[str] = (),
+    detector: Literal["auto", "mediapipe", "rcnn"] = "auto",
 ) -> "Model":
     """A trained model with a `morph` method, from a run's folder, a .safetensors file or hf://USER/REPOSITORY.
 
-    `detector_weights` is a local file of Keypoint R-CNN's, for photos that come without keypoints. `allow`
+    `detector` finds the keypoints of photos that come without, and `detector_weights` is a local file for it. `allow`
     names the classes of your own, such as "pkg.Layer", that the model may import.
     """
     from gpa.inference.model import Model  # so that the layer alone needs only torch
 
-    return Model(model, device, detector_weights, allow)
+    return Model(model, device, detector_weights, allow, detector)

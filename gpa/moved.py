@@ -36,6 +36,7 @@ MOVED = {
     "gpa.attention.inputs:widen": "gpa.attention.tensors:widen",
     "gpa.attention.inputs:without_autocast": "gpa.attention.tensors:without_autocast",
     "gpa.processes.launching:is_launched": "gpa.processes.meeting:is_launched",
+    "gpa.data.poses.orders:looks_scrambled": "gpa.data.poses.checking:looks_scrambled",
     "gpa.data.splits:stable_hash": "gpa.data.sampling:stable_hash",
     "gpa.data.splits:spread": "gpa.data.sampling:spread",
     "gpa.data.tables:MAX_LINE": "gpa.data.tables.cells:MAX_LINE",

@@ -3,7 +3,7 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-scripts/install.sh video,web
+scripts/install.sh detect,video,web
 .venv/bin/python train.py experiment=demo run_dir=runs/demo trainer.max_hours=0.075 "$@"
 .venv/bin/python evaluate.py checkpoint=runs/demo 'metrics=[ssim,l1]'
 .venv/bin/python scripts/write_examples.py runs/examples

@@ -7,15 +7,26 @@ import torch
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
+from gpa.downloads import Download
 from tests import datasets
 from tests.runs import gpa
+from tests.weights import save_resnet50
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
 
+# Both reach the processes that tests start. Only scripts/test_gpu.sh shows the tests a GPU.
+GPU = os.environ.get("GPA_TEST_DEVICE")
+os.environ |= {"GPA_OFFLINE": "1"} | ({} if GPU else {"CUDA_VISIBLE_DEVICES": ""})
+
 SAMPLES = Path(os.environ.get("GPA_SAMPLE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not GPU:
+        pytest.skip("scripts/test_gpu.sh runs it")
 
 
 @pytest.fixture(autouse=True)
@@ -45,15 +56,38 @@ def samples():
 
 
 @pytest.fixture
-def offline(monkeypatch, tmp_path_factory):
-    """Downloads fail, as on a cluster node without a network."""
+def offline(monkeypatch):
+    """No weights are in the cache, as on a fresh cluster node."""
+    monkeypatch.setattr(Download, "cached", lambda _: None)
 
-    def refuse(*args, **kwargs):
-        raise OSError("no network")
 
-    monkeypatch.setenv("TORCH_HOME", str(tmp_path_factory.mktemp("torch")))
-    monkeypatch.setattr(torch.hub, "download_url_to_file", refuse)
-    monkeypatch.setattr("gpa.pretrained._from_hub", refuse)
+@pytest.fixture
+def online(monkeypatch):
+    """For a test that needs a download, or has pointed it at a mock."""
+    monkeypatch.delenv("GPA_OFFLINE")
+
+
+@pytest.fixture
+def tf32():
+    """TF32 switched on from outside, as NVIDIA's containers have it."""
+    torch.set_float32_matmul_precision("high")
+    yield
+    torch.set_float32_matmul_precision("highest")
+
+
+@pytest.fixture(scope="session")
+def resnet18(tmp_path_factory):
+    """The options for a perceptual network with random weights."""
+    path = save_resnet50(tmp_path_factory.mktemp("resnet") / "resnet18.safetensors", "resnet18")
+    return "perceptual=resnet18", f"perceptual.weights={path}"
+
+
+@pytest.fixture(scope="session")
+def bundle(tmp_path_factory):
+    """MediaPipe's real weights."""
+    from tests.landmarker import make_bundle
+
+    return make_bundle(tmp_path_factory.mktemp("landmarker"))
 
 
 @pytest.fixture(scope="session")

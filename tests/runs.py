@@ -19,6 +19,7 @@ from gpa.cli.train import compose_settings
 ROOT = Path(__file__).parents[1]
 TINY = (
     "guide=none",
+    "data.root=builtin:figures",
     "model.height=32",
     "model.width=32",
     "model.channels=[8,8,8]",

@@ -34,9 +34,9 @@ def save_torchvision_inception(path):
     return path
 
 
-def save_resnet50(path):
+def save_resnet50(path, name="resnet50"):
     torch.manual_seed(0)
-    save_file(timm.create_model("resnet50").state_dict(), path)
+    save_file(timm.create_model(name).state_dict(), path)
     return path
 
 

@@ -6,7 +6,7 @@ defaults:
   - override /perceptual: pyramid
 
 data:
-  root: builtin:figures
+  root: builtin:scenes
 loss:
   adversarial: 0.0
 trainer:

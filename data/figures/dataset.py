@@ -15,8 +15,8 @@ from gpa.data.splits import Group, GroupedSplit, Split
 FIGURES, TURNING_FIGURES = "builtin:figures", "builtin:turning"
 """The values of `data.root` that stand for them. Every other turning figure shows its back, which has another top."""
 
-_OUTFITS = {"train": range(1000, 3000), "test": range(100)}
-_FACE = [JOINTS.index(name) for name in ("nose", "right_eye", "left_eye")]
+OUTFITS = {"train": range(1000, 3000), "test": range(100)}
+FACE = [JOINTS.index(name) for name in ("nose", "right_eye", "left_eye")]
 
 
 class Figure(Photo):
@@ -32,7 +32,7 @@ class Figure(Photo):
     @property
     def pose(self) -> Pose:
         if self.back:
-            return make_pose(self._joints()[OTHER_SIDE], ~np.isin(np.arange(len(JOINTS)), _FACE))
+            return make_pose(self._joints()[OTHER_SIDE], ~np.isin(np.arange(len(JOINTS)), FACE))
         return make_pose(self._joints())
 
     def image(self, shrink: int = 1) -> Image.Image:
@@ -45,5 +45,5 @@ class Figure(Photo):
 def figure_split(split: str, size: Size, turning: bool = False) -> Split:
     """A split of the figures, each outfit in several poses. No outfit is in both splits."""
     poses = range(6 if split == "train" else 4 if turning else 2)
-    groups = [[Figure(outfit, n, size, turning and n % 2 == 1) for n in poses] for outfit in _OUTFITS[split]]
+    groups = [[Figure(outfit, n, size, turning and n % 2 == 1) for n in poses] for outfit in OUTFITS[split]]
     return GroupedSplit([Group(photos[0].outfit, photos) for photos in groups])

@@ -69,6 +69,25 @@ class Outfit:
         )
 
 
+@dataclass(frozen=True)
+class Build:
+    """How stout a figure is, and how its cloth catches the light."""
+
+    girth: float = 1.0  # of the limbs and the head
+    chest: float = 0.31  # half of the torso's width, without its rounded edge
+    shade: float = 0.0
+    folds: tuple[float, float] = (0.0, 0.0)  # waves for each torso length, across and along a limb
+
+    def shaded(
+        self, colours: Colour | np.ndarray, across: np.ndarray, along: np.ndarray, rim: np.ndarray
+    ) -> np.ndarray:
+        """The colours, darker towards a limb's `rim` and in the folds."""
+        folds = np.sin(self.folds[0] * across + 2 * np.sin(self.folds[1] * along)) * np.cos(
+            self.folds[1] * (along + across)
+        )
+        return (np.asarray(colours) * (1 + self.shade * (0.6 * folds - rim))[:, None]).clip(0, 255)
+
+
 def random_joints(rng: np.random.Generator, size: Size) -> np.ndarray:
     """A standing pose that faces the viewer: (18, 2) in pixels, inside an image of `size`."""
 
@@ -96,18 +115,27 @@ def random_joints(rng: np.random.Generator, size: Size) -> np.ndarray:
     return (joints - low) * scale + slack * rng.uniform(0.2, 0.8, 2) - 0.5
 
 
-def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size, face: bool = True) -> Image.Image:
-    """The figure on white, drawn at twice the size and averaged down. Without a `face` it is seen from behind."""
+def draw_figure(
+    outfit: Outfit,
+    joints: np.ndarray,
+    size: Size,
+    face: bool = True,
+    build: Build | None = None,
+    background: np.ndarray | None = None,
+) -> Image.Image:
+    """The figure on white or a `background`, drawn at twice the size. Without a `face` it is seen from behind."""
+    build = build or Build()
     points = (joints + 0.5) * 2 - 0.5
     neck, pelvis = points[1], (points[8] + points[11]) / 2
     unit = float(np.linalg.norm(pelvis - neck))
-    pixels = np.full((size[1] * 2, size[0] * 2, 3), 255, np.uint8)
+    pixels = np.full((size[1] * 2, size[0] * 2, 3), 255, np.uint8) if background is None else background
 
     def limb(start: np.ndarray, end: np.ndarray, radius: float, paint: Paint, half_width: float = 0.0) -> None:
         """A limb's mask: all within `radius` of the segment, after widening that to a rectangle of `half_width`."""
+        radius *= build.girth
         reach = (radius + half_width) * unit + 1
         left, top = np.maximum(np.minimum(start, end) - reach, 0).astype(int)
-        right, bottom = (np.maximum(start, end) + reach + 1).astype(int)
+        right, bottom = np.maximum(np.maximum(start, end) + reach + 1, 0).astype(int)
         window = pixels[top:bottom, left:right]
         x = (np.arange(window.shape[1]) + left - start[0]) / unit
         y = (np.arange(window.shape[0])[:, None] + top - start[1]) / unit
@@ -116,14 +144,19 @@ def draw_figure(outfit: Outfit, joints: np.ndarray, size: Size, face: bool = Tru
         across, along = x * dy - y * dx, x * dx + y * dy
         outside = np.maximum(abs(across) - half_width, 0) ** 2 + (along - along.clip(0, length / unit)) ** 2
         inside = outside < radius**2
-        window[inside] = paint(across[inside], along[inside]) if callable(paint) else paint
+        colours = paint(across[inside], along[inside]) if callable(paint) else paint
+        window[inside] = (
+            build.shaded(colours, across[inside], along[inside], outside[inside] / radius**2)
+            if build.shade and radius
+            else colours
+        )
 
     for hip in (8, 11):
         limb(points[hip + 1], points[hip + 2], 0.14, outfit.bottom.cloth if outfit.bottom.long else outfit.skin)
         limb(points[hip], points[hip + 1], 0.2, outfit.bottom.cloth)
         limb(points[hip + 2], points[hip + 2], 0.15, outfit.shoes)
     limb(neck, points[0], 0.1, outfit.skin)
-    limb(neck + (pelvis - neck) * 0.04, neck + (pelvis - neck) * 0.9, 0.12, outfit.top.chest, half_width=0.31)
+    limb(neck + (pelvis - neck) * 0.04, neck + (pelvis - neck) * 0.9, 0.12, outfit.top.chest, half_width=build.chest)
     crown = points[0] + (points[0] - neck) * 0.2
     limb(crown, crown, 0.26, outfit.hair)
     limb(points[0], points[0], 0.22, outfit.skin if face else outfit.hair)

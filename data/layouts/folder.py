@@ -7,13 +7,13 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from gpa.data.canvas import AS_IT_IS
-from gpa.data.files import list_files
+from gpa.data.files import list_files, read_bytes, read_text
 from gpa.data.images import is_image_name
 from gpa.data.layouts.listed import frame_of
 from gpa.data.layouts.nted import text_points
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import FilePhoto, Photo
-from gpa.data.poses.files import choose_person, read_people
+from gpa.data.poses.files import KeypointFile, is_keypoint_name
 from gpa.data.poses.frames import KeypointFrame
 from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import Pose, make_pose
@@ -26,14 +26,29 @@ TEST_SHARE = 0.1
 _PHOTO_FOLDERS = ("image", "images", "img", "imgs", "photo", "photos")
 _SPLIT_FOLDERS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _SPLIT_FOLDERS |= dict.fromkeys(("val", "valid", "validation"), "val")
-_POSE_NAME = re.compile(r"(.+?)(?:\.(?:jpe?g|png|webp))?(?:[_.-](?:keypoints|pose|openpose))?\.(json|txt)")
+_POSE_NAME = re.compile(
+    r"(.+?)(?:\.(?:jpe?g|png|webp|heic|avif))?(?:[_.-](?:keypoints|pose|openpose|candidate))?\.(json|txt|npy)"
+)
+_MOST_LISTS = 20  # files that describe many photos
 Parts = tuple[str, ...]
+Listed = tuple[KeypointFile, str]
 
 
 class FolderPhoto(FilePhoto):
-    def __init__(self, root: Path, name: str, outfit: str, pose_file: str, frame: KeypointFrame, order: Order) -> None:
+    """A photo with a keypoint file of its own, or with its `entry` in one that describes many."""
+
+    def __init__(
+        self,
+        root: Path,
+        name: str,
+        outfit: str,
+        pose_file: str,
+        frame: KeypointFrame,
+        order: Order,
+        entry: Listed | None = None,
+    ) -> None:
         super().__init__(root / name, outfit, frame.framing)
-        self._pose_path, self._name, self._frame, self._order = root / pose_file, name, frame, order
+        self._pose_path, self._name, self._frame, self._order, self._entry = root / pose_file, name, frame, order, entry
 
     @property
     def pose_path(self) -> Path:
@@ -41,10 +56,12 @@ class FolderPhoto(FilePhoto):
 
     @cached_property
     def _chosen(self) -> tuple[Pose, list[str]]:
-        images = read_people(self.pose_path, self.size, self._order)
-        if len(images) > 1:
-            raise UserError(f"{self.pose_path}: it describes {len(images)} images. Keep only that of {self.path.name}.")
-        return choose_person(next(iter(images.values()), []))
+        file, image = self._entry or (KeypointFile.read(self.pose_path), None)
+        if len(file.images) > 1 and not (image := image or file.find(self.path.name)):
+            raise UserError(
+                f"{self.pose_path}: it describes {len(file.images)} images. Keep only that of {self.path.name}."
+            )
+        return file.one_pose(image, self.size, self._order, own=True)
 
     @property
     def pose(self) -> Pose:
@@ -65,6 +82,8 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     images = [name for name in files if is_image_name(name)]
     problems: list[Problem] = []
     matches = _match(root, images, files, problems)
+    listed = {} if matches else _listed(root, images, files, problems)
+    matches = matches or {image: file.path.relative_to(root).as_posix() for image, (file, _) in listed.items()}
     if not matches:
         if any(name.lower().endswith((".mp4", ".avi", ".mov")) for name in files):
             raise UserError(f"{root}: it holds videos. Make a dataset of them with `gpa data import-video`.")
@@ -72,7 +91,7 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
 
     frame, first = KeypointFrame("pixels", AS_IT_IS), next(iter(matches.values()))
     # JSON is in its photo's pixels. Text poses are mostly NTED's, which are not.
-    if options.frame != "auto" or options.bars is True or first.lower().endswith(".txt"):
+    if options.frame != "auto" or options.bars is True or (first.lower().endswith(".txt") and _is_rows(root / first)):
         sample = [
             (root / image, partial(text_points, root, pose)) for image, pose in spread(list(matches.items()), 400)
         ]
@@ -83,8 +102,8 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     for image, pose in matches.items():
         served[_parts(pose)[0]].add(_parts(image)[0])
     for image, pose in matches.items():
-        named, outfit = _split_and_outfit(image, pose, len(served[_parts(pose)[0]]) > 1)
-        groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order))
+        named, outfit = _split_and_outfit(image, image if listed else pose, len(served[_parts(pose)[0]]) > 1)
+        groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order, listed.get(image)))
     layout, tested = "photos with keypoint files", set()
     if not any(named for named, _ in groups):
         tested = choose_outfits([outfit for _, outfit in groups], count_for_test(len(groups), TEST_SHARE))
@@ -106,10 +125,17 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
 def _match(root: Path, images: list[str], files: list[str], problems: list[Problem]) -> dict[str, str]:
     """Each photo's keypoint file. Files are filed under their folder with each one part blanked, to find siblings."""
     beside: dict[tuple[Parts, str], str] = {}
+    stems = {_parts(image)[1].rpartition(".")[0] for image in images}  # MMPose puts results_ before them
     for name in sorted(files, key=lambda name: not name.lower().endswith(".json")):  # a .txt may be a caption
         folder, base = _parts(name)
-        if match := _POSE_NAME.fullmatch(base):
-            beside.setdefault((folder, match[1]), name)
+        if is_keypoint_name(name) and (match := _POSE_NAME.fullmatch(base)):
+            beside.setdefault(
+                (
+                    folder,
+                    match[1].removeprefix("results_") if match[2] == "json" and match[1] not in stems else match[1],
+                ),
+                name,
+            )
     places = {image: (folder, base.rpartition(".")[0]) for image in images for folder, base in [_parts(image)]}
     # Skeletons that OpenPose drew beside its files are no photos, and masks or garments are not in the photos' folder.
     if any(set(folder) & set(_PHOTO_FOLDERS) for folder, _ in places.values()):
@@ -149,6 +175,42 @@ def _match(root: Path, images: list[str], files: list[str], problems: list[Probl
         message = f"{others:,} images outside the photos' folder are left out."
         problems.append(Problem("warning", "images left out", root, None, message))
     return {owners[0]: pose for pose, owners in claims.items() if len(owners) == 1}
+
+
+def _listed(root: Path, images: list[str], files: list[str], problems: list[Problem]) -> dict[str, Listed]:
+    """Each photo's entry in a JSON file that describes many by name, as COCO's and AlphaPose's do."""
+    lists = [KeypointFile.read(root / name) for name in _keypoint_lists(root, files)] if images else []
+    namesakes, found = Counter(_parts(image)[1] for image in images), {}
+    problems.clear()  # that no photo has a file of its own
+    for image in images:
+        folder, base = _parts(image)
+        tails = ["/".join(image.split("/")[start:]) for start in range(len(folder))]
+        entries = [(file, tail) for file in lists for tail in tails if tail in file.images]
+        entries = entries or [(file, name) for file in lists if (name := file.find(Path(image).name))]
+        if len(entries) == 1 and (namesakes[base] == 1 or "/" in entries[0][1]):
+            found[image] = entries[0]
+        elif entries:
+            message = f"several photos or entries in {entries[0][0].path.name} have its name. Give each its own."
+            problems.append(Problem("error", "bad name", root / image, None, message))
+        else:
+            problems.append(
+                Problem("warning", "missing pose", root / image, None, "no keypoint file names it, so it is left out.")
+            )
+    return found
+
+
+def _keypoint_lists(root: Path, files: list[str]) -> list[str]:
+    names = [name for name in files if name.lower().endswith(".json")]
+    return (
+        [name for name in names if re.search(rb"keypoints|joints", read_bytes(root / name))]
+        if len(names) <= _MOST_LISTS
+        else []
+    )
+
+
+def _is_rows(path: Path) -> bool:
+    """Whether a text file has a row for each joint. Labels and candidates are in their photo's own frame."""
+    return not path.name.endswith("_candidate.txt") and len(read_text(path).strip().partition("\n")[0].split()) < 18
 
 
 def _parts(name: str) -> tuple[Parts, str]:

@@ -1,8 +1,11 @@
-"""Reads keypoint files: OpenPose and pose-editor JSON, COCO results, and text."""
+"""Reads keypoint files of every kind in `formats/`, and turns their joints into poses in a photo's pixels."""
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -10,14 +13,20 @@ from typing import Any, get_args
 import numpy as np
 
 from gpa.data.canvas import Size
-from gpa.data.files import parse_json, read_text
-from gpa.data.poses.orders import JOINT_COUNTS, Order, convert, looks_scrambled
+from gpa.data.files import decode_text, parse_json, read_bytes, read_text
+from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
+from gpa.data.poses.formats.arrays import NPY_MAGIC, read_npy
+from gpa.data.poses.formats.entries import KNOWN, Entry, Unreadable, as_numbers
+from gpa.data.poses.formats.records import read_json
+from gpa.data.poses.formats.text import read_candidates, read_text_pose
+from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, Order, convert
 from gpa.data.poses.pose import MAX_COORDINATE, Pose, make_pose, prominence
 from gpa.errors import UserError
 
 MAX_PEOPLE = 1000  # in one image
-_KEYPOINTS = ("pose_keypoints_2d", "pose_keypoints", "keypoints")
-_FORMATS = "Give OpenPose JSON, COCO results JSON, or a text file with a row of x y for each joint."
+MIN_CONFIDENCE = 0.1  # most detectors place every joint, and give the unseen ones a score near 0
+_SAME_SHAPE = 1.15  # ControlNet rounds a canvas's sides to multiples of 64
+_PAIRED = re.compile(r"_(candidate|subset)(?=\.txt$)")
 _log = logging.getLogger(__name__)
 
 
@@ -28,22 +37,94 @@ def read_pose(
 
     Args:
         size: the photo's (width, height). Poses drawn on an editor's canvas, or given from 0 to 1, are scaled to it.
-        image: which image to take from a file that describes several: its `image_id`, or its place in a list.
+        image: which image to take from a file that describes several: its name, its id, or its place in a list.
         order: "body25b" reads 25 joints in that order instead of BODY_25's.
 
     Each choice that the file leaves open is logged as a warning.
     """
-    path = Path(path)
-    images = read_people(path, size, order)
-    if image is not None and str(image) not in images:
-        raise UserError(f"{path}: it has no image {image}. Choose one of {', '.join(list(images)[:5])}.")
-    name = next(iter(images), "") if image is None else str(image)
-    pose, doubts = choose_person(images.get(name, []))
-    if image is None and len(images) > 1:
-        doubts.insert(0, f"it describes {len(images)} images; the first, {name}, is used. image= chooses another.")
+    file = KeypointFile.read(Path(path))
+    name = None if image is None else file.find(str(image))
+    if image is not None and name is None:
+        raise UserError(f"{path}: it has no image {image}. Choose one of {', '.join(list(file.images)[:5])}.")
+    pose, doubts = file.one_pose(name, size, order)
     for doubt in doubts:
         _log.warning("warning: %s: %s", path, doubt)
     return pose
+
+
+@dataclass(frozen=True)
+class KeypointFile:
+    """A file's entries, by their image: its name, its id, or else its place."""
+
+    path: Path
+    images: dict[str, list[Entry]]
+
+    @staticmethod
+    def read(path: Path, content: bytes | None = None) -> "KeypointFile":
+        """With `content`, `path` is only a name."""
+        if content is None and _PAIRED.search(path.name):
+            texts = [read_text(path.with_name(_PAIRED.sub(part, path.name))) for part in ("_candidate", "_subset")]
+            with _blamed_on(path):
+                return KeypointFile.of(path, read_candidates(*texts))
+        if (content := read_bytes(path) if content is None else content).startswith(NPY_MAGIC):
+            with _blamed_on(path):
+                return KeypointFile.of(path, read_npy(content))
+        return KeypointFile.parse(decode_text(content, path), path)
+
+    @staticmethod
+    def parse(text: str, path: Path) -> "KeypointFile":
+        is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
+        with _blamed_on(path):
+            return KeypointFile.of(path, read_json(parse_json(text, path)) if is_json else read_text_pose(text))
+
+    @staticmethod
+    def of(path: Path, entries: Sequence[Entry]) -> "KeypointFile":
+        images: dict[str, list[Entry]] = {}
+        for entry in entries:
+            images.setdefault(entry.image or "0", []).append(entry)
+        if any(sum(x.joints is not None for x in people) > MAX_PEOPLE for people in images.values()):
+            raise UserError(f"{path}: it has more than {MAX_PEOPLE} people in one image. Keep those that matter.")
+        return KeypointFile(path, images)
+
+    def find(self, wanted: str) -> str | None:
+        """The image with this name or id; or the only one with this file's name, whatever its folder and suffix."""
+        return (
+            wanted if wanted in self.images else self._other_names.get(wanted) or self._other_names.get(_stem(wanted))
+        )
+
+    def people(
+        self, image: str, size: Size | None, order: Order, own: bool = False, least: float = MIN_CONFIDENCE
+    ) -> list[Pose]:
+        """That image's people, without joints below the confidence `least`.
+
+        With `own`, they are those of the photo of this `size`, so a canvas of another shape was a stretched copy.
+        """
+        if order not in get_args(Order):
+            raise UserError(f"order={order} is not possible. Use auto or body25b.")
+        with _blamed_on(self.path):
+            found = [(_checked(x.joints, least), x.canvas) for x in self.images.get(image, []) if x.joints is not None]
+            poses = [convert(_in_pixels(joints, canvas, size, own), order) for joints, canvas in found]
+        return [pose for pose in poses if pose[:, 2].any()]
+
+    def one_pose(self, image: str | None, size: Size | None, order: Order, own: bool = False) -> tuple[Pose, list[str]]:
+        """The most prominent person of that image, or else of the first, and the choices that this took."""
+        name = image or next(iter(self.images), "")
+        pose, doubts = choose_person(self.people(name, size, order, own))
+        if image is None and len(self.images) > 1:
+            doubts.insert(0, f"it describes {len(self.images)} images; the first, {name}, is used.")
+        return pose, doubts
+
+    @cached_property
+    def _other_names(self) -> dict[str, str | None]:
+        stems: dict[str, str | None] = {}
+        for name in self.images:
+            stems[_stem(name)] = None if _stem(name) in stems else name
+        return stems | {x[0].alias: name for name, x in self.images.items() if x[0].alias}
+
+
+def is_keypoint_name(name: str) -> bool:
+    """Whether a file of this name may hold keypoints. A subset is read with its candidates."""
+    return name.lower().endswith((".json", ".txt", ".npy")) and not name.endswith("_subset.txt")
 
 
 def choose_person(people: list[Pose]) -> tuple[Pose, list[str]]:
@@ -52,129 +133,81 @@ def choose_person(people: list[Pose]) -> tuple[Pose, list[str]]:
         return make_pose(0, 0), ["it shows no person, so every joint is missing."]
     pose = max(people, key=prominence)
     doubts = [f"it shows {len(people)} people; the most prominent is used."] * (len(people) > 1)
-    if looks_scrambled(pose):
-        doubts.append("the skeleton looks implausible. If it is BODY_25B, set the order to body25b.")
-    return pose, doubts
+    return pose, doubts + [IMPLAUSIBLE] * looks_scrambled(pose)
 
 
 def read_people(path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
-    """The people of each image in the file, under its `image_id` or else its place."""
-    return parse_people(read_text(path), path, size, order)
+    """The people of each image in the file."""
+    file = KeypointFile.read(path)
+    return {name: file.people(name, size, order, own=True) for name in file.images}
 
 
 def parse_people(text: str, path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
-    if order not in get_args(Order):
-        raise UserError(f"order={order} is not possible. Use auto or body25b.")
-    images: dict[str, list[Pose]] = {}
-    try:
-        is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
-        entries = _json_entries(parse_json(text, path)) if is_json else [("0", _text_joints(text), None)]
-        for name, joints, canvas in entries:
-            people = images.setdefault(name, [])
-            if joints is not None and (pose := convert(_in_pixels(_checked(joints), canvas, size), order))[:, 2].any():
-                people.append(pose)
-            if len(people) > MAX_PEOPLE:
-                raise _Unreadable(f"it has more than {MAX_PEOPLE} people in one image. Keep those that matter.")
-    except _Unreadable as error:
-        raise UserError(f"{path}: {error}") from None
-    return images
+    file = KeypointFile.parse(text, path)
+    return {name: file.people(name, size, order, own=True) for name in file.images}
 
 
-def pose_from_array(joints: Any, size: Size, name: str) -> Pose:
+def pose_from_array(joints: Any, size: Size, name: str, order: Order = "auto") -> Pose:
     """A pose from rows of x, y and perhaps confidence, in any of the known orders."""
     try:
-        return convert(_in_pixels(_checked(_array(joints)), None, size), "auto")
-    except _Unreadable as error:
-        raise UserError(
-            f"{name}: {str(error).removesuffix(_FORMATS)}Give an array (18, 3), or a keypoint file."
-        ) from None
+        rows = as_numbers(joints)
+        rows = _checked(rows[0] if rows.ndim == 3 and len(rows) == 1 else rows, MIN_CONFIDENCE)
+        return convert(_in_pixels(rows, None, size, own=False), order)
+    except Unreadable as error:
+        cause = str(error).removesuffix(KNOWN).strip()
+        raise UserError(f"{name}: {cause} Give an array (18, 3), or a keypoint file.") from None
 
 
-def as_openpose(people: list[Pose]) -> dict[str, Any]:
+def as_openpose(people: list[Pose], size: Size | None = None) -> dict[str, Any]:
+    """OpenPose's JSON. With the photo's `size`, it fits a resized copy too."""
     return {
         "version": 1.3,
+        **({"canvas_width": size[0], "canvas_height": size[1]} if size else {}),
         "people": [{"pose_keypoints_2d": x.astype(float).round(3).ravel().tolist()} for x in people],
     }
 
 
-class _Unreadable(Exception):
-    pass
-
-
-def _json_entries(document: Any) -> Iterator[tuple[str, np.ndarray | None, Size | None]]:
-    """The image's name, one person's joints or None, and the editor's canvas."""
-    for place, record in enumerate(map(_fields, document if isinstance(document, list) else [document])):
-        canvas = None
-        if record.get("canvas_width") is not None or record.get("canvas_height") is not None:
-            sides = _array([record.get("canvas_width"), record.get("canvas_height")])
-            if sides.shape != (2,) or not ((sides >= 1) & (sides <= MAX_COORDINATE)).all():
-                raise _Unreadable("canvas_width and canvas_height are not both positive numbers. Correct them.")
-            canvas = int(sides[0]), int(sides[1])
-        if "people" in record:
-            people = record["people"] or []
-            yield str(place), None, None
-            for person in people if isinstance(people, list) else [people]:
-                yield str(place), _person_joints(_fields(person)), canvas
-        else:
-            yield str(record.get("image_id", 0)), _person_joints(record), canvas
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    if not isinstance(record, dict):
-        raise _Unreadable(f"it has a {type(record).__name__} where an object with keypoints belongs. {_FORMATS}")
-    return {key.strip().lower(): value for key, value in record.items()}
-
-
-def _person_joints(person: dict[str, Any]) -> np.ndarray | None:
-    if not any(key in person for key in _KEYPOINTS):
-        raise _Unreadable(f"it has an entry without people or {', '.join(_KEYPOINTS)}. {_FORMATS}")
-    joints = _array(next((person[key] for key in _KEYPOINTS if person.get(key)), []))
-    if joints.size == 0:
-        return None
-    if joints.ndim == 1 and joints.size % 3 == 0 and joints.size // 3 in JOINT_COUNTS:
-        return joints.reshape(-1, 3)
-    if joints.ndim == 2 and joints.shape[1] == 2 and "keypoint_scores" in person:  # MMPose
-        scores = _array(person["keypoint_scores"])
-        if scores.shape != (len(joints),):
-            raise _Unreadable("keypoint_scores does not have one number for each keypoint. Export it again.")
-        return np.column_stack([joints, scores])
-    return joints
-
-
-def _text_joints(text: str) -> np.ndarray:
-    lines = [line for line in (line.partition("#")[0].strip() for line in text.split("\n")) if line.strip(",; \t")]
-    if lines and re.fullmatch(r"\W*x\W+y(\W+\w+)?\W*", lines[0], re.IGNORECASE):
-        del lines[0]
-    if len(lines) > max(JOINT_COUNTS):
-        raise _Unreadable(f"it has {len(lines):,} rows, which is no known set of joints. {_FORMATS}")
-    # A comma between digits is a decimal one if something else separates the columns.
-    decimal = any(re.search(r"\d[; \t]+[-\d]", line) for line in lines) and not any("." in line for line in lines)
-    return _array([re.findall(r"[^\s,;\"]+", line.replace(",", ".") if decimal else line) for line in lines])
-
-
-def _array(values: Any) -> np.ndarray:
+@contextmanager
+def _blamed_on(path: Path) -> Iterator[None]:
     try:
-        return np.array(values, np.float64)
-    except (ValueError, TypeError, OverflowError):
-        raise _Unreadable(f"its keypoints are not an even list of numbers. {_FORMATS}") from None
+        yield
+    except Unreadable as error:
+        raise UserError(f"{path}: {error}") from None
 
 
-def _checked(joints: np.ndarray) -> np.ndarray:
+def _stem(name: str) -> str:
+    """A file's name without its folders and its suffix; a number without its leading zeros."""
+    stem = re.sub(r".*[/\\]|\.[A-Za-z]\w{2,3}$", "", name).casefold()
+    return (stem.lstrip("0") or "0") if stem.isdigit() else stem
+
+
+def _checked(joints: np.ndarray, least: float) -> np.ndarray:
     """The joints (n, 3), with the formats' marks for a missing joint turned into confidence 0."""
+    if joints.shape == (LANDMARKS, 4):  # with a depth before the visibility
+        joints = joints[:, [0, 1, 3]]
     if joints.ndim != 2 or len(joints) not in JOINT_COUNTS or joints.shape[1] not in (2, 3):
-        raise _Unreadable(f"a person has {joints.size} numbers, which are not 17, 18 or 25 joints. {_FORMATS}")
+        raise Unreadable(f"a person has {joints.size} numbers, which are not 17, 18 or 25 joints. {KNOWN}")
+    if len(joints) == LANDMARKS and (joints[:, 2:] < 0).any():
+        raise Unreadable("its 33 landmarks have a depth, and no visibility. Save x, y, z and visibility.")
     if (abs(joints) > MAX_COORDINATE).any():
-        raise _Unreadable(f"it has a number beyond {MAX_COORDINATE:,}. Give coordinates in pixels.")
+        raise Unreadable(f"it has a number beyond {MAX_COORDINATE:,}. Give coordinates in pixels.")
     points = joints[:, :2]
     confidence = joints[:, 2] if joints.shape[1] == 3 else (points != 0).any(1)
-    present = (confidence > 0) & ~np.isnan(points).any(1) & (points != -1).any(1)
+    # Ultralytics puts a joint that it is unsure of at 0, 0, and keeps its score.
+    present = (confidence > 0) & (confidence >= least) & ((points != 0).any(1) | (confidence >= 0.5))
+    present &= ~np.isnan(points).any(1) & (points != -1).any(1)
     return np.where(present[:, None], np.column_stack([points, confidence]), 0.0)
 
 
-def _in_pixels(joints: np.ndarray, canvas: Size | None, size: Size | None) -> np.ndarray:
-    # Joints of a pose from 0 to 1 can lie a little outside; no figure in pixels is that small.
-    if 0 < abs(joints[:, :2]).max() <= 2:
-        if not (size := size or canvas):
-            raise _Unreadable("its coordinates run from 0 to 1. Add canvas_width and canvas_height, or give the size.")
-        return joints * (*size, 1)
-    return joints * (size[0] / canvas[0], size[1] / canvas[1], 1) if size and canvas else joints
+def _in_pixels(joints: np.ndarray, canvas: Size | None, size: Size | None, own: bool) -> np.ndarray:
+    # Joints of a pose from 0 to 1 can lie outside; no figure in pixels is that small.
+    if 0 < abs(joints[:, :2]).max() <= 4:
+        if not (canvas := canvas or size):
+            raise Unreadable("its coordinates run from 0 to 1. Add canvas_width and canvas_height, or give the size.")
+        joints = joints * (*canvas, 1)
+    if not (size and canvas):
+        return joints
+    zoom = np.divide(size, canvas)
+    if own or zoom.max() / zoom.min() <= _SAME_SHAPE:
+        return joints * (*zoom, 1)
+    return joints * (zoom[1], zoom[1], 1) + ((size[0] - canvas[0] * zoom[1]) / 2, 0, 0)

@@ -12,25 +12,25 @@ Order = Literal["auto", "body25b"]
 _FROM_BODY_25 = [*range(8), *range(9, 19)]
 _FROM_COCO_17 = [0, 0, 6, 8, 10, 5, 7, 9, 12, 14, 16, 11, 13, 15, 2, 1, 4, 3]  # the neck is made from the shoulders
 _START_WITH_COCO_17 = (17, 26, 133, 135, 136)  # COCO, Halpe and their whole-body sets
-JOINT_COUNTS = (18, 25, *_START_WITH_COCO_17)
+_START_WITH_OURS = (18, 134)  # DWPose's whole body
+LANDMARKS = 33  # MediaPipe's
+_COCO_17_IN_LANDMARKS = [0, 2, 5, 7, 8, 11, 12, 13, 14, 15, 16, 23, 24, 25, 26, 27, 28]
+_MIN_VISIBILITY = 0.3
+JOINT_COUNTS = (25, LANDMARKS, *_START_WITH_OURS, *_START_WITH_COCO_17)
+
+
+def from_landmarks(landmarks: np.ndarray) -> np.ndarray:
+    """COCO's 17 joints from MediaPipe's 33 as x, y and visibility. It guesses hidden ones, which count as missing."""
+    joints = landmarks[_COCO_17_IN_LANDMARKS]
+    return joints * (joints[:, 2:] >= _MIN_VISIBILITY)
 
 
 def convert(joints: np.ndarray, order: Order) -> Pose:
     """A pose in our order from joints (n, 3), with n among JOINT_COUNTS."""
+    if len(joints) == LANDMARKS:
+        joints = from_landmarks(joints)
     if len(joints) in _START_WITH_COCO_17 or (len(joints) == 25 and order == "body25b"):
         joints = joints[_FROM_COCO_17]
         joints[1] = *(joints[2, :2] + joints[5, :2]) / 2, min(joints[2, 2], joints[5, 2])
-    elif len(joints) == 25:
-        joints = joints[_FROM_BODY_25]
+    joints = joints[_FROM_BODY_25] if len(joints) == 25 else joints[:18]
     return make_pose(joints[:, :2], joints[:, 2])
-
-
-def looks_scrambled(pose: Pose) -> bool:
-    """Whether a pose looks like BODY_25B read as BODY_25: eyes as the neck and a shoulder, ankles as the eyes."""
-
-    def distance(a: int, b: int) -> float:  # NaN, which compares as false, if either is missing
-        return float(np.linalg.norm(pose[a, :2] - pose[b, :2])) if pose[a, 2] and pose[b, 2] else np.nan
-
-    to_shoulder = distance(1, 5)
-    neck_in_face = distance(1, 0) < 0.35 * to_shoulder and distance(1, 2) < 0.5 * to_shoulder
-    return neck_in_face or any(distance(0, eye) > 3 * max(distance(1, 0), to_shoulder) for eye in (14, 15))

@@ -2,8 +2,10 @@
 
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
@@ -21,24 +23,26 @@ def load_opencv() -> ModuleType:
     except ImportError as error:
         raise UserError(
             f"OpenCV does not load ({first_line(error)}). On a machine without a display, run: "
-            "pip uninstall -y opencv-python && pip install opencv-python-headless"
+            "pip uninstall -y opencv-python opencv-contrib-python && pip install opencv-python-headless"
         ) from error
     return cv2
 
 
 def frame_rate(path: Path) -> float | None:
-    cv2 = load_opencv()
-    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
-    rate = capture.get(cv2.CAP_PROP_FPS)
-    capture.release()
+    with _opened(path) as (cv2, capture):
+        rate = capture.get(cv2.CAP_PROP_FPS)
     return rate if 0 < rate <= 240 else None
+
+
+def frame_times(path: Path) -> np.ndarray:
+    """Each frame's timestamp, in seconds. A phone's clips vary in their rate."""
+    with _opened(path) as (cv2, capture):
+        return np.array([capture.get(cv2.CAP_PROP_POS_MSEC) / 1000 for _ in iter(capture.grab, False)])
 
 
 def read_frames(path: Path) -> Iterator[np.ndarray]:
     """A video's frames as upright RGB (H, W, 3), one at a time."""
-    cv2 = load_opencv()
-    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
-    try:
+    with _opened(path) as (cv2, capture):
         if capture.get(cv2.CAP_PROP_FRAME_WIDTH) * capture.get(cv2.CAP_PROP_FRAME_HEIGHT) > MAX_PIXELS:
             raise UserError(f"{path}: its frames have more than {MAX_PIXELS:,} pixels. Save a smaller copy.")
         found, frame = capture.read()
@@ -47,5 +51,14 @@ def read_frames(path: Path) -> Iterator[np.ndarray]:
         while found:
             yield cv2.cvtColor(frame, cv2.COLOR_BGR2RGB)
             found, frame = capture.read()
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[ModuleType, Any]]:
+    cv2 = load_opencv()
+    capture = cv2.VideoCapture(str(path.resolve()), cv2.CAP_FFMPEG)
+    try:
+        capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)  # OpenCV 4.11 would leave a phone's clip on its side
+        yield cv2, capture
     finally:
         capture.release()

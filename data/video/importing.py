@@ -19,7 +19,9 @@ from tqdm import tqdm
 
 from gpa.data.canvas import Placement, Size
 from gpa.data.files import list_files
-from gpa.data.poses.orders import Order, looks_scrambled
+from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
+from gpa.data.poses.files import is_keypoint_name
+from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import Pose
 from gpa.data.splits import choose_outfits, count_for_test
 from gpa.data.video import store
@@ -108,7 +110,7 @@ def _find_videos(paths: Sequence[Path]) -> list[Path]:
         files += [path / name for name in list_files(path)] if path.is_dir() else [path]
     given = set(paths)
     # A shell's * also brings the keypoint files. A file of an unknown kind is tried only if it was named.
-    files = [x for x in files if x.suffix.lower() in VIDEO_SUFFIXES or (x in given and x.suffix.lower() != ".json")]
+    files = [x for x in files if x.suffix.lower() in VIDEO_SUFFIXES or (x in given and not is_keypoint_name(x.name))]
     videos = list(dict.fromkeys(path for path in files if not path.stem.lower().endswith("_depth")))
     if depth := sum(path.stem.lower().endswith("_depth") for path in files):
         _log.info("Skipping %d depth videos.", depth)
@@ -165,7 +167,11 @@ def _import_clip(video: Path, root: Path, options: ImportOptions) -> Imported:
     frames = read_frames(video)
     first = next(frames)
     size = first.shape[1], first.shape[0]
-    people = read_sequence(keypoints, size, options.order) if keypoints else detect_sequence(video, options.find_people)
+    people = (
+        read_sequence(keypoints, size, options.order, least=options.min_confidence)
+        if keypoints
+        else detect_sequence(video, options.find_people)
+    )
     origin = keypoints[0] if keypoints else video
     poses = follow(people, options.min_confidence)
     if min(people, default=0) == 1:
@@ -207,7 +213,7 @@ def _check_poses(video: Path, file: Path, poses: dict[int, Pose], size: Size) ->
             f"{file}: its joints lie outside the {size[0]} × {size[1]} px of {video.name}. Detect them again."
         )
     if np.mean([looks_scrambled(pose) for pose in poses.values()]) > 0.5:
-        _log.warning("warning: %s: the skeletons look implausible. If they are BODY_25B, pass --order body25b.", file)
+        _log.warning("warning: %s: %s", file, IMPLAUSIBLE)
 
 
 def _fingerprint(path: Path) -> str:

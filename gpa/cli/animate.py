@@ -1,6 +1,9 @@
 """`gpa animate`."""
 
+import signal
+import sys
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -13,6 +16,7 @@ from gpa.inference.sequences import followed, read_motion, steady
 
 _RATE = 25.0
 _MAX_HEIGHT = 2160
+_LINE = "Drawn {n} of {total} frames; {remaining} left\n"
 
 
 def main() -> None:
@@ -33,9 +37,20 @@ def main() -> None:
         sources = open_sources(model, arguments)
         poses, size, rate = read_motion(arguments.poses, sources.people[0].image.size, arguments.order, model.detector)
         poses = steady(poses, arguments.max_gap, arguments.smooth)
-        targets = model.place(sources, followed(poses) if arguments.frame == "auto" else poses, arguments.fit, size)
+        targets = model.place(
+            sources,
+            followed(poses) if arguments.frame == "auto" or (arguments.frame == "photo" and arguments.fit) else poses,
+            arguments.fit,
+            size,
+        )
         height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)
-        frames = (resized(targets.result.image(model.draw(sources, pose)), height) for pose in targets.poses)
+        frames = (resized(model.render(sources, targets, pose), height) for pose in targets.poses)
         write = movie_writer(arguments.out, arguments.fps or rate or _RATE)
-        write(tqdm(frames, "Drawing", len(poses), leave=False, disable=None))
+        # Without a terminal, a line now and then; and SIGTERM unwinds, so that the unfinished file is removed.
+        rarely: dict[str, Any] = {} if sys.stderr.isatty() else {"mininterval": 20, "delay": 10, "bar_format": _LINE}
+        before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+        try:
+            write(tqdm(frames, "Drawing", len(poses), leave=False, **rarely))
+        finally:
+            signal.signal(signal.SIGTERM, before)
         print(f"Wrote {len(poses)} frames to {arguments.out}")

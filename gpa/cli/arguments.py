@@ -23,7 +23,12 @@ def number(kind: Callable[[str], T], low: T, high: T) -> Callable[[str], T]:
 
 def add_detector_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="auto", help="auto is CUDA when present")
-    parser.add_argument("--detector-weights", type=Path, metavar="FILE", help="Keypoint R-CNN's, instead of a download")
+    parser.add_argument(
+        "--detector", choices=("auto", "mediapipe", "rcnn"), default="auto", help="auto is MediaPipe if installed"
+    )
+    parser.add_argument(
+        "--detector-weights", type=Path, metavar="FILE", help="a .task or .pth file, instead of a download"
+    )
 
 
 def add_allow_option(parser: argparse.ArgumentParser) -> None:

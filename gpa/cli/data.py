@@ -127,7 +127,10 @@ def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
 
 
 def _import_video(arguments: argparse.Namespace) -> int:
-    detector, lock = Detector(arguments.detector_weights, choose_device(arguments.device)), threading.Lock()
+    detector, lock = (
+        Detector(arguments.detector_weights, choose_device(arguments.device), kind=arguments.detector),
+        threading.Lock(),
+    )
 
     def find_people(image: Image.Image) -> list[Pose]:
         with lock:

@@ -40,7 +40,7 @@ def main() -> None:
             points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
         output, levels = draw_and_record(model, sources, targets.poses[0])
         level = choose_level(levels, arguments.level)
-        picture = model.picture if arguments.frame == "auto" else (0, 0, *model.size)
+        picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
         save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
         print(f"Wrote {arguments.out}")
 

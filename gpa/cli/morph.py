@@ -15,6 +15,7 @@ from gpa.cli.posing import (
 )
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name
+from gpa.data.poses.files import is_keypoint_name
 from gpa.errors import UserError
 from gpa.marking import FORMATS, format_of, save_generated
 
@@ -37,14 +38,14 @@ def main() -> None:
         def morph(given: Path, path: Path) -> None:
             photo, keypoints = (image and given, pose and given) if folder else (image, pose)
             targets = open_target(model, sources, photo, keypoints, arguments)
-            save_generated(path, resized(targets.result.image(model.draw(sources, targets.poses[0])), arguments.height))
+            save_generated(path, resized(model.render(sources, targets, targets.poses[0]), arguments.height))
 
         for_each(_outputs(folder, bool(image), out) if folder else {Path(): out}, morph)
         print(f"Wrote {out}")
 
 
 def _outputs(folder: Path, photos: bool, out: Path) -> dict[Path, Path]:
-    names = [x for x in list_files(folder) if (is_image_name(x) if photos else x.lower().endswith((".json", ".txt")))]
+    names = [x for x in list_files(folder) if (is_image_name if photos else is_keypoint_name)(x)]
     if not names:
         raise UserError(f"{folder}: it holds no {'photos' if photos else 'keypoint files'}. Give a folder that does.")
     return {folder / name: out / f"{name.rpartition('.')[0].removesuffix('_keypoints')}.png" for name in names}

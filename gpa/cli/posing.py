@@ -9,6 +9,7 @@ from PIL import Image
 from gpa.cli.arguments import add_allow_option, add_detector_options, number
 from gpa.data.poses.orders import Order
 from gpa.errors import UserError
+from gpa.inference.garments import Garment
 from gpa.inference.inputs import as_person, as_pose
 from gpa.inference.model import Frame, Model, Sources, Targets
 
@@ -27,7 +28,20 @@ def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser.add_argument("--source", required=True, metavar="IMAGE", help="one or more photos of the outfit", **many)  # type: ignore[arg-type]
     parser.add_argument("--source-pose", metavar="FILE", help="one for each; by default found or detected", **many)  # type: ignore[arg-type]
     parser.add_argument("-o", "--out", type=Path, required=True)
-    parser.add_argument("--frame", choices=get_args(Frame), default="auto", help="auto crops around the figure")
+    parser.add_argument(
+        "--frame",
+        choices=get_args(Frame),
+        default="auto",
+        help="auto crops around the figure; photo re-poses it in its photo",
+    )
+    parser.add_argument(
+        "--mask", type=Path, metavar="IMAGE", help="for --frame photo: the person in white; by default found"
+    )
+    for garment in get_args(Garment):
+        parser.add_argument(f"--{garment}", type=Path, metavar="PHOTO", help=f"take the {garment} from this photo")
+        parser.add_argument(
+            f"--{garment}-pose", type=Path, metavar="FILE", help="its keypoints; by default found or detected"
+        )
     parser.add_argument(
         "--fit", action=argparse.BooleanOptionalAction, default=True, help="the pose to the source's body"
     )
@@ -45,7 +59,7 @@ def add_height_option(parser: argparse.ArgumentParser) -> None:
 
 
 def open_model(arguments: argparse.Namespace) -> Model:
-    return Model(arguments.model, arguments.device, arguments.detector_weights, arguments.allow)
+    return Model(arguments.model, arguments.device, arguments.detector_weights, arguments.allow, arguments.detector)
 
 
 def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
@@ -54,10 +68,12 @@ def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
         raise UserError(
             f"There are {len(images)} of --source and {len(poses)} of --source-pose. Give one for each, or none."
         )
-    if any(path.resolve() == arguments.out.resolve() for path in [*images, getattr(arguments, "target", None)] if path):
+    used = [*images, *(getattr(arguments, name, None) for name in ("target", "top", "bottom", "mask"))]
+    if any(path.resolve() == arguments.out.resolve() for path in used if path):
         raise UserError(f"-o {arguments.out} would overwrite a photo that is being used. Choose another name.")
     people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
-    return model.encode(people, arguments.frame)
+    garments = {name: (getattr(arguments, name), getattr(arguments, f"{name}_pose")) for name in get_args(Garment)}
+    return model.encode(people, arguments.frame, model.donors(garments, arguments.order), arguments.mask)
 
 
 def open_target(

@@ -189,7 +189,8 @@ def _describe_pace(settings: TrainSettings, seconds: float, wait: float, r1: boo
     images, hours = steps * options.batch_size, steps * seconds / 3600
     finding.figures = {"seconds_per_step": seconds, "loader_wait": wait, "budget_images": images, "budget_hours": hours}
     finding.detail = (
-        f"{seconds:.3g} s a step{', R1 included' * r1}; {options.batch_size / seconds:.3g} images a second; {wait:.0%} waiting for the loader\n"
+        f"{seconds:.3g} s a step{', R1 included' * r1}; {options.batch_size / seconds:.3g} images a second; "
+        f"{wait:.0%} waiting for the loader\n"
         f"the budget buys {images:,} images in {steps:,} steps and {hours:.3g} hours, without validation and saving"
     )
     if wait > SLOW_LOADER:

@@ -10,7 +10,7 @@ from gpa.evaluation.features import Features
 from gpa.evaluation.metrics import Metrics, on_sets
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.reference import real_halves
-from gpa.evaluation.scores import MODEL_ROW, Scores
+from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
 from gpa.evaluation.scoring import Sets
 from gpa.processes.team import Team
 
@@ -56,4 +56,4 @@ def _compare(
         scores.on_sets.setdefault(row, {})[name] = value
     floor = halves[0] if len(halves) == 1 else wholes
     if floor and min(x.count for x in floor) >= how.fewest:
-        scores.on_sets.setdefault("real_vs_real", {})[name] = how.measure(floor[1:], floor[0], network.network)[0]
+        scores.on_sets.setdefault(REAL_ROW, {})[name] = how.measure(floor[1:], floor[0], network.network)[0]

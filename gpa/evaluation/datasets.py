@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from gpa.data.figures.dataset import FIGURES, TURNING_FIGURES
+from gpa.data.figures import BUILT_IN, SCENES, TURNING_FIGURES
 from gpa.data.names import is_deepfashion
 from gpa.data.photos import Photo
 
@@ -19,8 +19,8 @@ class Dataset:
 
 def recognise(root: str | None, photo: Photo) -> Dataset:
     """The dataset at `root`, by the name of one of its photos. An unknown one is called after its folder."""
-    if root in (FIGURES, TURNING_FIGURES):
-        name = "gpa's built-in turning figures" if root == TURNING_FIGURES else "gpa's built-in figures"
+    if root in BUILT_IN:
+        name = "gpa's built-in " + {TURNING_FIGURES: "turning figures", SCENES: "scenes"}.get(str(root), "figures")
         return Dataset(name, "Drawn by gpa's own code, which has the MIT licence. They show no real person.")
     if is_deepfashion(photo.stem):
         return Dataset("DeepFashion", "For non-commercial research only (Liu et al., CVPR 2016).")

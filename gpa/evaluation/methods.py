@@ -151,7 +151,7 @@ class SavedFolder(Method):
 
     @property
     def size(self) -> Size:
-        files = self._folder.glob("figure*.png")
+        files = (path for name in ("figure", "scene") for path in self._folder.glob(f"{name}*.png"))
         return next((read_size(path) for path in files), (256, 256))
 
     @property

@@ -15,6 +15,7 @@ from gpa.evaluation.features import Features, dinov2, legacy_inception, resnet50
 from gpa.evaluation.pair_metrics import PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import IS_SPLITS, SetMetric, frechet_distances, inception_scores, kernel_distances
+from gpa.inference.detector import Detector
 from gpa.losses.perceptual import LpipsDistance
 
 ENOUGH_FOR_FRECHET = 2048  # the number of features
@@ -31,6 +32,7 @@ class Weights:
     resnet50: Path | None = None
     loss: Path | None = None
     dinov2: Path | None = None
+    detector: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,11 @@ class _Networks:
             return self.features(legacy_inception, self.weights.legacy_inception)
         return self.inception()
 
+    def pck(self) -> PairMetric:
+        detector = Detector(self.weights.detector, self.device, option=f"{self.option}.detector")
+        _ = detector.network  # absent weights show now
+        return partial(pair_metrics.correct_keypoints, detector.people)
+
     def lpips(self) -> PairMetric:
         distance = LpipsDistance("alex", self.weights.alexnet, f"{self.option}.alexnet").to(self.device)
         return partial(pair_metrics.lpips, distance, self.device)
@@ -95,6 +102,7 @@ class Metric:
     decimals: int = 4
     on_sets: OnSets | None = None
     needs: str | None = None  # what a target must have for the metric to apply to it
+    of_truth: bool = False  # the true photos are scored too, since they do not get a perfect score
 
 
 _FRECHET, _KERNEL = OnSets(frechet_distances, enough=ENOUGH_FOR_FRECHET), OnSets(kernel_distances)
@@ -127,6 +135,15 @@ METRICS: dict[MetricName, Metric] = {
         lambda _: pair_metrics.garment_delta_e,
         decimals=2,
         needs="both shoulders and both hips",
+    ),
+    "pck": Metric(
+        "PCK",
+        "The share of the target's joints that a detector finds in place. Compare it with the real photos' own.",
+        _Networks.pck,
+        higher_is_better=True,
+        decimals=3,
+        needs="two joints of the head",
+        of_truth=True,
     ),
     "resnet_distance": Metric(
         "ResNet distance",

@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from gpa.data.poses.pose import Pose
+from gpa.data.poses.files import choose_person
+from gpa.data.poses.pose import Pose, points_of
 from gpa.errors import UserError
 from gpa.evaluation.features import Features
 from gpa.evaluation.garment import mean_lab, torso_mask
@@ -19,6 +21,7 @@ from gpa.losses.perceptual import LpipsDistance
 PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
 """From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
 
+_HEAD = [0, 1, 14, 15, 16, 17]  # the nose, the neck, the eyes and the ears
 _MAX_PSNR = 100.0  # a perfect output's is infinite, which would swallow the mean
 
 
@@ -60,6 +63,17 @@ def garment_delta_e(outputs: Sequence[View], truth: View, pose: Pose) -> list[fl
         return [math.nan] * len(outputs)
     colour = mean_lab(truth.picture[torso])
     return [float(np.linalg.norm(mean_lab(x.picture[torso]) - colour)) for x in outputs]
+
+
+def correct_keypoints(
+    find_people: Callable[[Image.Image], list[Pose]], outputs: Sequence[View], _: View, pose: Pose
+) -> list[float]:
+    """PCKh by PATN's rule: the share of the target's joints that are found within half its head's width and height."""
+    if len(head := pose[_HEAD][pose[_HEAD, 2] > 0, :2]) < 2:
+        return [math.nan] * len(outputs)
+    found = (choose_person(find_people(Image.fromarray(x.picture)))[0] for x in outputs)
+    right = ((abs(points_of(x) - points_of(pose)) < np.ptp(head, axis=0) / 2).all(1) for x in found)
+    return [float(x.sum() / np.count_nonzero(pose[:, 2])) for x in right]
 
 
 def stage_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:

@@ -15,6 +15,7 @@ METRICS_NAME = "metrics.json"
 METRICS_VERSION = 1
 PAIRS_NAME = "pairs.csv"
 MODEL_ROW = "model"
+REAL_ROW = "real_vs_real"
 TAKEN_NAMES = (
     *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",

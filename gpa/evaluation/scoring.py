@@ -16,10 +16,10 @@ from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.features import Features
-from gpa.evaluation.metrics import Metrics, on_sets
+from gpa.evaluation.metrics import METRICS, Metrics, on_sets
 from gpa.evaluation.outputs import output_name
 from gpa.evaluation.protocols import Framed, Protocol, View, picture_placement
-from gpa.evaluation.scores import Scores
+from gpa.evaluation.scores import REAL_ROW, Scores
 from gpa.losses.sample import Sample
 from gpa.processes.team import ALONE, Team
 
@@ -101,6 +101,9 @@ class _Scorer:
         for name, numbers in values.items():
             for row, number in zip(views, numbers, strict=True):
                 scores.on_pairs.setdefault(row, {}).setdefault(name, []).append(number)
+        for name in (name for name in self._metrics.on_pairs if name in METRICS and METRICS[name].of_truth):
+            own = self._metrics.on_pairs[name]([truth], truth, pose)
+            scores.on_pairs.setdefault(REAL_ROW, {}).setdefault(name, []).extend(own)
         for (network, masked), sets in self._sets.items():
             mask = truth.mask_of(pose) if masked else None
             seen = [view if mask is None else view.masked(mask) for view in views.values()]

@@ -73,7 +73,7 @@ def crop_for(move: Move, size: Size, canvas_size: Size, picture: Box, name: str)
     corners = (np.reshape(picture, (2, 2)) - 0.5 - move.shift) / move.scale + 0.5
     (left, top), (right, bottom) = corners.round().astype(int).tolist()
     if not (right > left and bottom > top and (right - left) * (bottom - top) <= _MAX_CROP_PIXELS):
-        raise UserError(f"{name}: its keypoints give no sensible frame. Check them, or use the frame none.")
+        raise UserError(f"{name}: its keypoints give no sensible frame. Check that they are this person's.")
     return Placement(size, (left, top, right, bottom), canvas_size, picture)
 
 

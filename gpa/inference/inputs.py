@@ -11,7 +11,8 @@ from PIL import Image
 
 from gpa.data.canvas import Size
 from gpa.data.images import as_rgb, read_image
-from gpa.data.poses.files import choose_person, pose_from_array, read_pose
+from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled, misfit, share_outside
+from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array
 from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import JOINTS, Pose
 from gpa.downloads import MissingWeights
@@ -20,6 +21,7 @@ from gpa.inference.detector import Detector
 
 ImageLike = str | PathLike[str] | Image.Image | np.ndarray
 PoseLike = str | PathLike[str] | ArrayLike
+_MASK_SIDE = 1024
 _log = logging.getLogger(__name__)
 
 
@@ -28,6 +30,7 @@ class Person:
     image: Image.Image
     pose: Pose
     name: str  # for messages
+    mask: np.ndarray | None = None  # from 0 to 1 over the whole image, at any size
 
 
 def as_image(image: ImageLike, name: str) -> Image.Image:
@@ -44,15 +47,56 @@ def as_image(image: ImageLike, name: str) -> Image.Image:
     return as_rgb(image)
 
 
-def as_pose(pose: PoseLike, size: Size, name: str, order: Order = "auto") -> Pose:
-    """A checked pose from a file or an array. `size` is that of the photo which it belongs to or is drawn on."""
+def as_mask(mask: ImageLike, size: Size, name: str) -> np.ndarray:
+    """A mask of the person in a photo of this size: white on black, or the opaque part of a cut-out."""
+    if isinstance(mask, np.ndarray) and mask.dtype == bool:
+        mask = mask.astype(np.uint8) * 255
+    if isinstance(mask, str | PathLike):
+        name, mask = str(mask), read_image(Path(mask).expanduser(), keep_alpha=True)
+    cut_out = isinstance(mask, Image.Image) and mask.has_transparency_data and mask.convert("RGBA").getchannel("A")
+    image = cut_out if cut_out and cut_out.getextrema()[0] == 0 else as_image(mask, name).convert("L")
+    if abs(image.width * size[1] / (image.height * size[0]) - 1) > 0.02:
+        raise UserError(
+            f"{name}: it has {image.width} × {image.height} px, and its photo {size[0]} × {size[1]}. "
+            "Give that photo's mask."
+        )
+    image.thumbnail((_MASK_SIDE, _MASK_SIDE))
+    if not (values := np.asarray(image, np.float32)).any():
+        raise UserError(f"{name}: it is black all over. Give a mask in which the person is white.")
+    return values / values.max()
+
+
+def as_pose(
+    pose: PoseLike | KeypointFile, size: Size, name: str, order: Order = "auto", photo: str | None = None
+) -> Pose:
+    """A checked pose from a file or an array. `size` is that of its own `photo`, or of one that it is drawn on."""
     if isinstance(pose, str | PathLike):
-        name, pose = str(pose), read_pose(Path(pose).expanduser(), size=size, order=order)
+        name, pose = str(pose), KeypointFile.read(Path(pose).expanduser())
+    joints, doubts = checked_pose(pose, size, name, order, photo)
+    for doubt in doubts:
+        _log.warning("warning: %s: %s", name, doubt)
+    return joints
+
+
+def checked_pose(
+    pose: ArrayLike | KeypointFile, size: Size, name: str, order: Order = "auto", photo: str | None = None
+) -> tuple[Pose, list[str]]:
+    """What `as_pose` returns, and what the user should be told about it."""
+    if isinstance(pose, KeypointFile):
+        pose, doubts = pose.one_pose(photo and pose.find(photo), size, order, own=bool(photo))
     else:
-        pose = pose_from_array(pose, size, name)
+        pose = pose_from_array(pose, size, name, order)
+        doubts = [IMPLAUSIBLE] * looks_scrambled(pose)
     if np.count_nonzero(pose[:, 2]) < 2:
         raise UserError(f"{name}: it shows no person: fewer than two of the {len(JOINTS)} joints. Give another pose.")
-    return pose
+    if photo and share_outside(pose, size) > 0.5:
+        raise UserError(
+            f"{name}: for {photo}, most of these keypoints lie outside its {size[0]} × {size[1]} px. Give the "
+            "keypoints of this photo, at this size."
+        )
+    if photo and (doubt := misfit(pose, size)):
+        doubts.append(f"in {photo}, {doubt} If the photo was resized, detect its keypoints again.")
+    return pose, doubts
 
 
 def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Detector, order: Order = "auto") -> Person:
@@ -69,18 +113,16 @@ def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Dete
             raise MissingWeights(f"{name}: {error}") from error
         for doubt in doubts:
             _log.warning("warning: %s: %s", name, doubt)
-    joints = as_pose(pose, photo.size, f"the pose of {name}", order)
-    points = joints[joints[:, 2] > 0, :2]
-    if ((points >= -1) & (points <= photo.size)).all(1).mean() < 0.5:
-        raise UserError(
-            f"{name}: most of its keypoints lie outside its {photo.width} × {photo.height} px. "
-            "Give the keypoints of this photo, at this size."
-        )
-    return Person(photo, joints, name)
+        return Person(photo, pose, name)
+    return Person(photo, as_pose(pose, photo.size, f"the pose of {name}", order, name), name)
 
 
 def keypoints_beside(photo: Path) -> Path | None:
     """A photo's keypoint file, in its folder or in a sibling folder with a usual name."""
     folders = [photo.parent, *(photo.absolute().parent.parent / name for name in ("keypoints", "pose", "poses"))]
-    candidates = (folder / f"{photo.stem}{ending}" for folder in folders for ending in ("_keypoints.json", ".json"))
+    candidates = (
+        folder / f"{photo.stem}{ending}"
+        for folder in folders
+        for ending in ("_keypoints.json", ".json", "_candidate.txt", ".npy")
+    )
     return next((path for path in candidates if path.is_file()), None)

@@ -8,16 +8,17 @@ from scipy.ndimage import gaussian_filter1d
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
+from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
+from gpa.data.poses.files import MIN_CONFIDENCE, is_keypoint_name
 from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import points_of
 from gpa.data.video.cropping import smoothed_path
-from gpa.data.video.decoding import VIDEO_SUFFIXES, frame_rate, read_frames
+from gpa.data.video.decoding import VIDEO_SUFFIXES, frame_rate, frame_times, read_frames
 from gpa.data.video.keypoints import NoKeypoints, detect_sequence, find_keypoints, follow, read_sequence
 from gpa.data.video.store import MAX_FRAMES
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
 
-_MIN_CONFIDENCE = 0.1
 _log = logging.getLogger(__name__)
 
 
@@ -34,21 +35,32 @@ def read_motion(
         except NoKeypoints:
             people = detect_sequence(path, detector.people)
     else:
-        names = (
-            [name for name in list_files(path) if name.lower().endswith((".json", ".txt"))] if path.is_dir() else [""]
-        )
-        people = read_sequence([path / name for name in names], size, order)
-    poses = follow(people, _MIN_CONFIDENCE)
+        names = list(filter(is_keypoint_name, list_files(path))) if path.is_dir() else [""]
+        people = read_sequence([path / name for name in names], size, order, own=False)
+    poses = follow(people, MIN_CONFIDENCE)
     if not poses:
         raise UserError(f"{path}: none of its frames shows a person. Give a video, or keypoint files, of one.")
+    if np.mean([looks_scrambled(pose) for pose in poses.values()]) > 0.5:
+        _log.warning("warning: %s: %s", path, IMPLAUSIBLE)
     # Frames that were numbered in steps, such as every fifth, follow each other.
     numbers = np.array(list(poses)) - min(poses)
-    numbers //= max(1, np.gcd.reduce(np.array(list(people)) - min(people)))
+    numbers //= (step := max(1, np.gcd.reduce(np.array(list(people)) - min(people))))
     if numbers[-1] >= MAX_FRAMES:
         raise UserError(f"{path}: its frame numbers span more than {MAX_FRAMES:,}. Number the frames from 0.")
     motion = np.zeros((numbers[-1] + 1, 18, 3), np.float32)
     motion[numbers] = list(poses.values())
+    if rate:
+        motion = _evenly(motion, frame_times(path)[min(poses) :: step], rate / step)
     return motion, video_size, rate
+
+
+def _evenly(poses: np.ndarray, times: np.ndarray, rate: float) -> np.ndarray:
+    """The poses at an even `rate`, each as the frame that is on the screen then, if their `times` are not even."""
+    times = times[: len(poses)] - times[:1]
+    if len(times) < len(poses) or (np.diff(times) <= 0).any() or abs(times * rate - np.arange(len(times))).max() < 0.5:
+        return poses
+    ticks = np.arange(min(MAX_FRAMES, round(times[-1] * rate) + 1)) + 0.5
+    return poses[np.searchsorted(times * rate, ticks, "right") - 1]
 
 
 def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:

@@ -31,7 +31,10 @@ BASELINES = {
         "Wrong source",
         "The same model, given a source of another outfit. A model that is no worse with it is not using its source.",
     ),
-    "real_vs_real": ("Real photos", "Two sets of real photos against each other: about the best that a method can do."),
+    "real_vs_real": (
+        "Real photos",
+        "Two sets of real photos against each other, or the true photos' own PCK: about the best that a method can do.",
+    ),
 }
 MODEL_NAMES = {
     r"GPA\d+_\d+_\d+": (

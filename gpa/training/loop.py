@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict, replace
 
-from gpa.data.figures import FIGURES
+from gpa.data.figures import SCENES
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL_NAME, saved_step
 from gpa.plugins import blamed_on, foreign_classes
@@ -170,7 +170,7 @@ class _Run:
 
 def _following(main: TrainSettings, own: TrainSettings) -> TrainSettings:
     """The main process's settings, which alone has seen the stored run, with this machine's own paths."""
-    has_own = own.data.root not in (None, FIGURES)  # those are the defaults of a command that names no data
+    has_own = own.data.root not in (None, SCENES)  # those are the defaults of a command that names no data
     data = replace(main.data, root=own.data.root if has_own else main.data.root)
     perceptual = replace(main.perceptual, weights=own.perceptual.weights or main.perceptual.weights)
     return replace(main, data=data, perceptual=perceptual)

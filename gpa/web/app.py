@@ -19,7 +19,7 @@ def make_app(model: Model, hosts: Collection[str] = ()) -> FastAPI:
     app, studio, one_at_a_time = FastAPI(openapi_url=None), Studio(model), threading.Lock()
     opening = studio.start()
     if model.detector.weights:
-        model.detector.network.eval()  # a wrong file is named now, not at the first upload
+        _ = model.detector.network  # a wrong file is named now, not at the first upload
     app.middleware("http")(Guard(hosts))
 
     @app.exception_handler(UserError)
@@ -36,8 +36,10 @@ def make_app(model: Model, hosts: Collection[str] = ()) -> FastAPI:
             return studio.photo(request.state.body)
 
     @app.post("/api/pose")
-    def pose(request: Request, width: PositiveInt | None = None, height: PositiveInt | None = None) -> dict[str, Any]:
-        return studio.pose(request.state.body, (width, height) if width and height else None)
+    def pose(
+        request: Request, width: PositiveInt | None = None, height: PositiveInt | None = None, photo: str | None = None
+    ) -> dict[str, Any]:
+        return studio.pose(request.state.body, (width, height) if width and height else None, photo)
 
     @app.post("/api/draw")
     def draw(request: Request) -> dict[str, Any]:

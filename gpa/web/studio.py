@@ -6,7 +6,7 @@ The page's poses have a place for every joint, missing ones too, so that they ca
 import base64
 import io
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from PIL import Image
@@ -14,16 +14,15 @@ from pydantic import BaseModel, Field
 
 from gpa.data.canvas import Placement, Size
 from gpa.data.figures import figure_split
-from gpa.data.files import decode_text
 from gpa.data.images import read_image
-from gpa.data.poses.files import choose_person, parse_people
+from gpa.data.poses.files import KeypointFile, choose_person
 from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.explaining import choose_level, draw_and_record
 from gpa.inference.framing import Move, as_in_training, onto
-from gpa.inference.inputs import as_person, as_pose
-from gpa.inference.model import Model
+from gpa.inference.inputs import Person, checked_pose
+from gpa.inference.model import Model, Targets
 from gpa.marking import marks
 from gpa.web.guards import MAX_UPLOAD
 
@@ -42,13 +41,15 @@ Joints = Annotated[list[tuple[Number, Number, Number]], Field(min_length=len(JOI
 
 
 class Drawing(BaseModel):
-    """A request to draw. `source_pose` is in the photo's pixels; `target_pose` and `at` are on the canvas."""
+    """A request to draw. `source_pose` is in the photo, `target_pose` on the canvas, and `at` in the result."""
 
     image: Annotated[str, Field(max_length=MAX_UPLOAD)]
     source_pose: Joints
     target_pose: Joints
     at: tuple[Number, Number] | None = None
     level: int | None = None
+    frame: Literal["auto", "photo"] = "auto"
+    whole: bool = False  # the image is the upload itself, and the source pose is still in its working copy's pixels
 
 
 class Studio:
@@ -72,7 +73,7 @@ class Studio:
 
     def photo(self, content: bytes) -> dict[str, Any]:
         """An upload made upright and small, with the detector's skeleton or one to place by hand."""
-        image = read_image(Path("The upload"), content=content)
+        image = _read(content, "The upload")
         original = image.size
         image.thumbnail((_WORKING_SIDE, _WORKING_SIDE))
         people, note = [], "No person was found."
@@ -81,39 +82,61 @@ class Studio:
         except MissingWeights:
             note = "The detector's weights are not available."
         if people:
-            return self._photo(image, choose_person(people)[0], original)
+            pose, doubts = choose_person(people)
+            return self._photo(image, pose, original) | {"note": _note("The photo", doubts)}
         scale = min(image.height, image.width / 0.4)
         pose = Move(scale, np.subtract(image.size, scale) / 2)(_STANDING)
         return self._photo(image, pose, original) | {
             "note": f"{note} Drag the joints onto the person, or load keypoints."
         }
 
-    def pose(self, content: bytes, original: Size | None) -> dict[str, Any]:
-        """A keypoint file, for a photo that had the size `original` or else as a target."""
-        name = Path("The keypoint file")
+    def pose(self, content: bytes, original: Size | None, photo: str | None = None) -> dict[str, Any]:
+        """A keypoint file, for a `photo` that had the size `original`, or else as a target."""
+        name, model = "The keypoint file", self.model
         if len(content) > _MAX_POSE_BYTES:
             raise UserError(f"{name} is larger than {_MAX_POSE_BYTES // 10**6} MB. Give one image's keypoints.")
-        people = parse_people(decode_text(content, name), name, original or self.model.size)
-        pose = as_pose(choose_person(next(iter(people.values()), []))[0], self.model.size, str(name))
+        file, corner = KeypointFile.read(Path(name), content), model.picture[:2]
+        picture = model.picture[2] - corner[0], model.picture[3] - corner[1]
+        pose, doubts = checked_pose(file, original or picture, name, photo=(photo or "the photo") if original else None)
         if original:
-            zoom = min(1, _WORKING_SIDE / max(original))
-            return {"pose": _complete(Move(zoom, np.full(2, (zoom - 1) / 2))(pose))}
-        return {"pose": _complete(as_in_training(pose[None], self.model.habits, self.model.size)(pose))}
+            pose = _zoomed(pose, min(1, _WORKING_SIDE / max(original)))
+        elif {x.canvas for entries in file.images.values() for x in entries} == {picture}:  # as the page saves it
+            pose = Move(1, np.array(corner))(pose)
+        else:
+            pose = as_in_training(pose[None], model.habits, model.size)(pose)
+        return {"pose": _complete(pose), "note": _note(name, doubts)}
 
     def draw(self, drawing: Drawing) -> dict[str, Any]:
         try:
             content = base64.b64decode(drawing.image.partition(",")[2])
         except ValueError:
             raise UserError("The photo is not a data URL. Load it again.") from None
-        model, image = self.model, read_image(Path("The photo"), content=content)
-        sources = model.encode([as_person(image, drawing.source_pose, "The source", model.detector)], "auto")
-        canvas, levels = draw_and_record(model, sources, as_pose(drawing.target_pose, model.size, "The target"))
-        placement = sources.placements[0]
-        links = choose_level(levels, drawing.level).links(drawing.at) if drawing.at else []
+        model, image, in_photo = self.model, _read(content, "The photo"), drawing.frame == "photo"
+        joints = _zoomed(np.array(drawing.source_pose), max(1, max(image.size) / _WORKING_SIDE) if drawing.whole else 1)
+        person = Person(
+            image, checked_pose(joints, image.size, "The photo's skeleton", photo="The photo")[0], "The photo"
+        )
+        sources, pose = (
+            model.encode([person], drawing.frame),
+            checked_pose(drawing.target_pose, model.size, "The new pose")[0],
+        )
+        placement, targets = (
+            sources.placements[0],
+            Targets(pose[None], Placement(model.size, model.picture, model.size, model.picture)),
+        )
+        if in_photo:
+            targets = model.place(sources, placement.back().pose(pose)[None], fit=True)
+        result, links = model.render(sources, targets, targets.poses[0]), []
+        if drawing.at:
+            level = choose_level(draw_and_record(model, sources, targets.poses[0])[1], drawing.level)
+            links = level.links(_moved(targets.result.back(), *drawing.at))
         return {
-            "image": _address(canvas.crop(model.picture), **marks("PNG")),
-            "sourcePose": _complete(placement.pose(sources.people[0].pose)),
-            "links": [[*_in_photo(placement, link.x, link.y), link.weight] for link in links],
+            "image": _address(result, **marks("JPEG"))
+            if in_photo
+            else _address(result.crop(model.picture), **marks("PNG")),
+            "box": (0, 0, *image.size) if in_photo else model.picture,
+            "sourcePose": _complete(placement.pose(person.pose)),
+            "links": [[*_moved(placement.back(), link.x, link.y), link.weight] for link in links],
         }
 
     def _photo(self, image: Image.Image, pose: Pose, original: Size | None = None) -> dict[str, Any]:
@@ -127,8 +150,20 @@ def _complete(pose: Pose) -> list[list[float]]:
     return np.column_stack([points, pose[:, 2] > 0]).astype(float).round(2).tolist()
 
 
-def _in_photo(placement: Placement, x: float, y: float) -> list[float]:
-    return placement.back().pose(make_pose((x, y)))[0, :2].tolist()
+def _read(content: bytes, name: str) -> Image.Image:
+    return read_image(Path(name), content=content)
+
+
+def _note(subject: str, doubts: list[str]) -> str | None:
+    return f"{subject}: {' '.join(doubts)}" if doubts else None
+
+
+def _zoomed(pose: np.ndarray, zoom: float) -> Pose:
+    return Move(zoom, np.full(2, (zoom - 1) / 2))(pose)
+
+
+def _moved(placement: Placement, x: float, y: float) -> list[float]:
+    return placement.pose(make_pose((x, y)))[0, :2].tolist()
 
 
 def _address(image: Image.Image, **options: Any) -> str:

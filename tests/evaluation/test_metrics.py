@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import settings as settings_of_examples
 from hypothesis import strategies as st
 from PIL import Image
+from safetensors.torch import load_file
 from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import structural_similarity
 from torch_fidelity.metric_isc import isc_features_to_metric
@@ -20,6 +21,7 @@ from gpa.attention.mass import captured_mass
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
+from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.frechet import Moments, frechet_distance
@@ -28,7 +30,7 @@ from gpa.evaluation.pose_mask import pose_mask
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.set_metrics import inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
-from gpa.pretrained import MissingWeights, _from_hub, dinov2_small
+from gpa.pretrained import dinov2_small
 from tests.runs import TINY, settings
 
 CPU = torch.device("cpu")
@@ -87,16 +89,16 @@ def test_masked_ssim_ignores_what_lies_far_from_the_skeleton_on_every_canvas(see
     assert np.isnan(measure("mask_ssim", protocol, noise, truth, pose * 0))
 
 
-def test_a_download_that_fails_is_tried_once_for_all_of_its_metrics(offline, monkeypatch):
+def test_a_download_that_fails_is_tried_once_for_all_of_its_metrics(offline, online, monkeypatch):
     tried = []
-    monkeypatch.setattr("gpa.pretrained._download", lambda url: tried.append(url) or 1 / 0)
+    monkeypatch.setattr("gpa.downloads.Download._download", lambda x: tried.append(x) or 1 / 0)
     metrics = make_metrics(["fid", "kid", "is", "mask_is"], PROTOCOLS["patn"], Weights(), CPU)
     assert (len(tried), list(metrics.unavailable)) == (1, ["fid", "kid", "is", "mask_is"])
 
 
-def test_dinov2_is_the_published_network_written_out_under_its_files_own_names():
+def test_dinov2_is_the_published_network_written_out_under_its_files_own_names(online):
     try:
-        network, stored = dinov2_small(None, "weights"), _from_hub("facebook/dinov2-small")
+        network, stored = dinov2_small(None, "weights"), load_file(DOWNLOADS["dinov2"].fetch())
     except MissingWeights as error:
         pytest.skip(str(error))
 

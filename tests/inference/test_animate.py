@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 
 import av
 import numpy as np
@@ -7,10 +9,12 @@ from PIL import Image, ImageSequence
 
 from gpa.data.figures import figure_split
 from gpa.data.poses.files import as_openpose
+from gpa.inference.model import Model
 from gpa.inference.movies import movie_writer
-from gpa.inference.sequences import followed, steady
+from gpa.inference.sequences import followed, read_motion, steady
 from gpa.marking import NOTICE
 from gpa.models import Generator
+from tests.data.test_pose_files import BODY_25B, in_order
 from tests.datasets import write_openpose
 from tests.runs import gpa
 from tests.videos import write_clip
@@ -64,3 +68,31 @@ def test_a_gif_has_each_frames_own_colours_and_keeps_time(tmp_path):
     read = [(frame.convert("RGB"), frame.info["duration"]) for frame in ImageSequence.Iterator(gif)]
     assert sum(duration for _, duration in read) == 200
     assert all(np.abs(np.asarray(a, int) - b).mean() < 0.5 for (a, _), b in zip(read, frames, strict=True))
+
+
+def test_a_clip_of_varying_rate_follows_its_timestamps(tmp_path):
+    times = [0, 1, 2, 3, 7, 8, 9]
+    with av.open(str(tmp_path / "clip.mp4"), "w") as movie:
+        stream = movie.add_stream("libx264", 10)
+        stream.width, stream.height = 240, 320
+        for time in times:
+            (frame := av.VideoFrame.from_image(Image.new("RGB", (240, 320)))).pts = time
+            movie.mux(stream.encode(frame))
+        movie.mux(stream.encode())
+    np.save(tmp_path / "clip.npy", MOTION[times])
+    poses, _, rate = read_motion(tmp_path / "clip.mp4", (240, 320), "auto", None)
+    shown = np.array([abs(MOTION - pose).sum((1, 2)).argmin() for pose in poses])
+    assert (len(poses) - 1) / rate == pytest.approx(0.9, abs=0.07) and (shown == 3).sum() / rate == pytest.approx(
+        0.4, abs=0.1
+    )
+
+
+def test_a_scrambled_motion_is_named_and_sigterm_leaves_nothing(guided_run, files, monkeypatch, capsys):
+    np.save("motion.npy", [in_order(BODY_25B)] * 3)
+    before = set(files.iterdir())
+    draws, render = [], Model.render
+    monkeypatch.setattr(
+        Model, "render", lambda *x: draws.append(len(draws) and os.kill(os.getpid(), signal.SIGTERM)) or render(*x)
+    )
+    assert gpa("animate", guided_run, "--source", "photo.png", "--poses", "motion.npy", "-o", "o.gif") == 143
+    assert "body25b" in capsys.readouterr().err and set(files.iterdir()) == before

@@ -3,12 +3,15 @@ import json
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 from torchvision.models import detection
 from torchvision.models.detection.roi_heads import heatmaps_to_keypoints
 
 from gpa.data import read_pairs, read_pose
 from gpa.data.figures import figure_split
-from gpa.data.poses.pose import JOINTS
+from gpa.data.poses.pose import JOINTS, points_of, prominence
+from gpa.evaluation.pair_metrics import correct_keypoints
+from gpa.evaluation.protocols import PROTOCOLS
 from gpa.inference.detector import Detector, to_poses
 from tests.runs import gpa
 from tests.videos import write_clip
@@ -76,3 +79,59 @@ def test_detecting_beside_plain_photos_makes_a_dataset_and_keeps_what_is_there(f
     assert gpa("detect", "photos", "-o", "photos") is None
     assert (files / "photos/a/1_keypoints.json").read_text() == mine
     assert len(read_pairs("photos", "train")) == len(read_pairs("photos", "test")) == 2
+
+
+def test_mediapipe_finds_a_drawn_figure_with_its_mask_at_any_size(bundle):
+    detector = Detector(bundle, torch.device("cpu"))
+    for size in ((241, 323), (1500, 2000)):
+        photo = figure_split("test", size).photos[0]
+        pose = max(detector.people(image := photo.image()), key=prominence)
+        assert np.nanmedian(np.linalg.norm(points_of(pose) - photo.pose[:, :2], axis=1)) < 0.05 * size[1]
+        mask = np.asarray(Image.fromarray(detector.mask(image, pose)).resize(size)) > 0.5
+        figure = (np.asarray(image) < 250).any(2)
+        assert (mask & figure).sum() > 0.5 * (mask | figure).sum()
+    assert detector.people(Image.new("RGB", (50, 50))) == [] and detector.mask(image, pose * (0.2, 0.2, 1)) is None
+
+
+def test_mediapipe_is_as_accurate_as_measured_on_real_photos(bundle, samples):
+    photos = list(
+        dict.fromkeys(
+            x for pair in read_pairs(samples / "deepfashion-mini", "test") for x in (pair.source, pair.target)
+        )
+    )
+    detector, joints = Detector(bundle, torch.device("cpu")), [0, *range(2, 14)]
+    found = [(max(people, key=prominence), x.pose) for x in photos if (people := detector.people(x.image()))]
+    errors = np.array([np.linalg.norm(points_of(a) - points_of(b), axis=1)[joints] for a, b in found])
+    assert len(found) >= 95 and (errors[~np.isnan(errors)] < 0.05 * 256).mean() >= 0.9
+
+
+def test_photos_alone_are_morphed_and_scored_and_a_wrong_bundle_is_named(guided_run, bundle, files):
+    (files / "photo_keypoints.json").unlink()
+    words = "morph", guided_run, "--source", "photo.png", "--target", "photo.png", "--frame", "photo", "-o", "o.png"
+    assert gpa(*words, "--detector-weights", bundle) is None
+    assert Image.open("o.png").tobytes() == Image.open("photo.png").tobytes()
+    (files / "bad.task").write_text("x")
+    assert "--detector-weights=bad.task: MediaPipe failed" in gpa(*words, "--detector-weights", "bad.task")
+    assert (
+        gpa(
+            "evaluate",
+            f"checkpoint={guided_run}",
+            "out=.",
+            "max_pairs=2",
+            "metrics=[pck]",
+            f"weights.detector={bundle}",
+        )
+        is None
+    )
+    baselines = json.loads((files / "metrics.json").read_text())["baselines"]
+    assert baselines["real_vs_real"]["pck"] > baselines["blank"]["pck"] == 0
+
+
+def test_pck_counts_joints_within_half_the_heads_box():
+    head = np.ptp(PHOTO.pose[[0, 1, 14, 15, 16, 17], :2], axis=0)
+    found = PHOTO.pose.copy()
+    found[3, :2] += 0.45 * head
+    found[4, 0] += 0.55 * head[0]
+    found[7] = 0
+    view = PROTOCOLS["patn"].view(PHOTO.image(), PHOTO.framing)
+    assert correct_keypoints(lambda _: [found], [view], view, PHOTO.pose) == [16 / 18]

@@ -53,7 +53,7 @@ def test_vgg_pulls_pixels_back_into_range(vgg):
     assert (image.grad > 0).all()
 
 
-def test_resnet18_grows_with_the_noise_and_ignores_the_rest_of_the_batch():
+def test_resnet18_grows_with_the_noise_and_ignores_the_rest_of_the_batch(online):
     try:
         distance = perceptual_distance("resnet18", None).train()
     except MissingWeights as error:

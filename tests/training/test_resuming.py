@@ -38,7 +38,8 @@ def assert_same_run(run, expected):
     for name in ("model.safetensors", "best.safetensors"):
         torch.testing.assert_close(load_file(run / name), load_file(expected / name), rtol=0, atol=0)
     log = read_log(run)
-    assert [line | {"seconds": 0} for line in log] == [line | {"seconds": 0} for line in read_log(expected)]
+    timed = dict.fromkeys(("seconds", "images_per_second", "loader_wait", "peak_memory"))
+    assert [line | timed for line in log] == [line | timed for line in read_log(expected)]
     assert [line["seconds"] for line in log] == sorted(line["seconds"] for line in log)
     events = EventAccumulator(str(run / "tensorboard")).Reload().Scalars("loss/perceptual")
     assert [event.step for event in events] == [line["step"] for line in log]

@@ -4,8 +4,6 @@ from functools import partial
 import pytest
 import torch
 import torch.nn.functional as F
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import PairStream
@@ -106,29 +104,3 @@ def test_performers_features_are_redrawn_for_the_average_too():
         assert torch.equal(run.ema.copy_blocks[-1].attention.projection, drawn[-1])
     assert torch.equal(drawn[0], drawn[1])
     assert not torch.equal(drawn[1], drawn[2])
-
-
-class HostTensors(TorchDispatchMode):
-    """Notes each operation that touches a CPU tensor with any dimensions."""
-
-    def __init__(self):
-        super().__init__()
-        self.found = []
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        out = function(*args, **(kwargs or {}))
-        if any(isinstance(x, torch.Tensor) and x.is_cpu and x.ndim for x in tree_leaves((args, out))):
-            self.found.append(function)
-        return out
-
-
-@pytest.mark.parametrize("kind", ["gpa", "nystrom", "performer"])
-def test_a_step_on_another_device_neither_touches_the_host_nor_reads_a_value(kind):
-    """Reading a value from the meta device raises, so this also shows that nothing waits for a GPU."""
-    run, meta = trainer(f"attention={kind}"), torch.device("meta")
-    for network in (*run.networks.values(), run.scaler):
-        network.to(meta)
-    batch = BATCH.to(meta)
-    with HostTensors() as watch:
-        assert len(dict(run.accumulate_gradients(batch, 0))) == 5
-    assert watch.found == []

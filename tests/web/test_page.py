@@ -1,6 +1,7 @@
 import http.client
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -21,14 +22,16 @@ from tests.datasets import write_openpose
 from tests.runs import ROOT
 
 PHOTO = figure_split("test", (1200, 1600)).photos[20]
-OFFLINE = "import torch; torch.hub.download_url_to_file = None; from gpa.cli.main import main; main()"
 
 
 @pytest.fixture(scope="module")
 def address(guided_run, tmp_path_factory):
-    scratch = tmp_path_factory.mktemp("server")
+    yield from serving(guided_run, tmp_path_factory.mktemp("server"))
+
+
+def serving(guided_run, scratch, *words):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "TORCH_HOME": str(scratch), "TMPDIR": str(scratch)}
-    command = [sys.executable, "-c", OFFLINE, "serve", guided_run, "--port", "0"]
+    command = [sys.executable, "-m", "gpa", "serve", guided_run, "--port", "0", *words]
     with subprocess.Popen(command, cwd=scratch, env=environment, stdout=subprocess.PIPE, text=True) as server:
         try:
             yield server.stdout.readline().split()[1]
@@ -60,10 +63,13 @@ def test_upload_drag_click_and_download(address, browser, tmp_path):
     PHOTO.image().save(tmp_path / "me.jpg")
     changes_the_result(lambda: page.set_input_files("#photo-file", tmp_path / "me.jpg"))
     expect(page.locator("#message")).to_contain_text("Drag the joints onto the person")
+    page.uncheck("#in-photo")
     changes_the_result(lambda: page.set_input_files("#source-file", write_openpose(tmp_path / "me.json", PHOTO.pose)))
     assert float(page.get_attribute('#source [aria-label="neck"]', "x1")) == pytest.approx(
         PHOTO.pose[1, 0] * 0.64, abs=0.5
     )
+
+    expect(result).to_have_attribute("href", re.compile("^data:image/png"), timeout=30_000)
 
     def on_page(svg, joint):
         script = (

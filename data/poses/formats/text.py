@@ -1,0 +1,41 @@
+"""Text files: a row for each joint, Ultralytics' labels, and pytorch-openpose's candidates with their subset."""
+
+import re
+
+from gpa.data.poses.formats.entries import KNOWN, Entry, Unreadable, as_numbers, from_candidates
+from gpa.data.poses.orders import JOINT_COUNTS
+
+_BOX = 5  # numbers before a label's joints: the class and the box
+_LABELS = {_BOX + 17 * each + extra: each for each in (2, 3) for extra in (0, 1, 2)}  # then a score and a track's id
+_MOST_ROWS = 20_000
+
+
+def read_text_pose(text: str) -> list[Entry]:
+    rows = _rows(text)
+    if rows and len(rows[0]) in _LABELS:
+        return [_label(row) for row in rows]
+    if len(rows) > max(JOINT_COUNTS):
+        raise Unreadable(f"it has {len(rows):,} rows, which is no known set of joints. {KNOWN}")
+    return [Entry(as_numbers(rows) if rows else None)]  # Ultralytics leaves an empty file for nobody
+
+
+def read_candidates(candidates: str, subsets: str) -> list[Entry]:
+    """The texts of NAME_candidate.txt and NAME_subset.txt."""
+    return [Entry(None), *map(Entry, from_candidates(_rows(candidates), _rows(subsets)))]
+
+
+def _label(row: list[str]) -> Entry:
+    if not (each := _LABELS.get(len(row))):
+        raise Unreadable(f"a line has {len(row)} numbers, and not a class, a box and 17 joints. Export it again.")
+    return Entry(as_numbers(row[_BOX : _BOX + 17 * each]).reshape(17, each))
+
+
+def _rows(text: str) -> list[list[str]]:
+    lines = [line for line in (line.partition("#")[0].strip() for line in text.split("\n")) if line.strip(",; \t")]
+    if lines and re.fullmatch(r"\W*x\W+y(\W+\w+)?\W*", lines[0], re.IGNORECASE):
+        del lines[0]
+    if len(lines) > _MOST_ROWS:
+        raise Unreadable(f"it has {len(lines):,} rows, which is no known set of joints. {KNOWN}")
+    # A comma between digits is a decimal one if something else separates the columns.
+    decimal = any(re.search(r"\d[; \t]+[-\d]", line) for line in lines) and not any("." in line for line in lines)
+    return [re.findall(r"[^\s,;\"]+", line.replace(",", ".") if decimal else line) for line in lines]

@@ -1,0 +1,107 @@
+"""--frame photo, --top and --bottom."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+from gpa.data.figures import figure_split
+from gpa.data.figures.drawing import Outfit, draw_figure
+from gpa.data.poses.pose import make_pose
+from gpa.evaluation.garment import torso_mask
+from gpa.inference.photo.grid import bone_gaps
+from tests.datasets import write_openpose
+from tests.runs import gpa
+
+SIZE = 900, 500
+OWN, OTHER = (photo.pose for photo in figure_split("test", (380, 440)).photos[:2])
+OWN, OTHER = (make_pose(x[:, :2] + (60, 30)) for x in (OWN, OTHER))
+OUTFITS = [Outfit.random(np.random.default_rng([n, 0])) for n in range(4)]
+
+
+@pytest.fixture(scope="module")
+def photo():
+    """A figure with a fine weave, before a wall with a grain; and its mask."""
+    figure = np.asarray(draw_figure(OUTFITS[0], OWN[:, :2], SIZE), float)
+    mask, noise = (figure < 250).any(2), gaussian_filter(np.random.default_rng(0).normal(0, 25, SIZE[::-1]), 0.6)
+    return (np.where(mask[..., None], 30 + 0.75 * figure, (90, 140, 110)) + noise[..., None]).clip(0, 255).astype(
+        np.uint8
+    ), mask
+
+
+def detail(image):
+    return (grey := np.asarray(image, float).mean(2)) - gaussian_filter(grey, 1.5)
+
+
+@pytest.mark.parametrize("lacks", [[], [9, 10], [4, 9, 10, 12, 13]])
+def test_the_own_pose_gives_back_the_photo(model, photo, lacks):
+    pose = make_pose(OWN[:, :2], ~np.isin(np.arange(18), lacks))
+    assert (
+        np.square(np.asarray(model.morph(photo[0], pose, pose, frame="photo"), float) - photo[0]).mean()
+        < 255**2 * 10**-3.5
+    )
+
+
+@pytest.mark.parametrize("masked", [False, True])
+def test_a_shifted_figure_takes_its_detail_along_and_leaves_background_behind(model, photo, masked):
+    (pixels, mask), shifted = photo, make_pose(OWN[:, :2] + (400, 0))
+    result = np.asarray(model.morph(pixels, OWN, shifted, frame="photo", fit=False, mask=mask if masked else None))
+    torso, moved = torso_mask(OWN, SIZE), torso_mask(shifted, SIZE)
+    before, after = detail(pixels)[torso], detail(result)[moved]
+    assert before @ after > 0.9 * before @ before
+    assert abs(result[torso].mean(0) - (90, 140, 110)).max() < 8
+    away = np.minimum(bone_gaps(OWN, SIZE), bone_gaps(shifted, SIZE)) > 0.45
+    assert away.mean() > 0.3 and (result[away] == pixels[away]).all()
+
+
+def test_the_background_does_not_travel_with_an_arm(model, photo):
+    (pixels, mask), raised = photo, OWN.copy()
+    wall = np.where((np.arange(SIZE[1]) > OWN[1, 1] - 30)[:, None, None], (255, 0, 255), (90, 140, 110)).astype(
+        np.uint8
+    )
+    raised[6:8, :2] = OWN[5, :2] + [(50, -50), (90, -100)]
+    result = np.asarray(
+        model.morph(np.where(mask[..., None], pixels, wall), OWN, raised, frame="photo", fit=False, mask=mask), int
+    )
+    above = result[: int(OWN[1, 1]) - 50, int(OWN[5, 0]) + 30 :]
+    assert (abs(above - (90, 140, 110)).max(2) > 40).sum() > 1000 and (
+        abs(above - (255, 0, 255)).max(2) < 60
+    ).sum() < 20
+
+
+@pytest.mark.parametrize("frame", ["none", "photo"])
+@pytest.mark.parametrize("garment", ["top", "bottom"])
+def test_a_swapped_garment_is_the_donors_and_the_rest_stays(model, garment, frame):
+    source, donor = (draw_figure(x, pose[:, :2], (500, 500)) for x, pose in ((OUTFITS[1], OWN), (OUTFITS[3], OTHER)))
+    truth = draw_figure(replace(OUTFITS[1], **{garment: getattr(OUTFITS[3], garment)}), OWN[:, :2], (500, 500))
+    plain, swapped = (
+        np.asarray(model.morph(source, OWN, OWN, frame=frame, **x), float)
+        for x in ({}, {garment: donor, f"{garment}_pose": OTHER})
+    )
+    changed = abs(np.asarray(truth, float) - source).max(2) > 30
+    assert abs(swapped - truth)[changed].mean() < 0.6 * abs(plain - truth)[changed].mean()
+    for joints in ([0], [9, 12] if garment == "top" else [1, 1, 8, 11]):
+        for x, y in (OWN[joints, :2].mean(0, keepdims=True) if len(joints) == 4 else OWN[joints, :2]).astype(int):
+            assert abs(swapped - plain)[y - 4 : y + 4, x - 4 : x + 4].max() <= 2
+
+
+def test_the_commands_take_the_frame_a_mask_and_garments(guided_run, files, capsys):
+    other = figure_split("test", (300, 300)).photos[6]
+    other.image().save("other.avif")
+    write_openpose(files / "other.json", other.pose)
+    Image.open("photo.png").convert("L").point(lambda x: 255 * (x < 250)).save("mask.png")
+    words = guided_run, "--source", "photo.png", "--frame", "photo", "--mask", "mask.png", "--top", "other.avif"
+    assert gpa("morph", *words, "--target-pose", "pose.json", "-o", "o.jpg") is None
+    assert gpa("animate", *words, "--poses", "pose.json", "-o", "o.gif") is None
+    assert Image.open("o.jpg").size == Image.open("o.gif").size == (240, 320)
+    assert "Give that photo's mask" in gpa(
+        "morph", *words, "--mask", "other.avif", "--target-pose", "pose.json", "-o", "o.png"
+    )
+    assert "--top" not in capsys.readouterr().err
+    assert (
+        gpa("morph", guided_run, "--source", "photo.png", "other.avif", "--target-pose", "pose.json", "-o", "o.png")
+        is None
+    )
+    assert "--top or --bottom" in capsys.readouterr().err
