@@ -1,13 +1,16 @@
 """Two terms against washed-out pictures. An absolute error is least for the flat median of the likely ones."""
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.losses.sample import Sample
+from gpa.models import Architecture
+from gpa.models.guide.pose_map import PoseMap
+from gpa.models.resampling import blur, downsample
 
-_TONE_GAIN, _STRUCTURE_GAIN = 5.0, 3.0  # so that a weight of 1 suits a perceptual term of weight 1
-_FLAT = (0.03 * 2) ** 2  # the variance below which a window counts as flat, for values in [−1, 1]
+_TONE_GAIN, _STRUCTURE_GAIN = 5.0, 2.0  # so that a weight of 1 suits a perceptual term of weight 1
+_DARK, _FLAT = (0.01 * 2) ** 2, (0.03 * 2) ** 2  # SSIM's two constants, for values from 0 to 2
+_ON_FIGURE = 4.0  # how much more the figure counts
 _MOST_PIXELS = 2**14  # that are sorted
 
 
@@ -28,16 +31,23 @@ class Tone(nn.Module):
 
 
 class Structure(nn.Module):
-    """1 − SSIM's factor for contrast and structure (Wang et al., 2004), in box windows of 8 px at every fourth pixel.
+    """1 − SSIM (Wang et al., 2004) with the full range of values, mostly on the figure: two poses cannot tell the rest.
 
     Where the output's edges follow the target's, it is least when they are as strong.
     """
 
     task = "pairs"
 
+    def __init__(self, architecture: Architecture) -> None:
+        super().__init__()
+        self.pose_map = PoseMap((architecture.width // 2, architecture.height // 2))
+
     def forward(self, sample: Sample) -> Tensor:
-        x, y = sample.output.float().contiguous(), sample.target.contiguous()
-        moments = F.avg_pool2d(F.avg_pool2d(torch.cat([x, y, x * x + y * y, x * y], 1), 4), 2, 1)
-        mean_x, mean_y, squares, product = moments.chunk(4, 1)
-        variances, covariance = squares - mean_x.square() - mean_y.square(), product - mean_x * mean_y
-        return _STRUCTURE_GAIN * (1 - ((2 * covariance + _FLAT) / (variances + _FLAT)).mean((1, 2, 3)))
+        x, y = sample.output.float() + 1, sample.target + 1
+        moments = downsample(blur(blur(torch.cat([x, y, x * x + y * y, x * y], 1), 2), 1))  # a window of σ = 1.5
+        mean_x, mean_y, squares, product = moments.contiguous().chunk(4, 1)
+        means, both = mean_x.square() + mean_y.square(), mean_x * mean_y
+        similarity = (2 * both + _DARK) / (means + _DARK) * (2 * (product - both) + _FLAT) / (squares - means + _FLAT)
+        pose = sample.target_pose
+        figure = self.pose_map.silhouettes(torch.cat([pose[..., :2] / 2 - 0.25, pose[..., 2:]], 2)).amax(1)
+        return _STRUCTURE_GAIN * ((1 - similarity).mean(1) * (1 + _ON_FIGURE * figure.clamp(max=1))).mean((1, 2))

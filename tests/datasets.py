@@ -91,12 +91,12 @@ def _cfld(root, sample):
     write_tables(root, sample, "fashion-resize-")
 
 
-def _nted(root, sample):
+def write_nted(root, sample, split="test"):
     write_images(root / "img", sample, lambda image: image.resize((352, 512)), nested)
     for name, points in sample.points.items():
         (path := (root / "pose" / nested(name)).with_suffix(".txt")).parent.mkdir(parents=True, exist_ok=True)
         np.savetxt(path, shifted(points))
-    (root / "test_pairs.txt").write_text("".join(f"img/{nested(b)},img/{nested(a)}\n" for a, b in sample.pairs))
+    (root / f"{split}_pairs.txt").write_text("".join(f"img/{nested(b)},img/{nested(a)}\n" for a, b in sample.pairs))
 
 
 def _official(root, sample):
@@ -115,7 +115,7 @@ DEEPFASHION_LAYOUTS = {
     "gfla": _gfla((176, 256)),
     "gfla-stretched": _gfla((256, 256)),
     "cfld": _cfld,
-    "nted": _nted,
+    "nted": write_nted,
     "official": _official,
     "official-nested-tables": _official_with_nested_tables,
 }

@@ -52,7 +52,8 @@ def test_a_sound_run_passes_with_its_figures(doctor):
     ],
 )
 def test_a_broken_kernel_is_named(module, name, spoil, message, doctor, monkeypatch):
-    monkeypatch.setattr(module, name, lambda *arguments, right=getattr(module, name): spoil(right(*arguments)))
+    right = getattr(module, name)
+    monkeypatch.setattr(module, name, lambda *arguments: spoil(right(*arguments)))
     assert message in failure(doctor())
 
 

@@ -124,13 +124,14 @@ def test_one_file_describes_a_datasets_photos(tmp_path):
         (tmp_path / "images" / name).parent.mkdir(parents=True, exist_ok=True)
         figure_split("test", SIZE).photos[0].image().save(tmp_path / "images" / name)
     (tmp_path / "annotations.json").write_text(json.dumps(coco_annotations(*names)))
-    assert len(pairs := read_pairs(tmp_path, "train")) == len(read_pairs(tmp_path, "test")) == 2
+    pairs = read_pairs(tmp_path, "train")
+    assert len(pairs) == len(read_pairs(tmp_path, "test")) == 2
     assert_is_the_pose(pairs[0].source.pose)
     assert_is_the_pose(read_pose(tmp_path / "annotations.json", size=SIZE, image=7))
 
 
 def test_a_canvas_of_another_shape_does_not_stretch_the_figure_and_faint_joints_are_missing(tmp_path):
-    joints = POSE + (150, 0, 0)
+    joints = np.add(POSE, (150, 0, 0))
     joints[4, 2] = 0.01
     (tmp_path / "p.json").write_text(
         json.dumps({"canvas_width": 500, "canvas_height": 300, "keypoints": joints.tolist()})

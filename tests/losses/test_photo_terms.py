@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from scipy.stats import pearsonr
+from skimage.metrics import structural_similarity
 
 from gpa.losses.contrast import Structure, Tone
 from gpa.losses.sample import Sample
@@ -23,13 +23,18 @@ def test_tone_sees_lost_contrast_and_neither_exposure_nor_arrangement():
     assert Tone()(sample(target / 4, target)).tolist() == pytest.approx([5 * 0.3] * 2, rel=0.02)
 
 
-def test_structure_is_one_minus_the_correlation_where_the_contrast_is_equal():
-    target = torch.randn(1, 1, 8, 8)
-    output = target + torch.randn(1, 1, 8, 8)
-    output = output * target.std() / output.std()
-    expected = 1 - pearsonr(output.flatten(), target.flatten()).statistic
-    assert Structure()(sample(output + 1, target)).item() == pytest.approx(3 * expected, abs=0.01)
-    assert Structure()(sample(output / 3, target)) > Structure()(sample(output, target))
+def test_structure_is_ssim_and_counts_the_figure_more():
+    term, nobody = Structure(settings("scale=small").model), torch.zeros(1, 18, 3)
+    target = torch.rand(1, 3, 64, 64) * 1.2 - 0.6
+    output = 0.6 * target + 0.2 * torch.randn_like(target)
+    options = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False, "channel_axis": 0}
+    expected = 1 - structural_similarity(output[0].numpy() + 1, target[0].numpy() + 1, data_range=2, **options)
+    assert term(Sample(output, target, target, nobody, nobody)).item() == pytest.approx(2 * expected, rel=0.2)
+    pose, spoiled = BATCH.target_pose[:1] * 2, [target.clone(), target.clone()]
+    x, y = pose[0, [1, 8, 11], :2].mean(0).int()
+    spoiled[0][..., y - 3 : y + 3, x - 3 : x + 3], spoiled[1][..., 55:61, 2:8] = 0, 0
+    on_figure, beside = (term(Sample(image, target, target, pose, pose)) for image in spoiled)
+    assert on_figure > 3 * beside
 
 
 def test_the_market_recipe_runs_the_network_once_for_each_image_and_keeps_it_out_of_checkpoints(resnet18):

@@ -5,4 +5,5 @@ model:
 trainer:
   optimiser: muon
   learning_rate: ${scale.muon_learning_rate}
-  average_ramp: 0.1
+  schedule: linear
+  decay_share: 0.3

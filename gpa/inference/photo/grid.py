@@ -96,8 +96,12 @@ def torso_length(pose: Pose) -> float:
 
 def bone_gaps(pose: Pose, size: Size) -> np.ndarray:
     """How far each pixel (H, W) lies outside the nearest limb, in torso lengths. Inside one it is negative."""
+    return each_bones_gap(pose, size).min(0)
+
+
+def each_bones_gap(pose: Pose, size: Size) -> np.ndarray:
     skeleton = Skeleton(size)
     body = skeleton(torch.tensor(pose)[None])
     around = skeleton.surroundings(body)
     distance = around.beyond.hypot(around.across)[0] / body.unit - skeleton.radii[:, None, None]
-    return (distance + 9 * (1 - body.bones.present[0, :, None, None])).amin(0).numpy()
+    return (distance + 9 * (1 - body.bones.present[0, :, None, None])).numpy()

@@ -10,12 +10,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 from PIL import Image
 from scipy.ndimage import binary_dilation
 
-from gpa.data.canvas import Placement, Size
-from gpa.data.poses.pose import OTHER_SIDE, Pose
+from gpa.data.canvas import Placement
+from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.inference.framing import onto
 from gpa.inference.garments import Garment, garment_regions
@@ -23,11 +22,10 @@ from gpa.inference.inputs import Person
 from gpa.inference.photo.background import grain_shifts, person_mask, smooth_fill
 from gpa.inference.photo.grid import Grid, blurred, bone_gaps, moved, ramp, sample, torso_length
 from gpa.inference.photo.layers import Layer, assemble
-from gpa.models.guide.pose_map import PoseMap
+from gpa.inference.photo.matching import match
 
 _MAX_SIDE = 32_000  # OpenCV's limit
 _SAME_COLOUR, _OTHER_COLOUR = 25.0, 60.0  # of 255: differences up to which the model copied, and from which it drew
-_ROUND_TRIP = 0.1, 0.2  # torso lengths by which the way there and back may miss, and must not
 _MOST_DEPARTURE = 0.25  # torso lengths by which the attention may correct the poses' map
 _HALO = 4  # cells around the mask, where a soft edge or a shadow is
 _GRAIN = 0.8  # how much of the neighbouring background's texture the filled one gets
@@ -109,10 +107,8 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
     """The wearer, who lies on `own_grid` of their photo, in the `pose` on `grid`."""
     before, after, still = own_grid.pose(wearer.person.pose), grid.pose(pose), wearer.still
     cells, unit = grid.cells(), torso_length(after)
-    (there, back), on_canvas = _pose_maps(before, after, grid.size), moved(grid.in_photo(cells), drawn.placement)
-    # A pixel that does not come back to where it started belongs to another limb, or lay hidden behind one.
-    miss = np.linalg.norm(sample(back, there) - cells, axis=2) / unit
-    shown = ramp(blurred(miss, 0.7), _ROUND_TRIP[1], _ROUND_TRIP[0])
+    mask, on_canvas = wearer.mask_on(own_grid), moved(grid.in_photo(cells), drawn.placement)
+    there, back, shown = match(before, after, mask)
 
     places = own_grid.in_photo(there)
     if drawn.positions is not None and still.positions is not None:
@@ -120,7 +116,7 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
         departure = moved(
             expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected), still.placement.back()
         )
-        departure = blurred((departure - places) / own_grid.step, unit / 10)
+        departure = blurred((departure - places) / own_grid.step, unit / 6)
         length = np.linalg.norm(departure, axis=2, keepdims=True) / unit
         places = own_grid.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
     shown *= (abs(places + 0.5 - np.divide(wearer.person.image.size, 2)) <= np.divide(wearer.person.image.size, 2)).all(
@@ -130,25 +126,12 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
     colours = sample(drawn.pixels, on_canvas, cubic=True)
     change = colours - sample(still.pixels, moved(places, still.placement), cubic=True)
     copied = shown * ramp(blurred(abs(change).max(2), 1.0), _OTHER_COLOUR, _SAME_COLOUR)
-    carried = ramp(sample(wearer.mask_on(own_grid), own_grid.of_photo(places)), 0.35, 0.75)
+    carried = ramp(sample(mask, own_grid.of_photo(places)), 0.3, 0.65)
     alpha = shown * carried + (1 - shown) * ramp(bone_gaps(after, grid.size), 0.04, 0.0)
     smooth = copied[..., None] * change + (1 - copied[..., None]) * colours
     return _Figure(
         alpha, Layer(wearer.pixels, copied, places - grid.in_photo(cells)), smooth, np.linalg.norm(back - cells, axis=2)
     )
-
-
-def _pose_maps(before: Pose, after: Pose, size: Size) -> tuple[np.ndarray, np.ndarray]:
-    """Where each cell (h, w, 2) of the figure `after` lay `before`, and the reverse."""
-    pose_map, centre = PoseMap(size), (np.array(size, np.float32) - 1) / 2
-    poses = torch.tensor(np.stack([before, after]))
-    # A leg that both lack is where each would guess it, and not a mirror image of the other leg.
-    body = pose_map.skeleton(poses)
-    guessed = (poses[..., 2] == 0).all(0) & (poses[:, OTHER_SIDE, 2] > 0).all(0)
-    guessed &= torch.isin(torch.arange(len(before)), torch.arange(8, 14))
-    poses[:, guessed] = torch.nn.functional.pad(body.points[:, :18] + torch.tensor(centre), (0, 1), value=1)[:, guessed]
-    there, back = pose_map(poses, poses.flip(0)).position.permute(0, 2, 3, 1).numpy() + centre
-    return np.ascontiguousarray(there), np.ascontiguousarray(back)
 
 
 def _matching(grid: Grid, pose: Pose, other: Pose) -> Grid:

@@ -1,0 +1,58 @@
+"""Where each cell of a re-posed figure lies in the photo, as far as the two poses and the person's mask tell."""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+
+from gpa.data.poses.pose import OTHER_SIDE, Pose
+from gpa.inference.photo.grid import blurred, each_bones_gap, ramp, sample, torso_length
+from gpa.models.guide.pose_map import PoseMap
+
+_ROUND_TRIP = 0.1, 0.2  # torso lengths by which the way there and back may miss, and must not
+_HEAD, _ARMS, _LEGS = [0, 14, 15, 16, 17], [3, 4, 6, 7], ([8, 9, 10], [11, 12, 13])  # joints
+_ARM_BONES, _LEG_BONES = [2, 3, 4, 5], ([6, 7], [8, 9])
+
+
+def match(before: Pose, after: Pose, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each cell (h, w, 2) of the figure `after` lay `before`, the reverse, and whether it showed there (h, w)."""
+    pose_map = PoseMap(size := (mask.shape[1], mask.shape[0]))
+    centre, poses = (np.array(size, np.float32) - 1) / 2, torch.tensor(np.stack([before, after]))
+    # A leg that both lack is where each would guess it, and not a mirror image of the other leg.
+    guessed = (poses[..., 2] == 0).all(0) & (poses[:, OTHER_SIDE, 2] > 0).all(0)
+    guessed &= torch.isin(torch.arange(len(before)), torch.tensor(_LEGS))
+    poses[:, guessed] = F.pad(pose_map.skeleton(poses).points[:, :18] + torch.tensor(centre), (0, 1), value=1)[
+        :, guessed
+    ]
+
+    def places(pair: torch.Tensor) -> np.ndarray:
+        return np.ascontiguousarray(pose_map(pair[:1], pair[1:]).position[0].permute(1, 2, 0).numpy() + centre)
+
+    there, back = places(poses), places(poses.flip(0))
+    # A cell that does not come back to where it started belongs to another limb, or lay hidden behind one.
+    miss = np.linalg.norm(sample(back, there) - np.moveaxis(np.indices(mask.shape)[::-1], 0, 2), axis=2)
+    shown = ramp(blurred(miss / torso_length(after), 0.7), _ROUND_TRIP[1], _ROUND_TRIP[0])
+
+    # Where limbs meet or cross, one map for all blends them into the gap between. There, try one leg alone.
+    gaps, on_arm = each_bones_gap(before, size), each_bones_gap(after, size)[_ARM_BONES].min(0) < -0.03
+    for side in (0, 1):
+        alone = poses.clone()
+        alone[:, _ARMS], alone[:, _LEGS[1 - side][1:]] = 0, poses[:, _LEGS[side][1:]]
+        own = gaps[[0, *_LEG_BONES[side]]].min(0)
+        belongs = (own < gaps[_LEG_BONES[1 - side]].min(0) + 0.1) & (gaps[_ARM_BONES].min(0) > np.maximum(own, 0))
+        other = places(alone)
+        better = (sample(mask * belongs, other) > 0.5) & (shown * sample(mask, there) < 0.5) & ~on_arm
+        there[better], shown[better] = other[better], 1
+    return there, back, shown
+
+
+def with_own_head(poses: np.ndarray, body: Pose) -> np.ndarray:
+    """The poses (n, 18, 3) with the head of `body`, tilted as theirs are. Other proportions would distort the face."""
+    own, poses = (body[_HEAD, :2] - body[1, :2]) @ (1, 1j), poses.copy()
+    for pose in poses if body[:2, 2].all() else ():
+        if pose[:2, 2].all() and (shared := (pose[_HEAD, 2] > 0) & (body[_HEAD, 2] > 0)).any():
+            tilt = np.angle(((pose[_HEAD, :2] - pose[1, :2]) @ (1, 1j))[shared].sum() * own[shared].sum().conj())
+            head = own * np.exp(0.5j * tilt)
+            pose[_HEAD] = np.column_stack([head.real + pose[1, 0], head.imag + pose[1, 1], body[_HEAD, 2]]) * (
+                body[_HEAD, 2:] > 0
+            )
+    return poses
