@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs, then runs ruff, mypy and pytest. Usage: scripts/test.sh [PYTEST OPTIONS]
+# The slowest tests run only with -m slow, or with all others under -m "".
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -8,4 +9,4 @@ unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compil
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
 .venv/bin/mypy
-OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal "$@"
+OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m "not slow" "$@"

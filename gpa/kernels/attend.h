@@ -191,7 +191,8 @@ private:
     // so little arithmetic for each weight that it has to be the second-level cache.
     Index chunk_size() const {
         constexpr Index BYTES = 3 << 20, NARROW_BYTES = 512 << 10, NARROW = 32;
-        const Index floats = most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
+        const Index floats =
+            most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
         const Index bytes = widest <= NARROW ? NARROW_BYTES : BYTES;
         return std::min(strips, call.threads * std::max<Index>(3, bytes / (floats * sizeof(float))));
     }

@@ -142,8 +142,8 @@ private:
         for_column_groups(count, [=](auto group, Index first) {
             constexpr int vectors = decltype(group)::value;
             Floats mean[vectors];
-            UNROLL for (int i = 0; i < vectors; i++)
-                mean[i] = load(means + first + i * LANES) * load(shares + first + i * LANES) * scale;
+            UNROLL for (int i = 0; i < vectors; i++) mean[i] =
+                load(means + first + i * LANES) * load(shares + first + i * LANES) * scale;
             for (Index start = 0; start < keys; start += LANES) {
                 Floats sums[LANES] = {};
                 for (Index j = start; j < std::min(keys, start + LANES); j++) {

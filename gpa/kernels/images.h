@@ -53,8 +53,12 @@ public:
         }
     }
     Index largest() const { return boxes[0].count(); }
-    Box at(Index sample, Index index) const { return {sample * image.count() + boxes[index].corner, boxes[index].size}; }
-    Box operator[](Index index) const { return at(uint32_t(index) / uint32_t(per_image), uint32_t(index) % uint32_t(per_image)); }
+    Box at(Index sample, Index index) const {
+        return {sample * image.count() + boxes[index].corner, boxes[index].size};
+    }
+    Box operator[](Index index) const {
+        return at(uint32_t(index) / uint32_t(per_image), uint32_t(index) % uint32_t(per_image));
+    }
 };
 
 // Pixels [first, first + count) of a box, in scan-line order.

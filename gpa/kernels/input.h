@@ -68,8 +68,8 @@ public:
         prefetch.add(staged(box, pixels).data, pixels.count * slots.stride * sizeof(float));
     }
 
-    // Calls visit(place in the list, place in the box, pixel of the batch, channel, vector) for all of the listed boxes,
-    // on all threads. One thread gets each vector of a box's channels, with its pixels in order.
+    // Calls visit(place in the list, place in the box, pixel of the batch, channel, vector) for all of the listed
+    // boxes, on all threads. One thread gets each vector of a box's channels, with its pixels in order.
     template <class Visit>
     void sweep(const std::vector<Index>& listed, Visit visit) const {
         if (planar) return sweep_planes(listed, visit);
@@ -87,7 +87,9 @@ public:
     }
 
 private:
-    Rows staged(Index box, const Pixels& pixels) const { return slots.from(slot_of[box] * boxes.largest() + pixels.first); }
+    Rows staged(Index box, const Pixels& pixels) const {
+        return slots.from(slot_of[box] * boxes.largest() + pixels.first);
+    }
 
     template <class Visit>
     void sweep_planes(const std::vector<Index>& listed, Visit visit) const {
@@ -138,7 +140,8 @@ private:
         for (size_t owner = 0; owner < listed.size(); owner++) {
             const Box box = boxes[listed[owner]];
             const Index x = box.corner % images.size.width, left = box.corner - x % LANES;
-            if (box.corner - x != line || left > spans.back().corner + spans.back().width || spans.back().width >= WIDEST)
+            if (box.corner - x != line || left > spans.back().corner + spans.back().width ||
+                spans.back().width >= WIDEST)
                 spans.push_back({left, Index(columns.size()), 0, box.size});
             Span& span = spans.back();
             line = box.corner - x;

@@ -1,5 +1,6 @@
 // The C interface. It needs no torch headers, and setup.py builds it once for each instruction set.
-// Tensors are dense, and channels-last unless the call says otherwise; the Python side has checked their shapes and types.
+// Tensors are dense, and channels-last unless the call says otherwise; the Python side has checked their shapes and
+// types.
 #include "gradients.h"
 #include "layer.h"
 #include "route.h"
@@ -49,7 +50,8 @@ EXPORT int gpa_backward(const Call* call, const void* q, const void* k, const vo
                         const bool* mask, const void* d_out, void* d_q, float* d_k, float* d_v) {
     return dispatch(*call, [&](auto type) {
         using T = decltype(type);
-        Gradients<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes, mask, (const T*)d_out, (T*)d_q, d_k, d_v).run();
+        Gradients<T>(*call, (const T*)q, (const T*)k, (const T*)v, routes, mask, (const T*)d_out, (T*)d_q, d_k, d_v)
+            .run();
     });
 }
 

@@ -84,7 +84,8 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
         Index lines = prefetch ? depth / STEPS * 2 : 0;
         const char* ahead = lines ? prefetch->take(lines) : nullptr;
         auto fetch = [&]() __attribute__((always_inline)) {
-            if (lines > 0) __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(ahead + 64, 0, 2), ahead += 128, lines -= 2;
+            if (lines > 0)
+                __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(ahead + 64, 0, 2), ahead += 128, lines -= 2;
         };
         if (a.row_stride == 1) {
             for (; k + STEPS <= depth; k += STEPS, fetch()) {
@@ -121,8 +122,8 @@ INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* pref
 
 // Tiles of ROWS rows from `top` on, then of fewer for what is left.
 template <int ROWS, int VECTORS, bool ADD, class Products, class Finish>
-__attribute__((flatten)) void multiply_columns(Index top, Index rows, Index column, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch,
-                      const Finish finish) {
+__attribute__((flatten)) void multiply_columns(Index top, Index rows, Index column, Index depth, Strided a, Rows b,
+                                               Rows c, Prefetch* prefetch, const Finish finish) {
     // Two tiles of four rows keep the multipliers busier than one of six and one of two.
     for (; rows - top >= ROWS && !(ROWS == 6 && rows - top == 8); top += ROWS) {
         const Strided left{a.data + top * a.row_stride, a.row_stride, a.column_stride};
@@ -131,7 +132,8 @@ __attribute__((flatten)) void multiply_columns(Index top, Index rows, Index colu
     }
     if constexpr (ROWS > 1) {
         constexpr int FEWER = ROWS == 6 ? 4 : ROWS / 2;
-        if (top < rows) multiply_columns<FEWER, VECTORS, ADD, Products>(top, rows, column, depth, a, b, c, prefetch, finish);
+        if (top < rows)
+            multiply_columns<FEWER, VECTORS, ADD, Products>(top, rows, column, depth, a, b, c, prefetch, finish);
     }
 }
 
@@ -143,7 +145,8 @@ void multiply_from(Index column, Index rows, Index columns, Index depth, Strided
     for (; column + WIDTH <= padded(columns); column += WIDTH)
         multiply_columns<ROWS, VECTORS, ADD, Products>(0, rows, column, depth, a, b, c, prefetch, finish);
     if constexpr (VECTORS > 1) {
-        if (column < columns) multiply_from<VECTORS - 1, ADD, Products>(column, rows, columns, depth, a, b, c, prefetch, finish);
+        if (column < columns)
+            multiply_from<VECTORS - 1, ADD, Products>(column, rows, columns, depth, a, b, c, prefetch, finish);
     }
 }
 
@@ -152,7 +155,8 @@ template <bool ADD = false, class Products = FloatProducts, class Finish = Uncha
 void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch = nullptr,
               const Finish& finish = {}) {
     constexpr Index DEEPEST = 256;  // rows of b that stay in the cache while every tile uses them
-    if (depth <= 2 * DEEPEST) return multiply_from<TILE_VECTORS, ADD, Products>(0, rows, columns, depth, a, b, c, prefetch, finish);
+    if (depth <= 2 * DEEPEST)
+        return multiply_from<TILE_VECTORS, ADD, Products>(0, rows, columns, depth, a, b, c, prefetch, finish);
     multiply<ADD, Products>(rows, columns, DEEPEST, a, b, c, prefetch);
     a.data += DEEPEST * a.column_stride;
     multiply<true, Products>(rows, columns, depth - DEEPEST, a, b.from(DEEPEST), c, prefetch, finish);

@@ -110,7 +110,8 @@ private:
                 const Box box = cells.at(0, cell);
                 const Index count = std::min(box.count() - done, STRIP - rows);
                 parts[part_count++] = {cell, rows, count, done == 0, done + count == box.count()};
-                Images<float>{pooled.data, cells.image, pooled.stride}.read({box, done, count}, space.pooled.from(rows));
+                Images<float>{pooled.data, cells.image, pooled.stride}.read({box, done, count},
+                                                                            space.pooled.from(rows));
                 rows += count, done += count;
                 if (done == box.count()) cell++, done = 0;
             }
@@ -146,8 +147,8 @@ private:
                          constexpr int ROWS = sizeof sums / sizeof sums[0], VECTORS = sizeof sums[0] / sizeof(Floats);
                          UNROLL for (int i = 0; i < ROWS; i++) {
                              Floats top = load(tops + (row + i) * LANES);
-                             UNROLL for (int j = 0; j < VECTORS; j++)
-                                 top = max(sums[i][j] += load(biases + column + j * LANES), top);
+                             UNROLL for (int j = 0; j < VECTORS; j++) top =
+                                 max(sums[i][j] += load(biases + column + j * LANES), top);
                              store(tops + (row + i) * LANES, top);
                          }
                      });

@@ -145,7 +145,8 @@ INLINE float sum_lanes(Floats x) {
 // Lane i is the sum of the lanes of x[i]. It uses x up.
 INLINE Floats sum_each(Floats (&x)[LANES]) {
     UNROLL for (int half = LANES / 2; half; half /= 2) {
-        UNROLL for (int i = 0; i < half; i++) x[i] = interleave<0>(x[i], x[i + half]) + interleave<1>(x[i], x[i + half]);
+        UNROLL for (int i = 0; i < half; i++) x[i] =
+            interleave<0>(x[i], x[i + half]) + interleave<1>(x[i], x[i + half]);
     }
     return x[0];
 }

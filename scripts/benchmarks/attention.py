@@ -6,44 +6,54 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from attention_cases import SHAPES, Result, Shape, measure
+from attention_cases import NARROW_SHAPES, PEERS, SHAPES, SMALL_SHAPES, Result, Shape, measure
 from matplotlib.figure import Figure
 from measuring import argument_parser, describe_machine, isolated, machine_peak, print_table
 
 RIVALS = ("sdpa", "nystrom", "performer")
 SIDES = (128, 256, 512, 1024)
+_PEER_FILES = "GPA_module.py of zalandoresearch/gpa, and ops/torch/rrsda.py of rayleizhu/BiFormer"
+# The phase-1 grid stays at 64 × 64 as the image grows.
+_GROWING = {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in SIDES}
+PARTS = {  # a title, the shapes, and the layers that are left out; FlexAttention has no backward pass on a CPU
+    "smooth": ("Smooth inputs", SMALL_SHAPES | SHAPES, ("flex",)),
+    "noise": ("Noise", SHAPES, ("flex", *RIVALS)),
+    "forward": ("Forward alone", SMALL_SHAPES | SHAPES, ("NCHW", *RIVALS)),
+    "narrow": ("Few channels", NARROW_SHAPES, ("flex", "NCHW", *PEERS, *RIVALS)),
+    "growth": ("Growth with the image's side", _GROWING, ("flex", "NCHW", "sdpa", "biformer")),
+}
 Results = dict[tuple[str, str], Result | str]
 
 
 def main() -> None:
-    parser = argument_parser(__doc__, seconds=60)
-    parser.add_argument("--peer", type=Path, help="GPA_module.py from github.com/zalandoresearch/gpa; it is executed")
+    parser = argument_parser(__doc__, seconds=120)
+    parser.add_argument("--peer", type=Path, nargs="+", default=[], help=f"{_PEER_FILES}; they are executed")
     parser.add_argument("--only", nargs="+", metavar="LAYER", help="such as native torch authors")
-    parser.add_argument(
-        "--parts", nargs="+", choices=("smooth", "noise", "growth"), default=("smooth", "noise", "growth")
-    )
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
     options = parser.parse_args()
-    if options.peer and not options.peer.is_file():
-        parser.error(f"--peer {options.peer} is not a file. Give the path of the authors' GPA_module.py.")
+    texts = {path: path.read_text() if path.is_file() else "" for path in options.peer}
+    peers = {
+        name: path for name, function in PEERS.items() for path, text in texts.items() if f"def {function}" in text
+    }
+    if len(peers) < len(texts):
+        parser.error(f"--peer takes {_PEER_FILES}.")
     fast = "native" if options.device.type == "cpu" else "triton"
-    layers = [*["authors"] * bool(options.peer), fast, f"{fast} NCHW", "torch", *RIVALS]
+    layers = [*peers, fast, f"{fast} NCHW", "torch", "flex", *RIVALS]
     if unknown := set(options.only or ()) - set(layers):
-        parser.error(f"--only: there is no {unknown.pop()}. Choose from {layers}; authors needs --peer.")
-    layers = [name for name in layers if name in (options.only or layers)]
+        parser.error(f"--only: there is no {unknown.pop()}. Choose from {layers}; {' and '.join(PEERS)} need --peer.")
+    layers, options.peers = [name for name in layers if name in (options.only or layers)], peers
     peak = machine_peak(options.device)
     print(f"{describe_machine(options.device)}; float32 convolution peak {peak / 1e9:.0f} GFLOP/s")
 
     tables: dict[str, Results] = {part: {} for part in options.parts}
     for part, results in tables.items():
-        # The phase-1 grid stays at 64 × 64 as the image grows.
-        shapes = (
-            {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in SIDES} if part == "growth" else SHAPES
-        )
-        chosen = [name for name in layers if part == "smooth" or (name != "sdpa" and "NCHW" not in name)]
-        chosen = [name for name in chosen if part != "noise" or name not in RIVALS]  # their cost ignores the values
+        _, shapes, left_out = PARTS[part]
         header = [part, "Layer", "ms", "MB", "Of peak", "Speed-up", "Memory share", "Agreeing"]
-        print_table(header, _rows(options, shapes, chosen, part != "noise", peak, results))
-        if part != "growth" and (ratios := _speed_ups(results, fast)):
+        print_table(
+            header,
+            _rows(options, shapes, [x for x in layers if not any(y in x for y in left_out)], part, peak, results),
+        )
+        if ratios := _speed_ups(results, fast):
             print(f"\nGeometric mean of {fast}'s speed-ups: {statistics.geometric_mean(ratios):.1f}×")
     _plot(tables, layers, options.out / "attention.png")
 
@@ -52,23 +62,33 @@ def _rows(
     options: argparse.Namespace,
     shapes: dict[str, Shape],
     layers: list[str],
-    smooth: bool,
+    part: str,
     peak: float,
     results: Results,
 ) -> Iterator[list[str]]:
     for name, shape in shapes.items():
         for layer in layers:
             result = results[name, layer] = isolated(
-                options, measure, layer, shape, smooth, options.device, options.peer
+                options,
+                measure,
+                layer,
+                shape,
+                part != "noise",
+                options.device,
+                options.peers.get(layer),
+                part != "forward",
             )
             if isinstance(result, str):
                 yield [name, layer, result]
                 continue
             row = [name, layer, f"{result.seconds * 1e3:,.0f}", f"{result.memory / 1e6:,.0f}"]
-            row.append("" if layer in RIVALS else f"{shape.flops / result.seconds / peak:.0%}")
-            if isinstance(peer := results.get((name, "authors")), Result) and layer != "authors":
-                row += [f"{peer.seconds / result.seconds:.2f}×", f"{result.memory / peer.memory:.2f}"]
-                row.append("" if layer in RIVALS else f"{_agreement(result, peer):.1%}")
+            row.append("" if layer in RIVALS or part == "forward" else f"{shape.flops / result.seconds / peak:.0%}")
+            first = next(
+                (x for (shape_name, _), x in results.items() if shape_name == name and isinstance(x, Result)), result
+            )
+            if first is not result:  # the ratios are to the shape's first row
+                row += [f"{first.seconds / result.seconds:.2f}×", f"{result.memory / max(1, first.memory):.2f}"]
+                row.append("" if layer in RIVALS else f"{_agreement(result, first):.1%}")
             yield row
 
 
@@ -94,11 +114,11 @@ def _plot(tables: dict[str, Results], layers: list[str], path: Path) -> None:
             style = {"color": f"C{colour}", "marker": "o", "linestyle": "-" if part == "growth" else ""}
             top.semilogy(list(done), [x.seconds * 1e3 for x in done.values()], label=layer, **style)
             bottom.semilogy(list(done), [x.memory / 1e6 for x in done.values()], **style)
-        top.set_title({"smooth": "Smooth inputs", "noise": "Noise", "growth": "Growth with the image's side"}[part])
+        top.set_title(PARTS[part][0])
         for axes in (top, bottom):
             axes.grid(alpha=0.3)
             axes.margins(x=0.15)
-    grid[0, 0].set_ylabel("forward + backward, ms")
+    grid[0, 0].set_ylabel("ms")
     grid[1, 0].set_ylabel("peak memory, MB")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -11,8 +11,10 @@ import torch
 import torch.nn.functional as F
 from measuring import median_seconds, peak_memory, restart_peak_memory, seconds_for
 from torch import Tensor
+from torch.nn.attention.flex_attention import BlockMask, flex_attention
 
-from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
+from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention, route
+from gpa.attention.tiles import compose, partition
 
 Layer = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -38,6 +40,11 @@ SHAPES = {
     "pivot-256": Shape(256, 256, 160, 4, 2, 12),
     "chal-512": Shape(512, 256, 128, 8, 1, 4),
 }
+# BiFormer's backward pass needs memory for every cell times every key, so only a small shape shows its time.
+SMALL_SHAPES = {"small-64": Shape(64, 64, 160, 4, 2, 12)}
+NARROW_SHAPES = {f"narrow-{channels}": Shape(256, 256, channels, 4, 2, 12) for channels in (16, 32)}
+PEERS = {"authors": "GPA_phase2", "biformer": "regional_routing_attention_torch"}
+"""Each peer, and the function by which its file is known."""
 
 
 @dataclass(frozen=True)
@@ -47,21 +54,25 @@ class Result:
     sample: list[np.ndarray]  # some pixels of the output and of the three gradients
 
 
-def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path | None) -> Result:
-    """Forward and backward at batch 1 in float32. Memory is the first run's rise above the inputs."""
+def measure(
+    contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path | None, backward: bool = True
+) -> Result:
+    """Forward and perhaps `backward`, at batch 1 in float32. Memory is a run's rise above the inputs."""
     torch.manual_seed(0)
-    layout = torch.contiguous_format if contender == "authors" or "NCHW" in contender else torch.channels_last
+    torch.backends.cudnn.allow_tf32 = False  # float32 means float32 for every contender
+    layout = torch.contiguous_format if contender in PEERS or "NCHW" in contender else torch.channels_last
     *inputs, incoming = (_images(shape, smooth).to(device).contiguous(memory_format=layout) for _ in range(4))
-    inputs = [x.requires_grad_() for x in inputs]
+    inputs = [x.requires_grad_(backward) for x in inputs]
     layer = _layer(contender, shape, device, peer)
     sample: list[Tensor] = []
     torch.autograd.grad(warm := torch.ones(1, requires_grad=True), warm, torch.ones(1))  # autograd's lazy imports
 
     def run() -> None:
         out = layer(*inputs)
-        sample[:] = [x.detach()[0, :, ::13, ::11].clone() for x in (out, *torch.autograd.grad(out, inputs, incoming))]
+        gradients = torch.autograd.grad(out, inputs, incoming) if backward else ()
+        sample[:] = [x.detach()[0, :, ::13, ::11].clone() for x in (out, *gradients)]
 
-    if device.type == "cuda":
+    if device.type == "cuda" or contender == "flex":
         run()  # compiling and choosing a back end take memory once
     before = restart_peak_memory(device)
     seconds = seconds_for(run, device)
@@ -79,6 +90,10 @@ def _images(shape: Shape, smooth: bool) -> Tensor:
 def _layer(contender: str, shape: Shape, device: torch.device, peer: Path | None) -> Layer:
     if contender == "authors":
         return partial(_authors_layer, runpy.run_path(str(peer)), shape)
+    if contender == "biformer":
+        return partial(_biformer, runpy.run_path(str(peer))[PEERS[contender]], shape)
+    if contender == "flex":
+        return partial(_flex, torch.compile(flex_attention, dynamic=False), shape)
     if contender == "sdpa":
         return FullAttention("euclidean", native=False)
     if contender == "nystrom":
@@ -101,3 +116,29 @@ def _authors_layer(peer: dict[str, Callable], shape: Shape, q: Tensor, k: Tensor
         )
     partition["hsize"] = shape.width // shape.downsample
     return peer["GPA_phase2"](q, k.flatten(2), v.flatten(2), partition, euclid=True)
+
+
+def _as_dot_products(shape: Shape, q: Tensor, k: Tensor) -> tuple[Tensor, Tensor, Tensor, float]:
+    """Our routes, and queries, keys and a scale whose plain dot products are the Euclidean logits."""
+    routes = route(q, k, shape.downsample, shape.cell, shape.kappa, "euclidean")
+    keys = torch.cat([k, -0.5 * k.square().sum(1, keepdim=True)], 1)
+    return routes, F.pad(q, (0, 0, 0, 0, 0, 1), value=1), keys, 2 * shape.channels**-0.5
+
+
+def _biformer(attend: Callable, shape: Shape, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """BiFormer's routed attention over our routes. It wants as many channels in the values as in the keys."""
+    routes, q, k, scale = _as_dot_products(shape, q, k)
+    cell, block = (shape.downsample * shape.cell,) * 2, (shape.downsample,) * 2
+    return attend(q, k, F.pad(v, (0, 0, 0, 0, 0, 1)), scale, routes[:, None], cell, block)[0][:, :-1]
+
+
+def _flex(attend: Callable, shape: Shape, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+    """FlexAttention with a block mask made from our routes."""
+    routes, q, k, scale = _as_dot_products(shape, q, k)
+    cell, block = shape.downsample * shape.cell, shape.downsample
+    q, k, v = (partition(x, side).flatten(1, 2)[:, None] for x, side in ((q, cell), (k, block), (v, block)))
+    indices = F.pad(routes[:, None].int(), (0, k.shape[2] // block**2 - shape.kappa))
+    counts = torch.full_like(indices[..., 0], shape.kappa)
+    mask = BlockMask.from_kv_blocks(counts, indices, BLOCK_SIZE=(cell**2, block**2), compute_q_blocks=False)
+    out = attend(q, k, v, block_mask=mask, scale=scale)
+    return compose(out[:, 0].unflatten(1, (-1, cell**2)), cell, shape.height, shape.width)

@@ -15,6 +15,8 @@ import psutil
 import torch
 import torch.nn.functional as F
 
+from gpa.attention.tensors import without_tf32
+
 T = TypeVar("T")
 
 
@@ -51,8 +53,6 @@ def isolated(caps: argparse.Namespace, case: Callable[..., T], *arguments: Any) 
 
 
 def _report(sender: Connection, case: Callable[..., Any], *arguments: Any) -> None:
-    # float32 means float32 for every contender, and for the peak that they are held to.
-    torch.backends.cudnn.allow_tf32 = False
     try:
         sender.send(case(*arguments))
     except (MemoryError, RuntimeError) as error:
@@ -96,6 +96,7 @@ def peak_memory(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
+@without_tf32()
 def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
     """FLOP/s of the fastest of many runs of a large channels-last 3 × 3 convolution."""
     batch = 1 if device.type == "cpu" else 32

@@ -75,6 +75,7 @@ def test_the_exported_attention_equals_the_layer_at_sizes_that_nothing_divides(a
 
 
 @pytest.mark.parametrize("words", ["recipe=paper", "recipe=quick", "guide=limbs"])
+@pytest.mark.slow
 def test_onnxruntime_matches_torch_on_other_inputs(words, tmp_path):
     generator = untrained(tmp_path / "m.safetensors", words, "model.channels=[8,8]", "attention.full_size=16")
     assert gpa("export", tmp_path / "m.safetensors", "-o", tmp_path / "m.onnx") is None
