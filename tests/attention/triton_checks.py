@@ -47,7 +47,13 @@ class Case:
 @contextmanager
 def bounds_checked():
     """Fail if the interpreter reads or writes outside the tensors that the kernel was given."""
+    from triton.runtime import interpreter
     from triton.runtime.interpreter import interpreter_builder as builder
+
+    def patch_tensor(tensor, *scope, original=interpreter._patch_lang_tensor):
+        original(tensor, *scope)
+        if not scope:  # Triton 3.5 takes int() of an array, which numpy 2.4 refuses
+            tensor.__index__ = lambda self: int(self.handle.data.item())
 
     spans, launch, load, store = [], triton_backend._launch, builder.create_masked_load, builder.create_masked_store
 
@@ -63,6 +69,7 @@ def bounds_checked():
 
     with (
         patch.object(triton_backend, "_launch", checked_launch),
+        patch.object(interpreter, "_patch_lang_tensor", patch_tensor),
         patch.object(builder, "create_masked_load", lambda p, m, *rest: check(p, m) or load(p, m, *rest)),
         patch.object(builder, "create_masked_store", lambda p, x, m, *rest: check(p, m) or store(p, x, m, *rest)),
     ):

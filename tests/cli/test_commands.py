@@ -44,8 +44,8 @@ def dataset(tmp_path_factory):
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in (ROOT / "configs/experiment").glob("*.yaml")))
 def test_every_experiment_composes_at_both_scales(experiment, scale):
     options = settings(f"experiment={experiment}", f"scale={scale}")
-    assert (options.model.height == 64) == (scale == "small")
-    assert options.perceptual.kind == ("pyramid" if experiment == "demo" else "vgg")
+    assert options.model.height == 128 if experiment == "market" else (options.model.height == 64) == (scale == "small")
+    assert options.perceptual.kind == {"demo": "pyramid", "market": "resnet18"}.get(experiment, "vgg")
 
 
 def test_a_run_writes_its_folder(run):
@@ -165,7 +165,7 @@ def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, mon
     for sweep in ("guide", "guide_parts"):
         assert gpa("train", f"sweep={sweep}", "recipe=paper", "seed=0", f"run_dir={tmp_path}") is None
     off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]
-    assert off == [None, [], [], ["coordinates"], ["warp"], ["pixels"], ["scene"]]
+    assert off == [None, *([*x, "yielding"] for x in ([], [], ["coordinates"], ["warp"], ["pixels"], ["scene"]))]
     assert all((x.attention, x.loss, x.trainer) == (jobs[0].attention, jobs[0].loss, jobs[0].trainer) for x in jobs)
 
 

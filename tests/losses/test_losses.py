@@ -71,7 +71,7 @@ def test_pyramid_sees_an_offset_at_four_scales_and_a_checkerboard_at_one():
 
 
 def test_missing_or_wrong_weights_name_the_option(offline, vgg_file, tmp_path):
-    with pytest.raises(MissingWeights, match=r"could not be downloaded.*perceptual\.weights=FILE"):
+    with pytest.raises(MissingWeights, match=r"VGG-16 weights are not here.*perceptual\.weights=FILE"):
         perceptual_distance("vgg", None)
     with pytest.raises(UserError, match=r"perceptual\.weights=.*absent\.pth is not a file"):
         perceptual_distance("vgg", tmp_path / "absent.pth")
