@@ -75,7 +75,7 @@ class _Convolution(torch.autograd.Function):
             d_x, d_weight, _ = torch.ops.aten.convolution_backward(d_out, x, weight, None, *ctx.geometry, wanted)
         if again and ctx.needs_input_grad[0]:  # as a forward convolution, whose own derivative is an ordinary one
             spare = [0 if transposed else (n + 2 * padding - weight.shape[2]) % stride for n in x.shape[2:]]
-            d_x = torch.convolution(d_out, weight, None, *ctx.geometry[:3], not transposed, spare, 1)
+            d_x = torch.convolution(d_out, weight, None, [stride] * 2, [padding] * 2, [1, 1], not transposed, spare, 1)
         if ours:
             windows, factors = (d_out, x) if transposed else (x, d_out)
             d_weight = _weight_gradient(windows, factors, weight.shape[2], stride, padding)

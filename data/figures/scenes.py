@@ -27,7 +27,7 @@ class Scene(Figure):
     def pose(self) -> Pose:
         joints, _, back = self._stance()
         joints = joints[OTHER_SIDE] if back else joints
-        seen = ((joints >= -0.5) & (joints <= np.subtract(self.size, 0.5))).all(1)
+        seen = np.asarray(((joints >= -0.5) & (joints <= np.subtract(self.size, 0.5))).all(1))
         seen[FACE] &= not back
         return make_pose(joints, seen)
 

@@ -44,7 +44,7 @@ def without_tf32(convolutions: bool = True) -> Iterator[None]:
     """Keep float32 products, and `convolutions`, from being rounded to TF32, whoever has switched that on."""
     backends: Any = torch.backends
     # Newer releases of torch have two sets of switches. The older sets both, and cannot be read once they disagree.
-    owners = (
+    owners: tuple[Any, ...] = (
         backends.cuda.matmul,
         getattr(backends.mkldnn, "matmul", None),
         *(getattr(backends.cudnn, x, None) for x in ("conv", "rnn")),

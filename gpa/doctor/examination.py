@@ -123,7 +123,7 @@ def _check_kernels(trainer: Trainer, data: TrainingData, finding: Finding) -> No
             "native": not native.unavailable(call[0]),
             "triton": call[0].is_cuda and not triton_backend.unavailable(call[0]),
         }
-        backends: list[Backend] = [x for x in ("torch", "native", "triton") if usable[x]]  # type: ignore[misc]
+        backends: list[Backend] = [x for x in ("torch", "native", "triton") if usable[x]]
         for backend in backends if isinstance(layer, GridAttention) else [chosen]:
             tried.add(name := backend if isinstance(layer, GridAttention) else "full attention")
             try:

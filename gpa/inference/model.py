@@ -166,6 +166,8 @@ class Model:
         found = (
             self.detector.mask(person.image, person.pose) if mask is None else as_mask(mask, person.image.size, "mask")
         )
+        if found is None:
+            _log.info("MediaPipe gave no mask of %s, so it is cut out by its colours.", person.name)
         return replace(
             sources, wearer=Wearer(replace(person, mask=found), self._traced(sources, poses[0], placements[0]))
         )

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from PIL import ExifTags, Image
@@ -60,3 +62,10 @@ def test_too_many_pixels_are_refused_from_the_header(tmp_path):
     (tmp_path / "a.ppm").write_bytes(b"P6 9000 9000 255\n")
     with pytest.raises(UserError, match="more than 80,000,000 pixels"):
         read_image(tmp_path / "a.ppm")
+
+
+def test_a_phones_heic_is_read_upright():
+    """The file is the first test figure, stored on its side with a rotation."""
+    expected = figure_split("test", (48, 64)).photos[0].image()
+    path = Path(__file__).with_name("turned.heic")
+    assert read_size(path) == (48, 64) and np.abs(np.asarray(read_image(path), int) - expected).mean() < 4

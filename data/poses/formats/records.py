@@ -103,7 +103,7 @@ def _person(record: Record) -> list[Entry] | None:
     """One person's joints, flat or in rows. The OpenPose editor and DWPose put several people under the same key."""
     if not any(key in record for key in _JOINTS):
         return None
-    values = next((record[key] for key in _JOINTS if record.get(key)), [])
+    values: Any = next((record[key] for key in _JOINTS if record.get(key)), [])
     scores, rows = record.get("keypoint_scores", record.get("scores")), as_numbers(values)
     if rows.ndim == 2 and rows.shape[1] == 2 and scores is None and len(rows) > 18 and not len(rows) % 18:
         rows = rows.reshape(-1, 18, 2)

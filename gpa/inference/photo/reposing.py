@@ -93,7 +93,7 @@ def repose(wearer: Wearer, drawn: Drawn, pose: Pose, garments: Sequence[tuple[Ga
     filled = behind * erased
     smooth, plain = filled[..., None] * smooth_fill(image, hole), blurred(image, 1.5)
     for shift, share in grain_shifts(hole):
-        offsets = np.broadcast_to(np.float32([round(shift * grid.step[0]), 0]), (*hole.shape, 2)).copy()
+        offsets = np.broadcast_to(np.array([round(shift * grid.step[0]), 0], np.float32), (*hole.shape, 2)).copy()
         layers.append(Layer(wearer.pixels, _GRAIN * filled * share, offsets))
         smooth -= layers[-1].weights[..., None] * sample(plain, grid.cells() + offsets / grid.step)
     for share, figure in parts:
@@ -143,4 +143,4 @@ def _matching(grid: Grid, pose: Pose, other: Pose) -> Grid:
 
 def _within(grid: Grid, box: tuple[int, ...]) -> np.ndarray:
     places = grid.in_photo(grid.cells())
-    return ((places >= np.subtract(box[:2], 0.5)) & (places <= box[2:])).all(2)
+    return np.asarray(((places >= np.subtract(box[:2], 0.5)) & (places <= box[2:])).all(2))
