@@ -1,6 +1,7 @@
 """What a CPU can show of a GPU's step: its operators, their precision, and that nothing waits for the device."""
 
 import copy
+import sys
 
 import pytest
 import torch
@@ -15,6 +16,8 @@ from gpa.losses.adversarial import r1_penalty
 from gpa.models import convolution
 from gpa.models.resampling import upsample
 from gpa.training import gradient_scaler
+from gpa.training.muon import Muon
+from gpa.training.optimisers import make_adam
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, settings
 
@@ -53,16 +56,18 @@ def on_the_host(name, args, out):
     ],
 )
 def test_a_whole_step_neither_touches_the_host_nor_reads_a_value(words, resnet18, monkeypatch):
-    """Reading a value from the meta device raises, so this shows that nothing waits for a GPU."""
+    """Reading a value from the meta device raises, so this shows that nothing waits for a GPU.
+
+    Fake CUDA tensors cannot stand in: their backward pass asks the driver.
+    """
     network = (*resnet18, "perceptual.stages=2") if "market" in words or "quick" in words else ("perceptual=pyramid",)
     run, meta = Trainer(settings(*SMALL, *network, *words.split()), CPU), torch.device("meta")
     for module in (run.generator, run.ema, run.scaler, *(term.module for term in run.objective.terms)):
         module.to(meta)
     for name, optimiser in run.optimisers.items():
-        optimiser.param_groups[0]["params"] = [x for x in run.networks[name].parameters() if x.requires_grad]
-        optimiser.state.clear()
+        run.optimisers[name] = make_adam(run.networks[name], run.settings.trainer, isinstance(optimiser, Muon))
     monkeypatch.setattr(gradient_scaler, "_HEEDS_FOUND_INF", ("meta",))
-    monkeypatch.setattr("torch.optim.adam._device_dtype_check_for_fused", lambda *_, **__: None)
+    monkeypatch.setattr(sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_, **__: None)
     batch = BATCH.to(meta)
     with Watch(
         lambda name, *rest: name if name in ("_fused_adam_", "_foreach_lerp_") else on_the_host(name, *rest)
