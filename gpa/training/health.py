@@ -7,7 +7,9 @@ from dataclasses import dataclass
 import torch
 
 SLOW_LOADER = 0.3  # the share of the time spent waiting from which the loader is the bottleneck
-_WON = 8.0  # the gap between the mean logits at which about one image in fifty is misjudged, or fewer
+# A discriminator has won when its mean logits are this far apart and its loss is below this. The gap alone would also
+# name one that is sure of most patches and still learns from the rest.
+_WON_GAP, _WON_LOSS = 8.0, 0.1
 _FEWEST_STEPS = 10  # from which a mean is worth a warning
 
 
@@ -46,7 +48,7 @@ def health_warnings(line: Mapping[str, float], steps: int) -> dict[str, str]:
     warnings = {}
     for prefix in (name.removesuffix("real_logit") for name in line if name.endswith("real_logit")):
         real, fake = line[f"{prefix}real_logit"], line.get(f"{prefix}fake_logit")
-        if fake is not None and real - fake > _WON:
+        if fake is not None and real - fake > _WON_GAP and line.get(f"{prefix}discriminator", 0) < _WON_LOSS:
             warnings[prefix] = (
                 f"the {prefix}discriminator has won: its mean logit is {real:.1f} for photos and {fake:.1f} for drawn "
                 "images, so it teaches little. If that lasts, resume with a lower trainer.discriminator_learning_rate, "

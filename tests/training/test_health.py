@@ -35,7 +35,9 @@ def test_the_log_has_the_health_figures_and_a_slow_loader_is_named_once(tmp_path
 
 def test_only_a_discriminator_that_has_won_is_named():
     assert not health_warnings({"real_logit": 9, "fake_logit": 7, "loader_wait": 0.1}, 50)
-    assert "discriminator has won" in health_warnings({"real_logit": 5, "fake_logit": -6}, 50)[""]
+    far_apart = {"real_logit": 5, "fake_logit": -6}
+    assert not health_warnings(far_apart | {"discriminator": 0.3}, 50)
+    assert "discriminator has won" in health_warnings(far_apart | {"discriminator": 0.02}, 50)[""]
 
 
 def test_muons_direction_keeps_the_singular_vectors_and_levels_the_values():
