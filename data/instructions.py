@@ -7,7 +7,8 @@ DEEPFASHION = (
     "DeepFashion (In-shop Clothes Retrieval) is at https://mmlab.ie.cuhk.edu.hk/projects/DeepFashion.html, and its "
     f"pairs and keypoints at {_TABLES}. The folder should hold train/, test/, "
     "fasion-resize-pairs-{train,test}.csv and fasion-resize-annotation-{train,test}.csv. Photos with keypoint files "
-    "work too, and so do the other layouts in docs/data.md. data.root=builtin:figures needs no download."
+    "beside them work too, which `gpa detect DIR -o DIR` writes, and so do the other layouts in docs/data.md. "
+    "data.root=builtin:figures needs no download."
 )
 MARKET = (
     "Market-1501 is at https://zheng-lab-anu.github.io/Project/project_reid.html, and its keypoints and test pairs at "

@@ -49,3 +49,5 @@ def main() -> None:
 
         for_each(outputs, detect)
         print(f"Wrote {len(outputs) - len(kept)} keypoint files to {arguments.out}; {len(kept)} were there already.")
+        if any(out.parent.resolve() != photo.parent.resolve() for photo, out in outputs.items()):
+            print("To train on the photos, keep each beside its keypoint file, or in a sibling folder called images.")

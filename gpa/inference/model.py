@@ -24,7 +24,7 @@ from gpa.inference.detector import Detector, DetectorKind
 from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown
 from gpa.inference.garments import Garment, garment_regions, skin_change, skin_colour, wear_different_outfits
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_mask, as_person, as_pose
-from gpa.inference.photo.matching import with_own_head
+from gpa.inference.photo.build import with_own_build
 from gpa.inference.photo.reposing import Drawn, Wearer, repose
 from gpa.models.model_file import find_model, load_framing, load_model
 
@@ -243,7 +243,7 @@ class Model:
         """The canvas follows the figure through the photo, at the source's scale if the pose allows it."""
         person, placement = sources.people[0], sources.placements[0]
         if fit:
-            poses = with_own_head(onto(poses, person.pose[None])(poses), person.pose)
+            poses = with_own_build(onto(poses, person.pose[None])(poses), person.pose)
         elif size:
             poses = np.stack([Placement.fit(size, person.image.size).pose(pose) for pose in poses])
         if share_outside(poses[0], person.image.size) > 0.5:

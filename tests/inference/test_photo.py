@@ -11,6 +11,7 @@ from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.pose import make_pose
 from gpa.evaluation.garment import torso_mask
+from gpa.inference.photo.build import with_own_build
 from gpa.inference.photo.grid import bone_gaps
 from tests.datasets import write_openpose
 from tests.runs import gpa
@@ -105,3 +106,25 @@ def test_the_commands_take_the_frame_a_mask_and_garments(guided_run, files, caps
         is None
     )
     assert "--top or --bottom" in capsys.readouterr().err
+
+
+def test_a_fitted_pose_gets_the_persons_own_bones_unless_they_are_foreshortened():
+    def lengths(pose):
+        return np.linalg.norm(pose[[3, 4, 9, 10], :2] - pose[[2, 3, 8, 9], :2], axis=1)
+
+    theirs = make_pose(OWN[1, :2] + 1.2 * (OWN[:, :2] - OWN[1, :2]))
+    np.testing.assert_allclose(with_own_build(theirs[None], OWN)[0], OWN, atol=1e-3)
+    theirs[4, :2] = theirs[3, :2] + (2, 0)  # the forearm points at the camera
+    found = lengths(with_own_build(theirs[None], OWN)[0])
+    assert found[1] < 3 and found[[0, 2, 3]] == pytest.approx(lengths(OWN)[[0, 2, 3]], abs=1e-3)
+
+
+def test_crossed_legs_keep_their_trousers(model):
+    apart, crossed = OWN.copy(), OWN.copy()
+    for hip, outwards in ((8, -1), (11, 1)):
+        apart[hip + 1 : hip + 3, :2] = OWN[hip, :2] + [(20 * outwards, 80), (40 * outwards, 160)]
+        crossed[hip + 1 : hip + 3, :2] = OWN[hip, :2] + [(-15 * outwards, 80), (-35 * outwards, 160)]
+    source, truth = (np.asarray(draw_figure(OUTFITS[1], x[:, :2], (500, 600))) for x in (apart, crossed))
+    result = np.asarray(model.morph(source, apart, crossed, frame="photo", fit=False, mask=(source < 250).any(2)))
+    legs = (truth < 250).any(2) & (np.arange(600) > OWN[8, 1] + 30)[:, None]
+    assert (abs(result.astype(int) - truth).max(2) < 40)[legs].mean() > 0.85

@@ -16,7 +16,9 @@ def person_mask(person: Person) -> tuple[Grid, np.ndarray]:
     grid = Grid.around([person.pose], person.image.size)
     if person.mask is not None:
         zoom = np.divide(person.mask.shape[::-1], person.image.size)
-        return grid, sample(person.mask.astype(np.float32), (grid.in_photo(grid.cells()) + 0.5) * zoom - 0.5)
+        mask = sample(person.mask.astype(np.float32), (grid.in_photo(grid.cells()) + 0.5) * zoom - 0.5)
+        along_bones = ramp(bone_gaps(grid.pose(person.pose), grid.size), _INSIDE, 1.5 * _INSIDE)
+        return grid, np.maximum(mask, along_bones)  # a detector's mask can have holes in plain cloth
     shrink = max(1.0, np.sqrt(np.prod(grid.size) / _CUT_CELLS))
     grid = Grid(grid.box, (round(grid.size[0] / shrink), round(grid.size[1] / shrink)))
     cv2, gaps = load_opencv(), bone_gaps(grid.pose(person.pose), grid.size)
@@ -30,10 +32,10 @@ def person_mask(person: Person) -> tuple[Grid, np.ndarray]:
 
 
 def smooth_fill(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
-    """The image (h, w, 3) with its `hole` filled smoothly: mostly along the rows, since horizons and kerbs run so."""
+    """The image (h, w, C) with its `hole` filled smoothly: mostly along the rows, since horizons and kerbs run so."""
     known = (~hole).astype(np.float32)[..., None]
     sums = load_opencv().GaussianBlur(np.concatenate([image * known, known], 2), (0, 0), sigmaX=3, sigmaY=0.8)
-    colours, total, weights = sums[..., :3] / np.maximum(sums[..., 3:], 1e-6), np.zeros_like(image), 1e-9
+    colours, total, weights = sums[..., :-1] / np.maximum(sums[..., -1:], 1e-6), np.zeros_like(image), 1e-9
     for axis, trust in ((1, 1.0), (0, 0.05)):
         places = np.indices(hole.shape)[axis]
         before = np.maximum.accumulate(np.where(hole, -1, places), axis)

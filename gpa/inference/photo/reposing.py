@@ -91,11 +91,16 @@ def repose(wearer: Wearer, drawn: Drawn, pose: Pose, garments: Sequence[tuple[Ga
     behind, image = 1 - sum(share * x.alpha for share, x in parts), grid.image(person.image)
     layers = [Layer(wearer.pixels, behind * (1 - erased))]
     filled = behind * erased
-    smooth, plain = filled[..., None] * smooth_fill(image, hole), blurred(image, 1.5)
+    plain = blurred(image, 1.5)
+    contrast = blurred(abs(image - plain).mean(2), 2.0) + 0.5
+    fill = smooth_fill(np.dstack([image, contrast]), hole)
+    smooth = filled[..., None] * fill[..., :3]
     for shift, share in grain_shifts(hole):
         offsets = np.broadcast_to(np.array([round(shift * grid.step[0]), 0], np.float32), (*hole.shape, 2)).copy()
-        layers.append(Layer(wearer.pixels, _GRAIN * filled * share, offsets))
-        smooth -= layers[-1].weights[..., None] * sample(plain, grid.cells() + offsets / grid.step)
+        borrowed = grid.cells() + offsets / grid.step
+        muted = (fill[..., 3] / sample(contrast, borrowed)).clip(max=1) ** 2  # or a wheel would show on the asphalt
+        layers.append(Layer(wearer.pixels, _GRAIN * filled * share * muted, offsets))
+        smooth -= layers[-1].weights[..., None] * sample(plain, borrowed)
     for share, figure in parts:
         layers.append(Layer(figure.layer.pixels, share * figure.alpha * figure.layer.weights, figure.layer.offsets))
         smooth += (share * figure.alpha)[..., None] * figure.smooth
@@ -108,7 +113,7 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
     before, after, still = own_grid.pose(wearer.person.pose), grid.pose(pose), wearer.still
     cells, unit = grid.cells(), torso_length(after)
     mask, on_canvas = wearer.mask_on(own_grid), moved(grid.in_photo(cells), drawn.placement)
-    there, back, shown = match(before, after, mask)
+    there, back, shown, crossed = match(before, after, mask)
 
     places = own_grid.in_photo(there)
     if drawn.positions is not None and still.positions is not None:
@@ -116,7 +121,7 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
         departure = moved(
             expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected), still.placement.back()
         )
-        departure = blurred((departure - places) / own_grid.step, unit / 6)
+        departure = blurred((departure - places) / own_grid.step, unit / 6) * (1 - crossed[..., None])
         length = np.linalg.norm(departure, axis=2, keepdims=True) / unit
         places = own_grid.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
     shown *= (abs(places + 0.5 - np.divide(wearer.person.image.size, 2)) <= np.divide(wearer.person.image.size, 2)).all(
@@ -125,6 +130,7 @@ def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose:
 
     colours = sample(drawn.pixels, on_canvas, cubic=True)
     change = colours - sample(still.pixels, moved(places, still.placement), cubic=True)
+    change *= 1 - crossed[..., None]
     copied = shown * ramp(blurred(abs(change).max(2), 1.0), _OTHER_COLOUR, _SAME_COLOUR)
     carried = ramp(sample(mask, own_grid.of_photo(places)), 0.3, 0.65)
     alpha = shown * carried + (1 - shown) * ramp(bone_gaps(after, grid.size), 0.04, 0.0)
