@@ -52,7 +52,7 @@ public:
           widest(std::max(call.channels, call.value_channels)),
           chunk(chunk_size()),
           kept_blocks(std::min(call.batch * blocks.per_image,
-                               std::max(call.batch * blocks.per_image / 4, call.kappa * call.threads * 16))),
+                               std::max(call.batch * blocks.per_image / 6, call.kappa * call.threads * 16))),
           q(call, q, call.channels, call.planar_q, cells, cells_in_chunk()),
           k(call, k, call.channels, call.planar_k, blocks, kept_blocks),
           v(call, v, call.value_channels, call.planar_v, blocks, kept_blocks) {
@@ -189,11 +189,12 @@ protected:
 private:
     // For each thread, what the backward pass keeps of its strips should stay in the cache. With few channels there is
     // so little arithmetic for each weight that it has to be the second-level cache.
+    // Staged queries and incoming gradients are a second copy, so there are half as many.
     Index chunk_size() const {
         constexpr Index BYTES = 3 << 20, NARROW_BYTES = 512 << 10, NARROW = 32;
         const Index floats =
             most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
-        const Index bytes = widest <= NARROW ? NARROW_BYTES : BYTES;
+        const Index bytes = widest <= NARROW ? NARROW_BYTES : call.planar_q ? BYTES / 2 : BYTES;
         return std::min(strips, call.threads * std::max<Index>(3, bytes / (floats * sizeof(float))));
     }
 
