@@ -8,5 +8,7 @@ scripts/install.sh dev
 unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compile torch from source
 .venv/bin/ruff check .
 .venv/bin/ruff format --check .
-.venv/bin/mypy
+.venv/bin/mypy &
+types=$!
 OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m "not slow" "$@"
+wait $types

@@ -7,10 +7,12 @@ import resource
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
+from hydra._internal.hydra import Hydra
 from safetensors.torch import load_file
 
 from gpa.cli.main import main
@@ -46,12 +48,18 @@ def gpa(*words):
     """Run the command in this process. Returns its error message or exit status, or None on success."""
     before, sys.argv = sys.argv, ["gpa", *map(str, words)]
     try:
-        with patch("gpa.cli.train.tune_process"):  # flushing denormals would reach every later test
+        with patch("gpa.cli.train.tune_process"), _known_mode(words):  # flushing denormals would reach later tests
             main()
     except SystemExit as stop:
         return stop.code or None
     finally:
         sys.argv = before
+
+
+def _known_mode(words):
+    """Hydra composes a command once more, only to learn whether its config asks for a sweep."""
+    may_sweep = any(str(word).lstrip("+").startswith(("sweep", "cluster", "hydra")) for word in words)
+    return nullcontext() if may_sweep else patch.object(Hydra, "get_mode", return_value=None)
 
 
 def start(*words, output=os.devnull, limits=None):

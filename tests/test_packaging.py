@@ -30,7 +30,8 @@ def installed(wheel, folder):
 
 @pytest.fixture(scope="module")
 def wheel(tmp_path_factory):
-    return build_wheel(tmp_path_factory.mktemp("source"))
+    """Built without a compiler."""
+    return build_wheel(tmp_path_factory.mktemp("source"), CC="absent", CXX="absent")
 
 
 def test_the_wheel_has_every_source_and_config_file_and_only_the_gpa_package(wheel):
@@ -43,8 +44,9 @@ def test_the_wheel_has_every_source_and_config_file_and_only_the_gpa_package(whe
     assert {name for name in wheel.namelist() if ".dist-info/" not in name and not name.endswith(".so")} == expected
 
 
-def test_the_wheel_trains_and_evaluates_from_another_folder(wheel, tmp_path):
-    options = installed(wheel, tmp_path)
+@pytest.mark.slow
+def test_the_wheel_trains_natively_and_evaluates_from_another_folder(tmp_path):
+    options = installed(build_wheel(tmp_path / "source"), tmp_path)
     assert str(tmp_path) in python("-c", "import gpa.data; print(gpa.data.__file__)", **options).stdout
     for words in (
         ["train", *TINY, "trainer.max_steps=1", "trainer.backend=native", "run_dir=r"],
@@ -55,8 +57,8 @@ def test_the_wheel_trains_and_evaluates_from_another_folder(wheel, tmp_path):
     assert "copy_source" in done.stdout
 
 
-def test_without_a_compiler_the_wheel_still_works_and_says_so_once(tmp_path):
-    options = installed(build_wheel(tmp_path / "source", CC="absent", CXX="absent"), tmp_path)
+def test_without_a_compiler_the_wheel_still_works_and_says_so_once(wheel, tmp_path):
+    options = installed(wheel, tmp_path)
     done = python("-m", "gpa", "train", *TINY, "trainer.max_steps=2", **options)
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("Install a C++17 compiler") == 1

@@ -23,7 +23,9 @@ def free_port():
         return str(server.getsockname()[1])
 
 
-@pytest.mark.parametrize("launcher", ["devices", "torchrun", "slurm"])
+@pytest.mark.parametrize(
+    "launcher", ["devices", *(pytest.param(name, marks=pytest.mark.slow) for name in ("torchrun", "slurm"))]
+)
 def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launcher, tmp_path):
     script, port = [member.__file__, str(tmp_path)], free_port()
     torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port} --node-rank".split()
