@@ -175,6 +175,13 @@ def test_a_pickle_is_not_loaded():
         KeypointFile.read(Path("p.npy"), npy(np.array({"a": 1}), allow_pickle=True))
 
 
+@pytest.mark.parametrize("spell", [float, str])
+def test_a_bare_list_may_start_with_a_missing_joint_and_spell_its_numbers_as_text(spell, tmp_path):
+    rows = [[None, None, 0], *([spell(x) for x in row] for row in POSE[1:].tolist())]
+    (path := tmp_path / "pose.json").write_text(json.dumps(rows))
+    np.testing.assert_array_equal(read_pose(path), [[0, 0, 0], *POSE[1:]])
+
+
 def read_or_refuse(name, content):
     try:
         file = KeypointFile.read(Path(name), content)

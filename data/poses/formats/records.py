@@ -20,7 +20,7 @@ def read_json(document: Any) -> list[Entry]:
     """A record, or a list of them. In a list, people share an image, and whatever can hold several is a frame."""
     if not isinstance(document, list):
         return _record(document)
-    if document and isinstance(_first(document), int | float):
+    if not isinstance(_first(document), dict | list):
         return read_array(as_numbers(document))
     if _is_landmarks(document):
         return [_landmarks(document)]
