@@ -11,7 +11,7 @@ from gpa.models.resampling import blur, downsample
 _TONE_GAIN, _STRUCTURE_GAIN = 5.0, 2.0  # so that a weight of 1 suits a perceptual term of weight 1
 _DARK, _FLAT = (0.01 * 2) ** 2, (0.03 * 2) ** 2  # SSIM's two constants, for values from 0 to 2
 _ON_FIGURE = 4.0  # how much more the figure counts
-_MOST_PIXELS = 2**14  # that are sorted
+_FEWEST_PIXELS = 2**11  # that are sorted
 
 
 class Tone(nn.Module):
@@ -23,9 +23,10 @@ class Tone(nn.Module):
     task = "pairs"
 
     def forward(self, sample: Sample) -> Tensor:
-        step = max(1, int((sample.target[0, 0].numel() / _MOST_PIXELS) ** 0.5))
+        gap = max(1, int((sample.target[0, 0].numel() / _FEWEST_PIXELS) ** 0.5))
+        top, left = divmod(sample.step % gap**2, gap)  # each pixel has its turn, or the output would show the lattice
         drawn, truth = (
-            x[..., ::step, ::step].float().flatten(2).sort(2).values for x in (sample.output, sample.target)
+            x[..., top::gap, left::gap].float().flatten(2).sort(2).values for x in (sample.output, sample.target)
         )
         return _TONE_GAIN * ((drawn - truth).var(2, correction=0).mean(1) + 1e-6).sqrt()
 

@@ -53,9 +53,23 @@ class FeatureDistance(nn.Module):
 
 
 def _unit(x: Tensor) -> Tensor:
-    """`F.normalize` over the channels, which is several times slower on channels-last tensors."""
-    rows = x.permute(0, 2, 3, 1)
-    return (rows * (1 / torch.linalg.vector_norm(rows, dim=3, keepdim=True).clamp(min=1e-10))).permute(0, 3, 1, 2)
+    return _UnitRows.apply(x.permute(0, 2, 3, 1))[0].permute(0, 3, 1, 2)
+
+
+class _UnitRows(torch.autograd.Function):
+    """`F.normalize` over the last axis, and the factors that it takes, in a third of the passes over the features."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> tuple[Tensor, Tensor]:
+        factor = 1 / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp(min=1e-10)
+        ctx.save_for_backward(unit := rows * factor, factor)
+        return unit, factor
+
+    @staticmethod
+    def backward(ctx: Any, d_unit: Tensor, d_factor: Tensor) -> Tensor:
+        unit, factor = ctx.saved_tensors
+        along = torch.linalg.vecdot(d_unit, unit)[..., None] + d_factor * factor
+        return torch.addcmul(d_unit, unit, along, value=-1).mul_(factor)
 
 
 class UsesDistance(nn.Module):

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Literal
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -84,7 +83,7 @@ class ResNetDistance(FeatureDistance):
 
     def between(self, drawn: Seen, truth: Seen) -> Tensor:
         errors = (
-            torch.linalg.vector_norm(to_rows(a - b), dim=(1, 2)).square() / a[0, 0].numel()
+            F.mse_loss(to_rows(a), to_rows(b), reduction="none").sum(2).mean(1)
             for a, b in zip(drawn.unit, truth.unit, strict=True)
         )
         return sum(errors, self.pixels(drawn.image, truth.image))

@@ -1,6 +1,7 @@
 """A whole StyleGAN2 convolution layer as one operator: modulation, convolution, demodulation, bias and activation.
 
-On a CPU, a float32 layer with few channels runs in the native kernels. `plain_layer` is their twin, for all else.
+On a CPU, a layer with few channels runs in the native kernels, in float32 even under autocast, which would only slow
+it. `plain_layer` is their twin, for all else.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.grad import conv2d_weight
 
+from gpa.attention.tensors import is_autocasting, widen
 from gpa.models import native
 from gpa.models.convolution import conv2d, conv_transpose2d, gradient_is_wanted
 from gpa.models.demodulation import demodulation
@@ -21,6 +23,8 @@ _MOST_FILTERS = 128 * 64  # inputs × outputs; wider layers are left to oneDNN
 
 def fused_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:
     """leaky_relu(demodulation · convolution(modulation · x) + bias), for `modulation` (B, inputs)."""
+    if native.TUNED and x.is_cpu and is_autocasting(x) and _is_narrow(weight):
+        x, modulation = widen(x), None if modulation is None else widen(modulation)
     if native.accepts(x) and _suits_kernels(x, weight, modulation, recipe):
         return _NativeLayer.apply(x, weight, bias, modulation, recipe)
     return plain_layer(x, weight, bias, modulation, recipe)
@@ -51,10 +55,14 @@ def plain_layer(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tens
     return x if recipe.slope == 1 else F.leaky_relu_(x, recipe.slope)
 
 
+def _is_narrow(weight: Tensor) -> bool:
+    return weight.shape[0] * weight.shape[1] <= _MOST_FILTERS and weight.shape[2] <= 3
+
+
 def _suits_kernels(x: Tensor, weight: Tensor, modulation: Tensor | None, recipe: Recipe) -> bool:
     """Whether the layer is narrow and its tensors agree. Where they do not, torch broadcasts or reports it."""
     (rows, columns, kernel, _), geometry = weight.shape, recipe.geometry
-    narrow = rows * columns <= _MOST_FILTERS and kernel <= 3 and weight.dtype == x.dtype and weight.is_cpu
+    narrow = _is_narrow(weight) and weight.dtype == x.dtype and weight.is_cpu
     agree = x.shape[1] == (rows if geometry.transposed else columns) and min(geometry.out_size(x, kernel)) > 0
     if modulation is None:
         return narrow and agree and not recipe.demodulate

@@ -42,11 +42,11 @@ class Recipe(NamedTuple):
 
 
 def accepts(x: Tensor) -> bool:
-    """Whether `x` holds real float32 images on a CPU, and nothing is tracing, watching or rounding the operators."""
+    """Whether `x` holds real float32 images on a CPU, and nothing is tracing or watching the operators."""
     if torch.compiler.is_compiling() or not (TUNED and type(x) is Tensor and x.is_cpu and x.dtype == torch.float32):
         return False
     watched = torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
-    return not watched and not torch.is_autocast_enabled("cpu") and x.ndim == 4 and x.numel() > 0
+    return not watched and x.ndim == 4 and x.numel() > 0
 
 
 def layer_forward(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:

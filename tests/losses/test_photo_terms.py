@@ -1,10 +1,13 @@
 """The terms that recipe=quick adds for photos."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 from skimage.metrics import structural_similarity
 
 from gpa.losses.contrast import Structure, Tone
+from gpa.losses.features import _unit
 from gpa.losses.sample import Sample
 from gpa.training.checkpoints import state_of
 from gpa.training.step import Trainer
@@ -21,6 +24,19 @@ def test_tone_sees_lost_contrast_and_neither_exposure_nor_arrangement():
     assert Tone()(sample(target.flip(2) + 0.3, target)).max() < 0.01
     # Between two centred normal distributions, the distance is the difference of their deviations.
     assert Tone()(sample(target / 4, target)).tolist() == pytest.approx([5 * 0.3] * 2, rel=0.02)
+
+
+def test_tone_reaches_every_pixel_of_a_large_image_in_turn():
+    output, target = torch.randn(1, 3, 128, 64, requires_grad=True), torch.randn(1, 3, 128, 64) / 2
+    for step in range(4):
+        Tone()(replace(sample(output, target), step=step)).sum().backward()
+        assert output.grad.ne(0).float().mean().item() == pytest.approx((step + 1) / 4, abs=1e-3)
+
+
+def test_unit_features_have_the_values_and_derivatives_of_normalize():
+    x = torch.randn(2, 5, 3, 4, dtype=torch.float64, requires_grad=True)
+    torch.testing.assert_close(_unit(x), torch.nn.functional.normalize(x))
+    assert torch.autograd.gradcheck(_unit, x) and torch.autograd.gradgradcheck(_unit, x)
 
 
 def test_structure_is_ssim_and_counts_the_figure_more():

@@ -117,3 +117,12 @@ def test_an_input_with_the_wrong_channels_never_reaches_the_kernel():
     (x, weight, *_), recipe = example_layer((1, 4, 8, 8), 4, "same")
     with pytest.raises(RuntimeError, match="channels"):
         fused_layer(x[:, :3], weight, None, None, recipe)
+
+
+@pytest.mark.skipif(not BUILDS, reason="the kernels are not built")
+def test_autocast_rounds_a_wide_layer_and_leaves_a_narrow_one_to_the_kernels():
+    (narrow, recipe), (wide, _) = (example_layer((2, channels, 6, 6), 96, "same") for channels in (16, 96))
+    with torch.autocast("cpu", torch.bfloat16):
+        outputs = [fused_layer(x.bfloat16(), *others, recipe) for x, *others in (narrow, wide)]
+    assert [x.dtype for x in outputs] == [torch.float32, torch.bfloat16]
+    assert torch.equal(outputs[0], fused_layer(narrow[0].bfloat16().float(), *narrow[1:], recipe))
