@@ -1,5 +1,6 @@
 """A run's pace and memory, and the warnings that its log gives cause for."""
 
+import math
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -47,12 +48,12 @@ def health_warnings(line: Mapping[str, float], steps: int) -> dict[str, str]:
     """What is wrong by a line of the log that averages so many `steps`, by its subject."""
     warnings = {}
     for prefix in (name.removesuffix("real_logit") for name in line if name.endswith("real_logit")):
-        real, fake = line[f"{prefix}real_logit"], line.get(f"{prefix}fake_logit")
-        if fake is not None and real - fake > _WON_GAP and line.get(f"{prefix}discriminator", 0) < _WON_LOSS:
+        real, fake, loss = (line.get(prefix + name, math.nan) for name in ("real_logit", "fake_logit", "discriminator"))
+        if real - fake > _WON_GAP and loss < _WON_LOSS:
             warnings[prefix] = (
                 f"the {prefix}discriminator has won: its mean logit is {real:.1f} for photos and {fake:.1f} for drawn "
                 "images, so it teaches little. If that lasts, resume with a lower trainer.discriminator_learning_rate, "
-                "or start again with a higher loss.r1_gamma or with trainer.mirror=true."
+                "or start again with trainer.mirror=true or, for the discriminator on pixels, a higher loss.r1_gamma."
             )
     if line.get("loader_wait", 0) > SLOW_LOADER:
         warnings["loader"] = (

@@ -40,6 +40,17 @@ def test_only_a_discriminator_that_has_won_is_named():
     assert "discriminator has won" in health_warnings(far_apart | {"discriminator": 0.02}, 50)[""]
 
 
+@pytest.mark.parametrize(("loss", "warnings"), [(0.4, 0), (0.02, 1)])
+def test_the_runs_warning_heeds_the_discriminators_loss(loss, warnings, tmp_path, monkeypatch, capsys):
+    def step(trainer, *_):
+        trainer.health = {"real_logit": torch.tensor(5.0), "fake_logit": torch.tensor(-6.0)}
+        return {"discriminator": torch.tensor(loss)}
+
+    monkeypatch.setattr(Trainer, "step", step)
+    assert gpa("train", *FULL, "trainer.max_steps=10", "trainer.log_every=10", f"run_dir={tmp_path}") is None
+    assert capsys.readouterr().err.count("discriminator has won") == warnings
+
+
 def test_muons_direction_keeps_the_singular_vectors_and_levels_the_values():
     left, _, right = torch.linalg.svd(torch.randn(16, 144), full_matrices=False)
     found = left.T @ orthogonalise(left * torch.logspace(0, -2, 16) @ right) @ right.T
