@@ -23,6 +23,7 @@ class Guide:
     scene: bool
     content_gain: PositiveFloat | None = None  # None is 0.3 with the coordinates, and 1 without
     yielding: bool = False
+    anchored: bool = False
 
 
 @dataclass(frozen=True)

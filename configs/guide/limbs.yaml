@@ -10,3 +10,4 @@ model:
     scene: true  # the source without its figure is the background
     content_gain: 0.3  # on the features in queries and keys, so that they start as a small correction to the guide
     yielding: false  # the network always draws, and every level has a say in how much of the copy is added
+    anchored: false  # all levels but the finest keep their aim and its sharpness near the guide's

@@ -15,6 +15,7 @@ from gpa.models.layers import Conv
 
 _CONTENT_GAIN = 0.3  # so that the features start as a small correction to the guide
 _NUDGE_GAIN = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
+_LEASH_PIXELS, _LEASH_LOG_SHARPNESS = 1.5, 1.0  # how far an anchored level may depart from the guide
 _GATE_GAIN = 10  # logits for each unit of a drawn channel
 _MOST_COPIED = 1.2
 
@@ -55,7 +56,8 @@ class GuidedCopyBlock(nn.Module):
     """A copy block whose logits are −‖q−k‖²/√C − c·‖φ − x‖², for a key at x and a query that the guide sends to φ.
 
     The sharpness c, a correction to φ and a preference among the sources are learnt. With `pixels`, the source's
-    colours are copied as well.
+    colours are copied as well. If `anchored`, φ and c stay near the guide's: at a high learning rate they otherwise
+    wander off before the network has learnt to use what the level copies, and no gradient brings them back.
     """
 
     def __init__(
@@ -67,9 +69,11 @@ class GuidedCopyBlock(nn.Module):
         coordinates: bool,
         finest: bool | None = None,
         content_gain: float | None = None,
+        anchored: bool = False,
     ) -> None:
         super().__init__()
         self.content, self.pixels, self.coordinates = channels - AIM_CHANNELS, pixels, coordinates
+        self.anchored = anchored
         gain = (content_gain or (_CONTENT_GAIN if coordinates else 1)) * self.content**-0.25
         self.query = Conv(channels, self.content + 3, 1, gain=gain)
         nn.init.zeros_(self.query.weight[self.content :])  # the corrections to φ and c
@@ -97,8 +101,11 @@ class GuidedCopyBlock(nn.Module):
         if factor > 1:
             position, confidence = F.avg_pool2d(position, factor) / factor, F.avg_pool2d(confidence, factor)
         position, confidence = (x.unflatten(0, (batch, -1)) for x in (position, confidence))
-        position = position + _NUDGE_GAIN * nudge[:, None]
-        sharpness = (self.sharpness + 4 * focus[:, None]).clamp(max=3).exp() * confidence * self.coordinates
+        if self.anchored:
+            nudge, focus = _LEASH_PIXELS * nudge.tanh(), _LEASH_LOG_SHARPNESS * (self.sharpness / 4 + focus).tanh()
+        else:
+            nudge, focus = _NUDGE_GAIN * nudge, (self.sharpness + 4 * focus).clamp(max=3)
+        position, sharpness = position + nudge[:, None], focus[:, None].exp() * confidence * self.coordinates
         # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
         preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()
         # Centred, so that with one source the weight gets no gradient. Adam would follow even rounding error.

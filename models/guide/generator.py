@@ -63,8 +63,8 @@ class GuidedGenerator(Generator):
         if (layer := self.attention.layer(height, channels, backend, guided=True)) is None:
             return None
         guide, finest = self.guide, height == self.architecture.height
-        uses = guide.pixels and finest, guide.coordinates
-        return GuidedCopyBlock(channels, layer, self.architecture.fusion, *uses, finest, guide.content_gain)
+        uses = guide.pixels and finest, guide.coordinates, finest, guide.content_gain, guide.anchored and not finest
+        return GuidedCopyBlock(channels, layer, self.architecture.fusion, *uses)
 
     def _has_colour_path(self) -> bool:
         return False  # the gate blends the source's colours in

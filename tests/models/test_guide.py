@@ -4,6 +4,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gpa.attention import FullAttention
 from gpa.data.affine import warp_poses
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
@@ -134,6 +135,19 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
         ]
         moved.append((copied[0] - copied[1]).abs().mean())
     assert moved[0] > 0.05 and moved[1] == 0
+
+
+@pytest.mark.parametrize("anchored", [False, True])
+def test_whatever_its_weights_an_anchored_level_copies_from_near_the_guides_place(anchored):
+    """The values are the keys' coordinates, so what is copied says where it came from."""
+    block = GuidedCopyBlock(8, FullAttention("dot", 1.0), "residual", False, True, False, 1e-6, anchored)
+    with torch.no_grad():
+        block.query.bias[-3:] = 50 * torch.tensor([1.0, -1, -1])
+    places = torch.stack(torch.meshgrid(*[torch.arange(24.0) - 11.5] * 2, indexing="xy"))[None]
+    keys, _ = block.keys_and_values(torch.zeros(1, 8, 24, 24), torch.zeros(1, 1, 3, 24, 24))
+    guided = places, torch.ones(1, 1, 24, 24), torch.ones(1), None
+    copied = block(torch.zeros(1, 8, 24, 24), keys, places.repeat(1, 4, 1, 1), *guided)[1][:, 1:]
+    assert ((copied - places)[..., 6:18, 6:18].abs().max() < 1.6) == anchored
 
 
 @pytest.mark.parametrize("part", ["coordinates", "warp", "pixels", "scene"])

@@ -2,6 +2,7 @@
 model:
   guide:
     yielding: true
+    anchored: true
 trainer:
   optimiser: muon
   learning_rate: ${scale.muon_learning_rate}
