@@ -77,6 +77,9 @@ class Build:
     chest: float = 0.31  # half of the torso's width, without its rounded edge
     shade: float = 0.0
     folds: tuple[float, float] = (0.0, 0.0)  # waves for each torso length, across and along a limb
+    head: float = 1.0  # its size, beside the girth
+    hair: float = 0.0  # how far it hangs down from the crown
+    skirt: float = 0.0  # its length
 
     def shaded(
         self, colours: Colour | np.ndarray, across: np.ndarray, along: np.ndarray, rim: np.ndarray
@@ -155,11 +158,16 @@ def draw_figure(
         limb(points[hip + 1], points[hip + 2], 0.14, outfit.bottom.cloth if outfit.bottom.long else outfit.skin)
         limb(points[hip], points[hip + 1], 0.2, outfit.bottom.cloth)
         limb(points[hip + 2], points[hip + 2], 0.15, outfit.shoes)
+    if build.skirt:
+        limb(pelvis, pelvis + (pelvis - neck) * build.skirt, 0.1, outfit.bottom.cloth, half_width=1.5 * build.chest)
+    crown = points[0] + (points[0] - neck) * 0.2 * build.head
+    mane = crown, crown + (pelvis - neck) * build.hair, 0.26 * build.head, outfit.hair
+    if build.hair and face:
+        limb(*mane)
     limb(neck, points[0], 0.1, outfit.skin)
     limb(neck + (pelvis - neck) * 0.04, neck + (pelvis - neck) * 0.9, 0.12, outfit.top.chest, half_width=build.chest)
-    crown = points[0] + (points[0] - neck) * 0.2
-    limb(crown, crown, 0.26, outfit.hair)
-    limb(points[0], points[0], 0.22, outfit.skin if face else outfit.hair)
+    limb(crown, crown if face else mane[1], *mane[2:])
+    limb(points[0], points[0], 0.22 * build.head, outfit.skin if face else outfit.hair)
     for shoulder, eye in ((2, 14), (5, 15)):
         limb(points[eye], points[eye], 0.04 * face, (25, 20, 20))
         limb(points[shoulder + 1], points[shoulder + 2], 0.11, outfit.top.cloth if outfit.top.long else outfit.skin)

@@ -13,7 +13,8 @@ from gpa.data.splits import Group, GroupedSplit, Split
 
 SCENES = "builtin:scenes"
 _PLAIN_EVERY = 4  # one outfit in so many is a plain figure on white
-_ON_WHITE, _FROM_BEHIND, _CROPPED = 0.25, 0.1, 0.25  # shares of the rest
+_ON_WHITE, _FROM_BEHIND, _CROPPED = 0.35, 0.2, 0.45  # shares of the rest
+_EYES_AND_EARS, _HIDDEN = slice(14, 18), 0.25
 
 
 class Scene(Figure):
@@ -29,13 +30,19 @@ class Scene(Figure):
         joints = joints[OTHER_SIDE] if back else joints
         seen = np.asarray(((joints >= -0.5) & (joints <= np.subtract(self.size, 0.5))).all(1))
         seen[FACE] &= not back
+        seen[_EYES_AND_EARS] &= np.random.default_rng([self._outfit, 3, self._pose]).random(4) > _HIDDEN
         return make_pose(joints, seen)
 
     def image(self, shrink: int = 1) -> Image.Image:
         (joints, chest, back), rng = self._stance(), np.random.default_rng([self._outfit, 0])
         outfit = Outfit.random(rng)
         outfit = replace(outfit, top=_muted(outfit.top, rng), bottom=_muted(outfit.bottom, rng))
-        build = Build(rng.uniform(0.7, 0.9), chest, rng.uniform(0.1, 0.35), (rng.uniform(5, 25), rng.uniform(3, 12)))
+        # The skeleton must not tell the outline, or the model learns to cut real hair and loose clothes off.
+        hair, skirt = rng.uniform(-0.5, 0.9, 2).clip(min=0)
+        folds, head = (rng.uniform(5, 25), rng.uniform(3, 12)), rng.uniform(0.9, 1.6)
+        build = Build(
+            rng.uniform(0.6, 1.1), chest * rng.uniform(0.9, 1.3), rng.uniform(0.1, 0.35), folds, head, hair, skirt
+        )
         background = None if rng.random() < _ON_WHITE else _background(rng, self.size).repeat(2, 0).repeat(2, 1)
         return draw_figure(outfit, joints, self.size, not back, build, background)
 
@@ -62,9 +69,9 @@ class Scene(Figure):
                 joints[0] * 1.15 + 0.07 * side * right,
                 joints[0] * (0.3, 1.1) + 0.16 * side * right,
             )
-        low, high = joints.min(0) - (0.14, 0.3), joints.max(0) + 0.14
-        high[1] = person.uniform(1.25, 2.0) if cropped else high[1]
-        scale = rng.uniform(0.9, 1) * min(np.array(self.size) / (high - low))
+        low, high = joints.min(0) - (0.14, 0.35), joints.max(0) + 0.14
+        high[1] = person.uniform(1.0, 1.9) if cropped else high[1]
+        scale = rng.uniform(0.9, 1) * min(np.array(self.size) / (high - low) * (2 if cropped else 1, 1))
         slack = np.array(self.size) - (high - low) * scale
         return (
             (joints - low) * scale + slack * rng.uniform(0.3, 0.7, 2) - 0.5,
