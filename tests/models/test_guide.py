@@ -140,9 +140,8 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
 @pytest.mark.parametrize("anchored", [False, True])
 def test_whatever_its_weights_an_anchored_level_copies_from_near_the_guides_place(anchored):
     """The values are the keys' coordinates, so what is copied says where it came from."""
-    block = GuidedCopyBlock(8, FullAttention("dot", 1.0), "residual", False, True, False, 1e-6, anchored)
-    with torch.no_grad():
-        block.query.bias[-3:] = 50 * torch.tensor([1.0, -1, -1])
+    block = GuidedCopyBlock(8, FullAttention("dot", 1.0), "residual", False, True, False, None, anchored)
+    block.query.register_forward_hook(lambda *call: call[2] + torch.tensor([0, 0, 0, 50.0, -50, 50])[:, None, None])
     places = torch.stack(torch.meshgrid(*[torch.arange(24.0) - 11.5] * 2, indexing="xy"))[None]
     keys, _ = block.keys_and_values(torch.zeros(1, 8, 24, 24), torch.zeros(1, 1, 3, 24, 24))
     guided = places, torch.ones(1, 1, 24, 24), torch.ones(1), None
