@@ -60,9 +60,14 @@ def collapse_warning(levels: dict[int, LevelHealth]) -> str | None:
     if not (fallen := {height: x for height, x in levels.items() if x.has_collapsed}):
         return None
     counts = ", ".join(f"{x.keys_in_use:.0f} of {x.keys} keys at {height} px" for height, x in fallen.items())
+    remedy = (
+        "Start again with recipe=quick, or with a lower trainer.learning_rate."
+        if max(levels) in fallen or 2 * len(fallen) >= len(levels)
+        else "The finest level and most others still copy, so the run can go on."
+    )
     return (
         f"the attention has collapsed: all queries share {counts}. Such a level passes on an average colour instead of "
-        "copying, and seldom recovers. Start again with recipe=quick, or with a lower trainer.learning_rate."
+        f"copying, and seldom recovers. {remedy}"
     )
 
 

@@ -5,7 +5,7 @@ import torch
 
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
-from gpa.training.attention_health import attention_health, collapse_warning
+from gpa.training.attention_health import LevelHealth, attention_health, collapse_warning
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, read_log, settings
 
@@ -54,3 +54,9 @@ def test_each_validation_logs_every_levels_figures_and_warns_of_a_collapse(kind,
     for name in ("keys_in_use", "width", "position_error"):
         assert [int(key.rpartition("_")[2]) for key in line if key.startswith(f"attention_{name}")] == heights
     assert "the attention has collapsed" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("fallen", "advice"), [([8], "can go on"), ([32], "Start again"), ([8, 16], "Start again")])
+def test_a_run_is_given_up_only_if_its_finest_level_or_most_levels_have_collapsed(fallen, advice):
+    levels = {height: LevelHealth(2 if height in fallen else 50, 64, 1, 1) for height in (8, 16, 32)}
+    assert advice in collapse_warning(levels)
