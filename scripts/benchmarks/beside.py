@@ -127,6 +127,8 @@ def _serve(connection: Connection, tree: Path, overrides: Sequence[str], device:
     from gpa.data.figures import figure_split
     from gpa.training.step import Trainer
 
+    if not Path(kernels.__file__).is_relative_to(tree):
+        sys.exit(f"gpa was imported from {kernels.__file__}, not from {tree}.")
     if not kernels.AVAILABLE:
         print(f"warning: {tree} runs without its native kernels: {kernels.library()}.", file=sys.stderr)
     settings = compose_settings(overrides)

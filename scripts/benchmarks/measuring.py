@@ -15,8 +15,6 @@ import psutil
 import torch
 import torch.nn.functional as F
 
-from gpa.attention.tensors import without_tf32
-
 T = TypeVar("T")
 
 
@@ -96,17 +94,18 @@ def peak_memory(device: torch.device) -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-@without_tf32()
 def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
     """FLOP/s of the fastest of many runs of a large channels-last 3 × 3 convolution."""
+    from gpa.attention.tensors import without_tf32  # not above: beside.py's sides each import their own gpa
+
     batch = 1 if device.type == "cpu" else 32
     x, weight = (
         torch.randn(shape, device=device, dtype=dtype).contiguous(memory_format=torch.channels_last)
         for shape in ((batch, 256, 130, 130), (256, 256, 3, 3))
     )
-    return (
-        2 * batch * 128**2 * weight.numel() / min(seconds_for(lambda: F.conv2d(x, weight), device) for _ in range(25))
-    )
+    with without_tf32():
+        seconds = min(seconds_for(lambda: F.conv2d(x, weight), device) for _ in range(25))
+    return 2 * batch * 128**2 * weight.numel() / seconds
 
 
 def describe_machine(device: torch.device) -> str:
