@@ -4,7 +4,6 @@ from collections.abc import Collection
 from os import PathLike
 from typing import TYPE_CHECKING, Literal
 
-from gpa import moved  # noqa: F401  (first, so that its import hook sees every module)
 from gpa.attention import GridAttention, grid_attention
 
 if TYPE_CHECKING:
