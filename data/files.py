@@ -11,7 +11,7 @@ import numpy as np
 from charset_normalizer import from_bytes
 
 from gpa.errors import UserError, first_line
-from gpa.storage import check_version
+from gpa.formats import check_version
 
 MAX_TEXT_BYTES = 500_000_000
 MAX_JSON_DEPTH = 32

@@ -1,23 +1,16 @@
-"""Files that are written whole or not at all, and the versioned tensor files built on them."""
+"""Files that are written whole or not at all."""
 
-import json
 import logging
 import os
 import shutil
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
-import torch
 from filelock import FileLock, Timeout
 from PIL import Image
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
-from torch import Tensor
+from safetensors import SafetensorError
 
 from gpa.errors import UserError, first_line
 
@@ -26,10 +19,6 @@ _log = logging.getLogger(__name__)
 
 class CannotWrite(UserError):
     pass
-
-
-class Damaged(UserError):
-    """A stored file is cut off, altered or foreign. One of a newer version is not damaged."""
 
 
 @contextmanager
@@ -94,11 +83,6 @@ def _flush(path: Path) -> None:
         os.close(descriptor)
 
 
-def check_version(path: Path, version: int, newest: int) -> None:
-    if version > newest:
-        raise UserError(f"{path}: its format version is {version}, and this gpa reads up to {newest}. Upgrade gpa.")
-
-
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace")
@@ -107,55 +91,3 @@ def write_text(path: Path, text: str) -> None:
 def save_image(path: Path, image: Image.Image) -> None:
     with replacing(path) as scratch:
         image.save(scratch, "PNG")
-
-
-@dataclass(frozen=True)
-class Format:
-    """A safetensors file whose metadata has its kind, version, JSON description and checksum. Loading runs no code."""
-
-    kind: str
-    version: int
-
-    def save(self, path: Path, tensors: Mapping[str, Tensor], description: Mapping[str, Any]) -> None:
-        tensors, config = {name: x.detach().cpu().contiguous() for name, x in tensors.items()}, json.dumps(description)
-        metadata = {"format": f"gpa-{self.kind}", "format_version": str(self.version), "config": config}
-        with replacing(path) as scratch:
-            save_file(tensors, scratch, metadata | {"crc32": _checksum(tensors, config)})
-
-    def load(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        with self.opened(path) as (file, description):
-            tensors, metadata = {name: file.get_tensor(name) for name in file.keys()}, file.metadata()  # noqa: SIM118
-            if "crc32" in metadata and metadata["crc32"] != _checksum(tensors, metadata["config"]):
-                raise ValueError("its crc32 does not match")
-            return tensors, description
-
-    def describe(self, path: Path) -> dict[str, Any]:
-        """The description alone, without reading the tensors."""
-        with self.opened(path) as (_, description):
-            return description
-
-    @contextmanager
-    def opened(self, path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
-        try:
-            with safe_open(path, "pt") as file:
-                metadata = file.metadata() or {}
-                if metadata.get("format") != f"gpa-{self.kind}":
-                    raise Damaged(f"{path}: this is not a gpa {self.kind} file. Give one that gpa wrote.")
-                check_version(path, int(metadata["format_version"]), self.version)
-                yield file, dict(json.loads(metadata["config"]))
-        except UserError:
-            raise
-        except (OSError, SafetensorError, LookupError, TypeError, ValueError, RecursionError) as error:
-            raise Damaged(
-                f"{path}: cannot be read as a gpa {self.kind} file ({first_line(error)}). It is cut off, damaged or "
-                "of another kind; copy it again from where it was made."
-            ) from error
-
-
-def _checksum(tensors: Mapping[str, Tensor], config: str) -> str:
-    value = zlib.crc32(config.encode())
-    for name in sorted(tensors):
-        value = zlib.crc32(f"{name}{tuple(tensors[name].shape)}".encode(), value)
-        if tensors[name].numel():
-            value = zlib.crc32(tensors[name].reshape(-1).view(torch.uint8).numpy().data, value)
-    return f"{value:08x}"

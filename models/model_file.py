@@ -11,6 +11,7 @@ import torch
 from gpa.attention.backends import Backend
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.errors import UserError, first_line
+from gpa.formats import Damaged, Format
 from gpa.hub import hub_model
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
@@ -19,7 +20,6 @@ from gpa.models.generator import Generator
 from gpa.models.protocol import PoseGenerator
 from gpa.options import validate
 from gpa.plugins import Spec, named_classes, refuse_unallowed
-from gpa.storage import Damaged, Format
 
 MODEL = Format("model", version=2)
 MODEL_NAME = "model.safetensors"

@@ -18,8 +18,9 @@ from gpa.data.files import read_versioned
 from gpa.data.photos import Photo
 from gpa.data.poses.pose import Pose
 from gpa.errors import UserError, first_line
+from gpa.formats import Format
 from gpa.options import validate
-from gpa.storage import Format, write_text
+from gpa.storage import write_text
 
 INDEX_NAME, INDEX_VERSION = "gpa-video.json", 1
 CLIPS_NAME = "clips"

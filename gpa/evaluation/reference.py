@@ -15,8 +15,9 @@ from gpa.errors import UserError
 from gpa.evaluation.feature_set import FeatureSet
 from gpa.evaluation.features import Features
 from gpa.evaluation.protocols import Protocol
+from gpa.formats import Format
 from gpa.processes.team import Team
-from gpa.storage import CannotWrite, Format
+from gpa.storage import CannotWrite
 
 STATISTICS = Format("statistics", version=2)  # 1 held moments, under other hashes; 2 holds each image's features
 _BATCH = 16

@@ -7,8 +7,9 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from gpa.errors import UserError
+from gpa.formats import Damaged
 from gpa.options import validate
-from gpa.storage import Damaged, writing
+from gpa.storage import writing
 from gpa.training.run_folder import CHECKPOINT, as_config, list_checkpoints
 from gpa.training.step import Trainer
 

@@ -9,9 +9,9 @@ from pathlib import Path
 from torch import Tensor, nn
 
 from gpa.errors import UserError
+from gpa.formats import Damaged
 from gpa.models.model_file import MODEL, find_model
 from gpa.options import flatten
-from gpa.storage import Damaged
 from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, list_checkpoints, read_config
 from gpa.training.step import Trainer
 

@@ -9,9 +9,10 @@ import yaml
 from pydantic import TypeAdapter
 
 from gpa.errors import UserError, first_line
+from gpa.formats import Damaged, Format, check_version
 from gpa.hub import hub_model
 from gpa.options import differing, flatten, overlay, validate
-from gpa.storage import Damaged, Format, check_version, locked, write_text
+from gpa.storage import locked, write_text
 from gpa.training.settings import TrainSettings, may_change
 
 CONFIG_NAME = "config.yaml"

@@ -3,8 +3,9 @@ import torch
 from safetensors.torch import save_file
 
 from gpa.errors import UserError
+from gpa.formats import Format
 from gpa.models.model_file import MODEL, load_model, save_model
-from gpa.storage import Format, replacing
+from gpa.storage import replacing
 from tests.models.test_generator import KINDS, build, inputs
 from tests.runs import TINY
 
