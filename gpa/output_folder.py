@@ -57,10 +57,15 @@ class OutputFolder:
         """Checks `path`, and records it once the block has written it."""
         self.check(path)
         yield
-        with writing(path), (self.folder / MANIFEST_NAME).open("a") as manifest:
-            name, digest = self._name(path), sha256(path)
-            manifest.write(_line(name, self._kind, digest))
-        self._manifest[name] = self._kind, digest
+        self.record(path)
+
+    def record(self, *paths: Path) -> None:
+        """Enter these files, as they are now, into the manifest."""
+        for path in paths:
+            with writing(path), (self.folder / MANIFEST_NAME).open("a") as manifest:
+                name, digest = self._name(path), sha256(path)
+                manifest.write(_line(name, self._kind, digest))
+            self._manifest[name] = self._kind, digest
 
     def write(self, path: Path, content: str | bytes) -> None:
         with self.writing(path), replacing(path) as scratch:
