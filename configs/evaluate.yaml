@@ -25,6 +25,7 @@ weights:  # local files in place of the downloads
   inception: null
   legacy_inception: null
   alexnet: null
+  vgg: null
   resnet50: null
   dinov2: null
   detector: null

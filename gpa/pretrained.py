@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from gpa.downloads import DOWNLOADS, Download, MissingWeights
+from gpa.downloads import DOWNLOADS, Download
 from gpa.errors import UserError
 
 _DINOV2_NAMES = (
@@ -99,6 +99,11 @@ def fid_inception(file: Path | None, option: str) -> nn.Module:
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
     url, weights = DOWNLOADS["inception"].url, _obtain(DOWNLOADS["inception"], file, option)
+    if len(weights.get("fc.weight", ())) == 1000:  # TensorFlow's has 1008 classes
+        raise UserError(
+            f"{option}={file} holds torchvision's Inception, and FID needs TensorFlow's, at {url}. This file gives "
+            "legacy_fid: pass it as weights.legacy_inception, with metrics=[legacy_fid]."
+        )
     # The constructor unpickles whatever it is given, so it gets a copy of what was loaded safely.
     copy = io.BytesIO()
     torch.save(dict(weights), copy)
@@ -140,14 +145,14 @@ def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
 def _obtain(download: Download, file: Path | None, option: str) -> Mapping[str, Tensor]:
     path = file or download.fetch(option)
     try:
-        if path.suffix == ".safetensors":
+        with path.open("rb") as stream:  # the hub's cache holds its files without a suffix
+            is_safetensors = stream.read(9).endswith(b"{")
+        if is_safetensors:
             return load_file(path)
         return dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # unpickling fails with too many kinds of exception to list
-        if file is None:
-            raise MissingWeights(f"{path}: this copy of the {download.title} weights is damaged. Delete it.") from error
-        cause = "is not a plain, whole state dict" if file.is_file() else "is not a file"
-        raise UserError(f"{option}={file} {cause}. The {download.title} weights are at {download.url}") from error
+        cause = "is not a plain, whole state dict" if path.is_file() else "is not a file"
+        raise UserError(f"{option}={path} {cause}. The {download.title} weights are at {download.url}") from error
 
 
 def _fill(

@@ -27,8 +27,8 @@ def compare_sets(
 ) -> None:
     """Add each metric on sets to `scores`.
 
-    `real` has, for each metric that needs them, the photos to compare with. Its floor is between their two halves, or
-    between them and a second list of photos if there is one.
+    `real` has, for each metric that needs them, the photos to compare with. Unless the truths are among its `sets`, its
+    floor is between the two halves of those photos.
     """
     known: dict[tuple[Features, int], list[FeatureSet]] = {}
     for name, network in metrics.on_sets.items():
@@ -54,6 +54,6 @@ def _compare(
     values = how.measure(list(rows.values()), wholes[0] if wholes else FeatureSet(), network.network)
     for row, value in zip(rows, values, strict=True):
         scores.on_sets.setdefault(row, {})[name] = value
-    floor = halves[0] if len(halves) == 1 else wholes
+    floor = halves[0] if halves and REAL_ROW not in rows else []
     if floor and min(x.count for x in floor) >= how.fewest:
         scores.on_sets.setdefault(REAL_ROW, {})[name] = how.measure(floor[1:], floor[0], network.network)[0]

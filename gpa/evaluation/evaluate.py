@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from gpa.data.canvas import AS_IT_IS
@@ -29,9 +30,9 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     selection = select_pairs(settings, method.size)
     outputs = method.outputs(selection.pairs, numbers=selection.numbers)
 
-    names = settings.metrics or [name for name in METRIC_NAMES if name != "test_loss" or selection.task == "affine"]
+    names = settings.metrics or _default_metrics(selection)
     metrics = replace(make_metrics(names, protocol, settings.weights, device), extra=extra)
-    real = _real_images(settings, protocol, metrics, method, selection)
+    real = _real_images(settings, metrics, method, selection)
     add_loss = method.loss_metric(metrics.unavailable) if "test_loss" in names else None
     _require(settings, metrics.unavailable)
     try_extra_metrics(selection.pairs[0], protocol, metrics)
@@ -64,19 +65,31 @@ def _score(
     return scores, score(*others, protocol, Metrics(on_sets=metrics.on_sets), team)[1] if others else sets
 
 
+def _default_metrics(selection: Selection) -> list[str]:
+    """All but `test_loss`, which is the affine task's, and on DeepFashion the masked LPIPS, which nobody reports."""
+    left_out = [] if selection.task == "affine" else ["test_loss"]
+    if selection.pairs[0].target.framing != AS_IT_IS:
+        left_out += ["mask_lpips", "mask_lpips_vgg"]
+    return [name for name in METRIC_NAMES if name not in left_out]
+
+
 def _real_images(
-    settings: EvaluateSettings, protocol: Protocol, metrics: Metrics, method: Method, selection: Selection
+    settings: EvaluateSettings, metrics: Metrics, method: Method, selection: Selection
 ) -> dict[str, list[Sequence[Photo]]]:
-    """The real photos of each metric on sets, as `compare_sets` takes them. A legacy FID without any is withdrawn."""
-    names = [name for name in metrics.on_sets if on_sets(name).against_real]
-    test = selection.real_images(selection.split) if names else []
-    real: dict[str, list[Sequence[Photo]]] = {name: [test] for name in names}
-    if "fid" in real and protocol.legacy_fid:
+    """The real photos of each metric on sets. One that needs training photos is withdrawn if there are none."""
+
+    @cache
+    def photos(training: bool) -> list[Photo]:
+        split = settings.data.open("train", method.size, needs_pairs=False) if training else selection.split
+        return selection.real_images(split)
+
+    real: dict[str, list[Sequence[Photo]]] = {}
+    for name in [name for name in metrics.on_sets if on_sets(name).against_real]:
         try:
-            real["fid"].insert(0, selection.real_images(settings.data.open("train", method.size, needs_pairs=False)))
+            real[name] = [photos(metrics.on_sets[name].against_training)]
         except UserError as error:
-            del metrics.on_sets["fid"]
-            metrics.unavailable["fid"] = f"This protocol's FID needs the training images. {error}"
+            del metrics.on_sets[name]
+            metrics.unavailable[name] = f"It needs the training photos. {error}"
     return real
 
 

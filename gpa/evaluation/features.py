@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
+from typing import Literal
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,15 +13,19 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention.tensors import without_tf32
+from gpa.errors import UserError
 from gpa.evaluation.protocols import View
-from gpa.pretrained import dinov2_small, fid_inception, resnet_stages, torchvision_inception
+from gpa.pretrained import dinov2_small, fid_inception, lpips_network, resnet_stages, torchvision_inception
 
-_RESNET_HEIGHT = 256
+_RESNET_HEIGHT, _LPIPS_SIDE = 256, 31
 _DINO_HEIGHT, _DINO_PATCH = 224, 14
 
 
 class Features:
     """A network's features of views. `prepare` makes a view's (3, H, W); `network` gives stages, each (B, C, ...)."""
+
+    against_training = False  # whether its metrics on sets compare with the training photos, not the test photos
+    channel_weights: Sequence[Tensor] = ()  # LPIPS's, (C, 1, 1) for each stage
 
     def __init__(self, name: str, network: nn.Module, prepare: Callable[[View], Tensor], device: torch.device) -> None:
         self.name, self.network, self.prepare, self.device = name, network.to(device), prepare, device
@@ -56,22 +61,24 @@ class Features:
         return digest.digest()
 
 
-def standard_inception(file: Path | None, device: torch.device, option: str = "weights") -> Features:
+def standard_inception(file: Path | None, device: torch.device, option: str) -> Features:
     """The 2015 TensorFlow Inception, for the standard FID, KID and IS."""
-    network = fid_inception(file, f"{option}.inception")
+    network = fid_inception(file, option)
     return Features("inception", network, lambda view: view.for_network().round().to(torch.uint8), device)
 
 
-def legacy_inception(file: Path | None, device: torch.device, option: str = "weights") -> Features:
+def legacy_inception(file: Path | None, device: torch.device, option: str) -> Features:
     """torchvision's Inception. As in GFLA's script, pixels from 0 to 1 go to a step meant for normalised ones."""
 
     def prepare(view: View) -> Tensor:
         return F.interpolate(view.for_network()[None] / 255, (299, 299), mode="bilinear")[0]
 
-    return Features("legacy-inception", torchvision_inception(file, f"{option}.legacy_inception"), prepare, device)
+    features = Features("legacy-inception", torchvision_inception(file, option), prepare, device)
+    features.against_training = True
+    return features
 
 
-def dinov2(file: Path | None, device: torch.device, option: str = "weights") -> Features:
+def dinov2(file: Path | None, device: torch.device, option: str) -> Features:
     """DINOv2-small's class token, for the picture at 224 px high and the nearest whole number of patches wide."""
 
     def prepare(view: View) -> Tensor:
@@ -79,10 +86,10 @@ def dinov2(file: Path | None, device: torch.device, option: str = "weights") -> 
         size = _DINO_HEIGHT, _DINO_PATCH * max(1, round(width / height * _DINO_HEIGHT / _DINO_PATCH))
         return F.interpolate(image[None], size, mode="bicubic", antialias=height > _DINO_HEIGHT)[0]
 
-    return Features("dinov2", dinov2_small(file, f"{option}.dinov2"), prepare, device)
+    return Features("dinov2", dinov2_small(file, option), prepare, device)
 
 
-def resnet50(file: Path | None, device: torch.device, option: str = "weights") -> Features:
+def resnet50(file: Path | None, device: torch.device, option: str) -> Features:
     """ResNet-50's five stages, for the picture at no more than 256 px high."""
 
     def prepare(view: View) -> Tensor:
@@ -92,4 +99,18 @@ def resnet50(file: Path | None, device: torch.device, option: str = "weights") -
         width = max(1, round(image.shape[2] * _RESNET_HEIGHT / image.shape[1]))
         return F.interpolate(image[None], (_RESNET_HEIGHT, width), mode="bilinear", antialias=True)[0]
 
-    return Features("resnet50", resnet_stages(50, file, f"{option}.resnet50"), prepare, device)
+    return Features("resnet50", resnet_stages(50, file, option), prepare, device)
+
+
+def lpips(backbone: Literal["alex", "vgg"], file: Path | None, device: torch.device, option: str) -> Features:
+    """The five stages that LPIPS 0.1 compares, with the `lpips` package's weight for each channel."""
+
+    def prepare(view: View) -> Tensor:
+        if min(view.canvas.shape[:2]) < _LPIPS_SIDE:
+            raise UserError(f"LPIPS needs images of at least {_LPIPS_SIDE} px. Leave it out, as in metrics=[ssim,l1].")
+        return view.for_network() / 127.5 - 1
+
+    network = lpips_network(backbone, file, option)
+    features = Features(f"lpips-{backbone}", nn.Sequential(network.scaling_layer, network.net), prepare, device)
+    features.channel_weights = [layer.model[-1].weight[0].to(device) for layer in network.lins]
+    return features

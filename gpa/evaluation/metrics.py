@@ -3,20 +3,20 @@
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from operator import itemgetter
 from pathlib import Path
 
 import torch
 
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
-from gpa.evaluation import pair_metrics
+from gpa.evaluation import features, pair_metrics
 from gpa.evaluation.extra_metrics import ExtraMetric
-from gpa.evaluation.features import Features, dinov2, legacy_inception, resnet50, standard_inception
+from gpa.evaluation.features import Features
 from gpa.evaluation.pair_metrics import PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import IS_SPLITS, SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.inference.detector import Detector
-from gpa.losses.perceptual import LpipsDistance
 
 ENOUGH_FOR_FRECHET = 2048  # the number of features
 MetricName = str
@@ -33,6 +33,17 @@ class Weights:
     loss: Path | None = None
     dinov2: Path | None = None
     detector: Path | None = None
+    vgg: Path | None = None
+
+
+_LOADERS: dict[str, Callable[[Path | None, torch.device, str], Features]] = {
+    "inception": features.standard_inception,
+    "legacy_inception": features.legacy_inception,
+    "alexnet": partial(features.lpips, "alex"),
+    "vgg": partial(features.lpips, "vgg"),
+    "resnet50": features.resnet50,
+    "dinov2": features.dinov2,
+}
 
 
 @dataclass(frozen=True)
@@ -43,41 +54,23 @@ class _Networks:
     weights: Weights
     device: torch.device
     option: str  # names `weights` in messages
-    _loaded: dict[object, Features | MissingWeights] = field(default_factory=dict)
+    _loaded: dict[str, Features | MissingWeights] = field(default_factory=dict)
 
-    def features(self, load: Callable[[Path | None, torch.device, str], Features], file: Path | None) -> Features:
-        """The network that `load` makes. A download that failed is not tried again for the next metric."""
-        if load not in self._loaded:
+    def __getitem__(self, name: str) -> Features:
+        """The network of this name in `Weights`. A download that failed is not tried again for the next metric."""
+        if name not in self._loaded:
             try:
-                self._loaded[load] = load(file, self.device, self.option)
+                self._loaded[name] = _LOADERS[name](getattr(self.weights, name), self.device, f"{self.option}.{name}")
             except MissingWeights as error:
-                self._loaded[load] = error
-        if isinstance(loaded := self._loaded[load], MissingWeights):
+                self._loaded[name] = error
+        if isinstance(loaded := self._loaded[name], MissingWeights):
             raise loaded
         return loaded
-
-    def inception(self) -> Features:
-        return self.features(standard_inception, self.weights.inception)
-
-    def resnet(self) -> Features:
-        return self.features(resnet50, self.weights.resnet50)
-
-    def dino(self) -> Features:
-        return self.features(dinov2, self.weights.dinov2)
-
-    def for_fid(self) -> Features:
-        if self.protocol.legacy_fid:
-            return self.features(legacy_inception, self.weights.legacy_inception)
-        return self.inception()
 
     def pck(self) -> PairMetric:
         detector = Detector(self.weights.detector, self.device, option=f"{self.option}.detector")
         _ = detector.network  # absent weights show now
         return partial(pair_metrics.correct_keypoints, detector.people)
-
-    def lpips(self) -> PairMetric:
-        distance = LpipsDistance("alex", self.weights.alexnet, f"{self.option}.alexnet").to(self.device)
-        return partial(pair_metrics.lpips, distance, self.device)
 
 
 @dataclass(frozen=True)
@@ -128,7 +121,28 @@ METRICS: dict[MetricName, Metric] = {
         decimals=2,
     ),
     "l1": Metric("L1", "Mean absolute error of the pixels, from 0 to 1.", lambda _: pair_metrics.l1),
-    "lpips": Metric("LPIPS", "Learned perceptual distance to the truth, on AlexNet.", _Networks.lpips),
+    "lpips": Metric(
+        "LPIPS",
+        "Learned perceptual distance to the truth, on AlexNet.",
+        lambda given: partial(pair_metrics.stage_distance, given["alexnet"]),
+    ),
+    "lpips_vgg": Metric(
+        "LPIPS-VGG",
+        "Learned perceptual distance to the truth, on VGG-16. Published tables use AlexNet, which gives lower values.",
+        lambda given: partial(pair_metrics.stage_distance, given["vgg"]),
+    ),
+    "mask_lpips": Metric(
+        "Mask-LPIPS",
+        "LPIPS with everything but the person's skeleton and its surroundings grey.",
+        lambda given: partial(pair_metrics.masked_stage_distance, given["alexnet"]),
+        needs="a joint inside the image",
+    ),
+    "mask_lpips_vgg": Metric(
+        "Mask-LPIPS-VGG",
+        "LPIPS-VGG with everything but the person's skeleton and its surroundings grey.",
+        lambda given: partial(pair_metrics.masked_stage_distance, given["vgg"]),
+        needs="a joint inside the image",
+    ),
     "garment_delta_e": Metric(
         "Garment ΔE",
         "Difference between the torso's mean colour and the truth's, in CIELAB units.",
@@ -148,31 +162,44 @@ METRICS: dict[MetricName, Metric] = {
     "resnet_distance": Metric(
         "ResNet distance",
         "Perceptual distance to the truth in ResNet-50's features. It is not LPIPS.",
-        lambda given: partial(pair_metrics.stage_distance, given.resnet()),
+        lambda given: partial(pair_metrics.stage_distance, given["resnet50"]),
     ),
     "dino_distance": Metric(
         "DINO distance",
         "1 − the cosine between DINOv2's descriptions of the output and the truth.",
-        lambda given: partial(pair_metrics.cosine_distance, given.dino()),
+        lambda given: partial(pair_metrics.cosine_distance, given["dinov2"]),
     ),
     "test_loss": Metric("Test loss", "The perceptual loss of training, taken on these pairs."),  # it needs the model
     "fid": Metric(
         "FID",
         "Fréchet Inception distance between the outputs and real photos, as sets.",
-        _Networks.for_fid,
+        lambda given: given["legacy_inception" if given.protocol.legacy_fid else "inception"],
         decimals=2,
         on_sets=_FRECHET,
     ),
     "kid": Metric(
         "KID",
         "Kernel Inception distance between the outputs and real photos. It is unbiased, so it can be negative.",
-        _Networks.inception,
+        itemgetter("inception"),
+        on_sets=_KERNEL,
+    ),
+    "legacy_fid": Metric(
+        "Legacy FID",
+        "FID as most pose-transfer papers compute it: torchvision's Inception, against the training photos.",
+        itemgetter("legacy_inception"),
+        decimals=2,
+        on_sets=_FRECHET,
+    ),
+    "legacy_kid": Metric(
+        "Legacy KID",
+        "KID on legacy FID's features and photos. It is unbiased, so it can be negative.",
+        itemgetter("legacy_inception"),
         on_sets=_KERNEL,
     ),
     "is": Metric(
         "IS",
         "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
-        _Networks.inception,
+        itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
         on_sets=OnSets(inception_scores, against_real=False, fewest=IS_SPLITS),
@@ -180,7 +207,7 @@ METRICS: dict[MetricName, Metric] = {
     "mask_is": Metric(
         "Mask-IS",
         "The Inception score with everything but the person's skeleton and its surroundings blacked out.",
-        _Networks.inception,
+        itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
         on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=IS_SPLITS),
@@ -188,14 +215,14 @@ METRICS: dict[MetricName, Metric] = {
     "resnet_frechet": Metric(
         "ResNet Fréchet",
         "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
-        _Networks.resnet,
+        itemgetter("resnet50"),
         decimals=2,
         on_sets=_FRECHET,
     ),
     "dino_kid": Metric(
         "DINO KID",
         "KID between the outputs and real photos in DINOv2's features.",
-        _Networks.dino,
+        itemgetter("dinov2"),
         decimals=3,
         on_sets=_KERNEL,
     ),

@@ -2,21 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 
 import numpy as np
-import torch
 import torch.nn.functional as F
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
+from torch import Tensor
 
 from gpa.data.poses.files import choose_person
 from gpa.data.poses.pose import Pose, points_of
-from gpa.errors import UserError
 from gpa.evaluation.features import Features
 from gpa.evaluation.garment import mean_lab, torso_mask
-from gpa.evaluation.protocols import PROTOCOLS, Protocol, View
+from gpa.evaluation.protocols import GREY, PROTOCOLS, Protocol, View
 from gpa.evaluation.ssim import ssim
-from gpa.losses.perceptual import LpipsDistance
 
 PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
 """From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
@@ -48,14 +47,6 @@ def l1(outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
     return [float(np.abs(x.picture.astype(np.int16) - truth.picture).mean() / 255) for x in outputs]
 
 
-def lpips(distance: LpipsDistance, device: torch.device, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    """LPIPS on the canvas."""
-    if min(truth.canvas.shape[:2]) < 31:
-        raise UserError("LPIPS needs images of at least 31 × 31 px. Leave it out, as in metrics=[ssim,l1].")
-    images = torch.stack([view.for_network() for view in (*outputs, truth)]).to(device) / 127.5 - 1
-    return distance(images[:-1], images[-1:]).tolist()
-
-
 def garment_delta_e(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
     """The CIE76 distance between the mean colours of the torso."""
     torso = torso_mask(pose, (truth.picture.shape[1], truth.picture.shape[0]))
@@ -77,9 +68,21 @@ def correct_keypoints(
 
 
 def stage_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
-    """The squared distance of a network's unit-normalised features, summed over its stages."""
+    """LPIPS's form: the weighted squared distance of a network's unit-normalised features, summed over its stages."""
     *drawn, real = ([F.normalize(x, dim=0, eps=1e-10) for x in stages] for stages in network.stages([*outputs, truth]))
-    return [float(sum((a - b).square().sum(0).mean() for a, b in zip(x, real, strict=True))) for x in drawn]
+
+    def distance(stages: list[Tensor]) -> float:
+        compared = zip_longest(stages, real, network.channel_weights, fillvalue=1)
+        return float(sum((weight * (a - b) ** 2).sum(0).mean() for a, b, weight in compared))
+
+    return [distance(stages) for stages in drawn]
+
+
+def masked_stage_distance(network: Features, outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:
+    """GFLA's masked LPIPS. It masks after scaling to [−1, 1], so the background is grey."""
+    if not (mask := truth.mask_of(pose)).any():
+        return [math.nan] * len(outputs)
+    return stage_distance(network, [x.masked(mask, GREY) for x in outputs], truth.masked(mask, GREY), pose)
 
 
 def cosine_distance(network: Features, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:

@@ -20,6 +20,7 @@ Height = Literal[256, 512]
 REVISION = 2
 """Of the computation. Results of different revisions never share a table. The first stored no such number."""
 
+GREY = 127.5
 _PICTURE: Size = (176, 256)
 _CANVASES = {
     "bars": "DeepFashion at {0} x {0} between white bars",
@@ -60,9 +61,9 @@ class View:
         bar = (self.canvas.shape[1] - self.picture.shape[1]) // 2
         return pose_mask(make_pose(pose[:, :2] + (bar, 0), pose[:, 2]), self.canvas.shape[1::-1])
 
-    def masked(self, mask: NDArray[np.bool_]) -> "View":
-        """This view with its canvas black outside the mask."""
-        return replace(self, canvas=self.canvas * mask[..., None])
+    def masked(self, mask: NDArray[np.bool_], background: float = 0) -> "View":
+        """This view with its canvas at the level `background` outside the mask."""
+        return replace(self, canvas=np.where(mask[..., None], self.canvas, background))
 
 
 @dataclass(frozen=True)
@@ -121,10 +122,15 @@ class Protocol:
             "mask_ssim": "PATN's, with both images black beyond 4 px of the target's skeleton",
             "psnr": "on the canvas, data range 255, at most 100 dB",
             "fid": (legacy if self.legacy_fid else "2015 TensorFlow Inception, against the test images") + resized,
+            "legacy_fid": legacy + resized,
+            "legacy_kid": "KID on the features and images of legacy_fid",
             "kid": f"2015 TensorFlow Inception, against the test images, 100 subsets of up to 1000{resized}",
             "is": f"2015 TensorFlow Inception, 10 splits{resized}",
             "mask_is": "the same, with the mask of mask_ssim",
             "lpips": f"AlexNet, version 0.1{resized}",
+            "lpips_vgg": f"VGG-16, version 0.1{resized}",
+            "mask_lpips": "lpips with both images grey outside the mask of mask_ssim",
+            "mask_lpips_vgg": "the same for lpips_vgg",
             "l1": "mean absolute error from 0 to 1, without padding",
             "garment_delta_e": "CIE76 between the mean Lab colours inside the target's shoulders and hips",
             "resnet_distance": "timm/resnet50.a1_in1k, 5 unit-normalised stages, no padding, at most 256 px high",

@@ -55,9 +55,12 @@ def _digest(photos: Sequence[Photo], network: Features, protocol: Protocol, team
 
 def _compute(photos: Sequence[Photo], network: Features, protocol: Protocol, team: Team) -> FeatureSet:
     features, mine = FeatureSet(), team.share(len(photos))
-    for start in tqdm(range(0, len(mine), _BATCH), "Real images", leave=False, disable=None if team.is_main else True):
-        batch = [photos[n] for n in mine[start : start + _BATCH]]
-        features.add(network.pooled([protocol.view(photo.image(), photo.framing) for photo in batch]))
+    title = f"{network.name} on the real photos (cached afterwards)"
+    with tqdm(desc=title, total=len(mine), unit="photo", leave=False, mininterval=2, disable=not team.is_main) as bar:
+        for start in range(0, len(mine), _BATCH):
+            batch = [photos[n] for n in mine[start : start + _BATCH]]
+            features.add(network.pooled([protocol.view(photo.image(), photo.framing) for photo in batch]))
+            bar.update(len(batch))
     return features.gathered(team)
 
 

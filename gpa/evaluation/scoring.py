@@ -106,8 +106,9 @@ class _Scorer:
             scores.on_pairs.setdefault(REAL_ROW, {}).setdefault(name, []).extend(own)
         for (network, masked), sets in self._sets.items():
             mask = truth.mask_of(pose) if masked else None
-            seen = [view if mask is None else view.masked(mask) for view in views.values()]
-            for row, features in zip(views, network.pooled(seen), strict=True):
+            rows = views | {REAL_ROW: truth} if network.against_training else views
+            seen = [view if mask is None else view.masked(mask) for view in rows.values()]
+            for row, features in zip(rows, network.pooled(seen), strict=True):
                 sets[row].add(features[None])
 
     def sets(self, team: Team, order: Sequence[int]) -> Sets:

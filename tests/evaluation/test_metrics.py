@@ -1,10 +1,13 @@
 import tracemalloc
+import warnings
 
+import lpips
 import numpy as np
 import pytest
 import scipy.linalg
 import torch
 import torch.nn.functional as F
+import torchvision
 from hypothesis import given
 from hypothesis import settings as settings_of_examples
 from hypothesis import strategies as st
@@ -32,6 +35,7 @@ from gpa.evaluation.set_metrics import inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
 from gpa.pretrained import dinov2_small
 from tests.runs import TINY, settings
+from tests.weights import save_backbone
 
 CPU = torch.device("cpu")
 GAUSSIAN = {"gaussian_weights": True, "use_sample_covariance": False}
@@ -91,9 +95,32 @@ def test_masked_ssim_ignores_what_lies_far_from_the_skeleton_on_every_canvas(see
 
 def test_a_download_that_fails_is_tried_once_for_all_of_its_metrics(offline, online, monkeypatch):
     tried = []
-    monkeypatch.setattr("gpa.downloads.Download._download", lambda x: tried.append(x) or 1 / 0)
+    monkeypatch.setattr("gpa.downloads.Download._path", lambda x, download: tried.append(x) or 1 / 0)
     metrics = make_metrics(["fid", "kid", "is", "mask_is"], PROTOCOLS["patn"], Weights(), CPU)
     assert (len(tried), list(metrics.unavailable)) == (1, ["fid", "kid", "is", "mask_is"])
+
+
+@pytest.mark.parametrize(("name", "backbone"), [("lpips", "alex"), ("lpips_vgg", "vgg")])
+def test_lpips_and_its_masked_form_equal_the_packages(name, backbone, online, tmp_path, monkeypatch):
+    """On VGG's real weights. AlexNet's are random."""
+    try:
+        file = DOWNLOADS["vgg"].fetch() if backbone == "vgg" else save_backbone("alex", tmp_path / "alex.pth")
+    except MissingWeights as error:
+        pytest.skip(str(error))
+    with torch.device("meta"):
+        published = torchvision.models.vgg16() if backbone == "vgg" else torchvision.models.alexnet()
+    published.load_state_dict(load_file(file) if backbone == "vgg" else torch.load(file), strict=False, assign=True)
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
+        patch.setattr(torchvision.models, "vgg16" if backbone == "vgg" else "alexnet", lambda **_: published)
+        package = lpips.LPIPS(net=backbone, verbose=False)
+
+    pair = figure_split("test", (48, 64)).pairs[0]
+    pictures, pose = (pair.source.image(), pair.target.image()), pair.target.pose
+    output, truth = (PROTOCOLS["patn"].view(x, AS_IT_IS) for x in pictures)
+    metrics = make_metrics([name, f"mask_{name}"], PROTOCOLS["patn"], Weights(alexnet=file), CPU).on_pairs
+    for metric, mask in ((name, 1), (f"mask_{name}", torch.tensor(pose_mask(pose, (48, 64))))):
+        expected = package(*(lpips.im2tensor(np.asarray(x)) * mask for x in pictures)).item()
+        assert expected > 0.01 and metrics[metric]([output], truth, pose) == pytest.approx([expected], abs=1e-5)
 
 
 def test_dinov2_is_the_published_network_written_out_under_its_files_own_names(online):

@@ -144,9 +144,9 @@ def test_legacy_fid_equals_the_steps_of_gflas_script(root, tmp_path):
     basis = scipy.linalg.orth(np.concatenate([x for _, x in statistics]).T)
     (mean_a, a), (mean_b, b) = ((mean, np.cov((x @ basis).T)) for mean, x in statistics)
     expected = ((mean_a - mean_b) ** 2).sum() + np.trace(a + b) - 2 * np.sqrt(np.linalg.eigvals(a @ b) + 0j).real.sum()
-    report = evaluate(root, "protocol=gfla", f"weights.legacy_inception={weights}", metrics="fid")
+    report = evaluate(root, "protocol=gfla", f"weights.legacy_inception={weights}", metrics="fid,legacy_fid")
     assert expected > 0.1
-    assert report["fid"] == pytest.approx(expected, rel=1e-4)
+    assert report["fid"] == report["legacy_fid"] == pytest.approx(expected, rel=1e-4)
 
 
 def test_real_statistics_are_cached_by_content(root, tmp_path, monkeypatch):

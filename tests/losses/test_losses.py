@@ -6,11 +6,11 @@ import pytest
 import torch
 import torchvision
 
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.losses.adversarial import loss_as_fake, loss_as_real, r1_penalty
 from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.self_supervised import self_supervised_loss
-from gpa.pretrained import MissingWeights
 from tests.weights import save_backbone
 
 
