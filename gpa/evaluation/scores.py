@@ -1,8 +1,10 @@
 """The results of an evaluation, as metrics.json, as a table and as a row for each pair."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from scipy.special import stdtrit
 
 from gpa.evaluation.metrics import METRIC_NAMES, METRICS
 from gpa.plain_text import as_columns, as_csv, printable
+from gpa.storage import writing
 
 METRICS_NAME = "metrics.json"
 METRICS_VERSION = 1
@@ -135,6 +138,18 @@ class Scores:
         values = ([None if math.isnan(x) else x for x in column] for column in scored.values())
         rows = ([*pair, *cells] for pair, *cells in zip(self.pairs, *values, *texts.values(), strict=True))
         return as_csv([["source", "target", *scored, *texts], *rows])
+
+
+def keep_earlier_scores(folder: Path) -> None:
+    """Rename the folder's metrics.json and pairs.csv to the first free metrics-N.json and pairs-N.csv."""
+    present = [path for path in (folder / METRICS_NAME, folder / PAIRS_NAME) if path.exists()]
+    if folder / METRICS_NAME in present:
+        number = next(
+            n for n in itertools.count(1) if not [*folder.glob(f"metrics-{n}.*"), *folder.glob(f"pairs-{n}.*")]
+        )
+        for path in present:
+            with writing(path):
+                path.rename(path.with_stem(f"{path.stem}-{number}"))
 
 
 def _mean(values: Sequence[float]) -> float:

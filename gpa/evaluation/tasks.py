@@ -11,6 +11,7 @@ from gpa.data.affine import Warped
 from gpa.data.photos import Pair
 from gpa.data.sampling import spread
 from gpa.data.splits import Split, hold_out
+from gpa.errors import UserError
 from gpa.evaluation.extra_metrics import refuse_taken_names
 from gpa.evaluation.metrics import MetricName, Weights, refuse_unknown
 from gpa.evaluation.scores import TAKEN_NAMES
@@ -32,6 +33,7 @@ class ValidationSettings:
     best: MetricName = "l1"
     extra_metrics: dict[str, Spec] = field(default_factory=dict)
     weights: Weights = field(default_factory=Weights)
+    outfits: tuple[str, ...] | None = None  # those held out; a run stores them at its start
 
     def __post_init__(self) -> None:
         refuse_unknown(self.metrics, self.extra_metrics, "validation.metrics")
@@ -40,6 +42,13 @@ class ValidationSettings:
 
     def divide(self, whole: Split, paired: bool) -> tuple[Split, Split]:
         """The training split's outfits to train on, and those to validate on."""
+        if self.outfits is not None:
+            if absent := set(self.outfits) - whole.outfits:
+                raise UserError(
+                    f"validation.outfits: {min(absent)} is not in the training data. Restore it under that name, or "
+                    "start a new run from this one's weights with init_from=."
+                )
+            return whole.only(whole.outfits - set(self.outfits)), whole.only(set(self.outfits))
         training, held_out = hold_out(whole, self.share, self.max_outfits)
         if paired and not training.examples:
             return whole, whole.only(())  # its only pairs happened to be held out
