@@ -22,7 +22,7 @@ WHITE = (255, 255, 255)
 class Framing:
     """How a file holds its picture."""
 
-    bar: float = 0.0  # the share of the width that is padding, on each side
+    bar: float = 0.0  # the share of the width that is padding on each side; negative for a picture cut narrow
     aspect: float | None = None  # the picture's true width / height, if the file may be stretched
 
     def box(self, size: Size) -> Box:
@@ -64,6 +64,8 @@ class Placement:
     @property
     def shrink(self) -> int:
         """By how many whole times the image could be smaller, and still be twice as large as needed."""
+        if min(self.box) < 0:
+            return 1  # a box that reaches outside is cut from the whole image
         return max(1, min(a // (2 * b) for a, b in zip(_extent(self.box), _extent(self.canvas_box), strict=True)))
 
     def image(self, image: Image.Image) -> Image.Image:

@@ -1,16 +1,17 @@
 """Checks a dataset: quickly before training, or in full for `gpa data check`."""
 
-from collections.abc import Mapping, Sequence
+import hashlib
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tqdm import tqdm
 
 from gpa.data.photos import Photo
-from gpa.data.poses.checking import misfit
+from gpa.data.poses.checking import IMPLAUSIBLE, misfit
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
-from gpa.data.splits import GroupedSplit, Split
+from gpa.data.splits import GroupedSplit, ListedSplit, Split
 from gpa.data.video.store import Frames
 from gpa.errors import UserError
 
@@ -21,7 +22,7 @@ _FRAMES_PER_CLIP = 3
 def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
     """Decode the images and read the poses: of a sample if `quick`, and otherwise all, or a few frames of each clip."""
     photos: Sequence[Photo] = spread(split.photos, QUICK_PHOTOS) if quick else split.photos
-    if not quick and isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups):
+    if not quick and isinstance(split, GroupedSplit) and _has_clips(split):
         photos = [frame for clip in split.groups for frame in spread(clip.photos, _FRAMES_PER_CLIP)]
     with ThreadPoolExecutor() as pool:
         results = tqdm(pool.map(_check_photo, photos), "Checking", len(photos), leave=False, disable=quick or None)
@@ -32,6 +33,9 @@ def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
             f"the keypoints of {misfits:,} of {len(photos):,} photos do not fit them. If the photos were resized, "
             "detect the keypoints again; otherwise set data.frame."
         )
+        problems.append(Problem("error", "wrong frame", root, None, message))
+    if (scrambled := sum(problem.message == IMPLAUSIBLE for problem in problems)) > len(photos) / 2:
+        message = f"in {scrambled:,} of {len(photos):,} photos {IMPLAUSIBLE}"
         problems.append(Problem("error", "wrong frame", root, None, message))
     if (
         photos
@@ -45,16 +49,32 @@ def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
     return problems
 
 
-def check_overlap(splits: Mapping[str, Split]) -> list[Problem]:
-    shared = splits["train"].outfits & splits["test"].outfits
+def check_overlap(train: Split, test: Split, quick: bool) -> list[Problem]:
+    """Name each test outfit that is in the training split too: by its name, a file, or unless `quick` a copy of one."""
+    shared = train.outfits & test.outfits
+    if isinstance(train, ListedSplit) or not (quick or _has_clips(train)):
+        trained = {photo.path if quick else _digest(photo) for photo in train.photos} - {None}
+        shared |= {photo.outfit for photo in test.photos if (photo.path if quick else _digest(photo)) in trained}
     examples: dict[str, Photo] = {}
-    for photo in splits["test"].only(shared).photos:
-        examples.setdefault(photo.outfit, photo)
-    advice = "is in both splits, so test scores will be too good. Remove it from one."
+    for photo in test.photos if shared else ():
+        if photo.outfit in shared:
+            examples.setdefault(photo.outfit, photo)
+    advice = "is in both splits, so a model that trains on it cannot be scored on it. Remove it from one."
     return [
         Problem("warning", "outfit in both splits", x.path, None, f"its outfit {name} {advice}")
         for name, x in examples.items()
     ]
+
+
+def _digest(photo: Photo) -> bytes | None:
+    try:
+        return hashlib.sha256(photo.content()).digest()
+    except UserError:
+        return None
+
+
+def _has_clips(split: Split) -> bool:
+    return isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups)
 
 
 def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:

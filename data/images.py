@@ -3,36 +3,19 @@
 import io
 import struct
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
-from pi_heif import register_heif_opener
-from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from gpa.data.canvas import WHITE, Size
 from gpa.errors import UserError, first_line
 
 MAX_PIXELS = 80_000_000
 MAX_IMAGE_BYTES = 500_000_000
-_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF", "HEIF")
-_SUFFIXES = (
-    ".jpg",
-    ".jpeg",
-    ".jfif",
-    ".png",
-    ".webp",
-    ".bmp",
-    ".tif",
-    ".tiff",
-    ".gif",
-    ".ppm",
-    ".avif",
-    ".heic",
-    ".heif",
-)
-
-register_heif_opener()
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+_SUFFIXES = tuple(f".{x}".lower() for x in (*_FORMATS, "jpg", "jfif", "tif", "heic", "heif"))
 
 
 def is_image_name(name: str) -> bool:
@@ -53,11 +36,28 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None, keep_a
 
 def as_rgb(image: Image.Image) -> Image.Image:
     image = ImageOps.exif_transpose(image)
-    if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip to white
-        image = Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
+    if image.mode.startswith(("I", "F")):
+        image = _as_8_bits(image)
+    if image.mode in ("RGB", "RGBA", "CMYK") and (embedded := image.info.get("icc_profile")):
+        with suppress(OSError, ImageCms.PyCMSError):  # viewers, too, show a file with a damaged profile as sRGB
+            profile, mode = ImageCms.ImageCmsProfile(io.BytesIO(embedded)), image.mode.replace("CMYK", "RGB")
+            if "sRGB" not in ImageCms.getProfileDescription(profile):
+                image = (
+                    ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB"), outputMode=mode) or image
+                )
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, WHITE), image.convert("RGBA"))
     return image.convert("RGB")
+
+
+def _as_8_bits(image: Image.Image) -> Image.Image:
+    """A grey image of 16 bits, or of floats or integers that run up to 1, 255 or 65,535."""
+    values = np.asarray(image, np.float64)
+    whites = [65535] if image.mode.startswith("I;16") else [1, 255, 65535]
+    white = next((x for x in whites if -0.25 * x <= values.min() and values.max() <= 1.25 * x), None)
+    if white is None or -values.min() > 0.25 * values.max():
+        raise UserError(f"its values run from {values.min():g} to {values.max():g}, and not from 0 to 1 or 255")
+    return Image.fromarray((values * 255 / white).round().clip(0, 255).astype(np.uint8))
 
 
 def read_size(path: Path) -> Size:
@@ -69,12 +69,24 @@ def read_size(path: Path) -> Size:
         return (file.height, file.width) if turned else file.size
 
 
+def _open(source: Path | io.BytesIO) -> Image.Image:
+    try:
+        return Image.open(source, formats=_FORMATS)
+    except UnidentifiedImageError:
+        if (source.read_bytes() if isinstance(source, Path) else source.getvalue())[4:8] != b"ftyp":
+            raise
+    from pi_heif import register_heif_opener  # only now, so that a broken build stops no other kind of image
+
+    register_heif_opener()
+    return Image.open(source, formats=["HEIF"])
+
+
 @contextmanager
 def _opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
     try:
         if content is None and path.stat().st_size > MAX_IMAGE_BYTES:
             raise Image.DecompressionBombError
-        with Image.open(path if content is None else io.BytesIO(content), formats=_FORMATS) as file:
+        with _open(path if content is None else io.BytesIO(content)) as file:
             if file.width * file.height > MAX_PIXELS:
                 raise Image.DecompressionBombError
             yield file
@@ -85,7 +97,7 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
         raise UserError(f"{path}: it has more than {limit}. Save a smaller copy.") from error
     except UnidentifiedImageError as error:
         raise UserError(f"{path}: it is not an image of a known kind. Replace it with a JPEG, PNG or WebP.") from error
-    except (OSError, ValueError, SyntaxError, TypeError, EOFError, RuntimeError, struct.error) as error:
+    except (OSError, ValueError, SyntaxError, TypeError, EOFError, RuntimeError, ImportError, struct.error) as error:
         raise UserError(
             f"{path}: cannot be read as an image ({first_line(error)}). Replace it with a whole JPEG, PNG or WebP."
         ) from error

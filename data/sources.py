@@ -23,21 +23,25 @@ class DataSource(ReadOptions):
     root: str | None = None
     skip_bad: bool = False
 
-    def open(self, split: str, figure_size: Size, needs_pairs: bool, bad_share: float = 0) -> Split:
+    def open(
+        self, split: str, figure_size: Size, needs_pairs: bool, bad_share: float = 0, height: int | None = None
+    ) -> Split:
         """Read a split and run the quick check on it. `figure_size` is that of the built-in figures.
 
-        Up to `bad_share` of the images may be missing or corrupt, as they may be in the middle of a run.
+        Up to `bad_share` of the images may be missing or corrupt, as they may be in the middle of a run. Of several
+        copies of the photos the largest is read, or the smallest that has this `height`.
         """
         if not self.root:
             raise UserError(f"data.root is not set. Pass data.root=DIR. {self.instructions}")
         if self.root in BUILT_IN:
             return BUILT_IN[self.root](split, figure_size)
         root = Path(self.root).expanduser()
-        reading = read_split(root, split, self)
+        reading = read_split(root, split, self, height)
         problems = list(reading.problems)
         (other,) = set(SPLITS) - {split}
         try:
-            problems += check_overlap({split: reading.split, other: read_split(root, other, self).split})
+            splits = {split: reading.split, other: read_split(root, other, self, height).split}
+            problems += check_overlap(splits["train"], splits["test"], quick=True)
         except UserError as error:
             _log.warning("warning: the %s split cannot be read: %s", other, first_line(error))
         problems += check_photos(root, reading.split, quick=True)
@@ -53,6 +57,12 @@ class DataSource(ReadOptions):
             raise no_pairs(root, split, reading)
         _log.info("Data: %s; %s.", reading.layout, reading.frame)
         return reading.split
+
+    def pinned(self) -> "DataSource":
+        """The same source with its test outfits named, if gpa sets them aside, so that added outfits move none."""
+        if not self.root or self.root in BUILT_IN:
+            return self
+        return replace(self, test_outfits=read_split(Path(self.root).expanduser(), "train", self).test_outfits)
 
     def anchored(self) -> "DataSource":
         """The same source, from any working directory."""

@@ -30,7 +30,7 @@ class Split(ABC):
 
     @property
     def images(self) -> Sequence[Photo]:
-        """The real set of a Fréchet distance: the photos, and any in the split's own folder that no pair uses."""
+        """The real set of a Fréchet distance: the photos, and any others of the split that no pair uses."""
         return self.photos
 
     @property
@@ -68,14 +68,14 @@ class Split(ABC):
 
 
 class ListedSplit(Split):
-    """The pairs of a table."""
+    """The pairs of a table. `real_set` gives the split's photos with those that no pair uses."""
 
-    def __init__(self, pairs: list[Pair], whole_folder: Callable[[], Sequence[Photo]] | None = None) -> None:
-        self._pairs, self._whole_folder = pairs, whole_folder
+    def __init__(self, pairs: list[Pair], real_set: Callable[[], Sequence[Photo]] | None = None) -> None:
+        self._pairs, self._real_set = pairs, real_set
 
     @property
     def images(self) -> Sequence[Photo]:
-        return self._whole_folder() if self._whole_folder else self.photos
+        return self._real_set() if self._real_set else self.photos
 
     @property
     def outfits(self) -> set[str]:

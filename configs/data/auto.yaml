@@ -3,4 +3,5 @@ frame: auto  # the keypoints' frame: 256x176, 256x256 (between bars), 128x64 or 
 bars: auto  # whether the images lie between DeepFashion's side bars
 order: auto  # or body25b, for keypoint files with 25 joints
 skip_bad: false  # leave out, with a count, the pairs whose row, image or pose is missing
+test_outfits: null  # where the files name no test split, the outfits set aside for it; a run stores its own
 benchmark: deepfashion  # or market: whose instructions are shown when there is no data

@@ -1,6 +1,6 @@
 """Finds out how a dataset's folder is laid out, and reads it.
 
-A layout is a module whose `read(root, split, options)` returns a `Reading`, or None if the folder is not its kind.
+A layout is a module whose `read` takes the arguments of `read_split`, and returns None for a folder of another kind.
 """
 
 import gc
@@ -23,7 +23,8 @@ SPLITS = ("train", "test")
 HOW_TO_GET_DATA = instructions.DEEPFASHION
 
 
-def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
+def read_split(root: Path, split: str, options: ReadOptions, height: int | None = None) -> Reading:
+    """One split. Of several copies of the photos the largest is read, or the smallest that has this `height`."""
     if split not in SPLITS:
         raise UserError(f"There is no split {split!r}. Use train or test.")
     if not root.is_dir():
@@ -32,7 +33,9 @@ def read_split(root: Path, split: str, options: ReadOptions) -> Reading:
     gc.disable()  # it would search the growing index again and again, for a third of the time
     try:
         for layout in LAYOUTS:
-            if reading := layout.read(root, split, options):
+            if reading := layout.read(root, split, options, height):
+                if options.test_outfits is not None and reading.test_outfits is None:
+                    raise UserError(f"data.test_outfits: {root} names its own test split. Pass data.test_outfits=null.")
                 return reading
     finally:
         if collecting:

@@ -9,7 +9,7 @@ from gpa.data.video.store import CLIPS_NAME, INDEX_NAME, Frames, read_index, sto
 from gpa.errors import UserError
 
 
-def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
+def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
     if not (root / INDEX_NAME).is_file():
         return None
     index = read_index(root)

@@ -77,7 +77,7 @@ class FolderPhoto(FilePhoto):
         return self._name.rpartition(".")[0].replace("/", "-")
 
 
-def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
+def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
     files = list_files(root)
     images = [name for name in files if is_image_name(name)]
     problems: list[Problem] = []
@@ -104,9 +104,9 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     for image, pose in matches.items():
         named, outfit = _split_and_outfit(image, image if listed else pose, len(served[_parts(pose)[0]]) > 1)
         groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order, listed.get(image)))
-    layout, tested = "photos with keypoint files", set()
+    layout, tested = "photos with keypoint files", None
     if not any(named for named, _ in groups):
-        tested = choose_outfits([outfit for _, outfit in groups], count_for_test(len(groups), TEST_SHARE))
+        tested = _test_outfits(root, {outfit for _, outfit in groups}, options.test_outfits)
         layout += f", {len(tested)} of {len(groups)} outfits set aside for the test"
     splits = {named for named, _ in groups}
     if "val" in splits and "test" in splits:
@@ -117,9 +117,22 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     chosen = [
         Group(outfit, photos)
         for (named, outfit), photos in groups.items()
-        if (named or ("test" if outfit in tested else "train")) == split
+        if (named or ("test" if outfit in (tested or ()) else "train")) == split
     ]
-    return Reading(layout, str(frame), GroupedSplit(chosen, TEST_PAIRS if split == "test" else None), problems)
+    grouped = GroupedSplit(chosen, TEST_PAIRS if split == "test" else None)
+    return Reading(layout, str(frame), grouped, problems, None if tested is None else tuple(sorted(tested)))
+
+
+def _test_outfits(root: Path, outfits: set[str], stored: tuple[str, ...] | None) -> set[str]:
+    """The outfits of the test split: those that a run stored, or else a fixed share."""
+    if stored is None:
+        return choose_outfits(outfits, count_for_test(len(outfits), TEST_SHARE))
+    if absent := sorted(set(stored) - outfits):
+        raise UserError(
+            f"data.test_outfits: {root} has no outfit {absent[0]}. Restore it under that name, or pass "
+            "data.test_outfits=null to set outfits aside anew."
+        )
+    return set(stored)
 
 
 def _match(root: Path, images: list[str], files: list[str], problems: list[Problem]) -> dict[str, str]:

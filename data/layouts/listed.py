@@ -1,16 +1,18 @@
 """Joins a table's pairs with their image files and keypoints. Every layout with a pairs table ends here."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from gpa.data.images import is_image_name
+from gpa.data.canvas import Framing
+from gpa.data.files import read_text
+from gpa.data.images import is_image_name, read_size
 from gpa.data.layouts.reading import Reading, ReadOptions
-from gpa.data.names import FileIndex, is_deepfashion, key_of, leaves_folder, outfit_of, plain_stem
+from gpa.data.names import FileIndex, is_deepfashion, is_junk, key_of, leaves_folder, outfit_of, plain_stem
 from gpa.data.photos import FilePhoto, Pair, Photo
 from gpa.data.poses.frames import KeypointFrame, decide_frame, glance_at, misfit
 from gpa.data.poses.pose import JOINTS, Pose, pose_from_points
@@ -26,33 +28,70 @@ Points = Callable[[], np.ndarray]
 """Gives an image's (18, 2) in the table's frame, with NaN for a missing joint."""
 
 _IMAGES_SAMPLED, _POSES_SAMPLED = 24, 400
+_FOLDERS = ("{}", "{}_highres", "bounding_box_{}", "img", "img_highres", "images")
+_NO_JOINTS = partial(np.full, (len(JOINTS), 2), np.nan)
+
+
+class _Found(NamedTuple):
+    """A name of a table: its file, what its outputs are called after, its key and its keypoints."""
+
+    file: str
+    name: str
+    key: str
+    points: Points
 
 
 class ListedPhoto(FilePhoto):
-    def __init__(self, folder: Path, name: str, outfit: str, points: Points, frame: KeypointFrame) -> None:
-        super().__init__(folder / name, outfit, frame.framing)
+    """A photo that a table names. `name` is the one that its outputs are called after."""
+
+    def __init__(self, path: Path, name: str, outfit: str, points: Points, frame: KeypointFrame) -> None:
+        self.path, self.outfit = path, outfit
         self._name, self._points, self._frame = name, points, frame
+
+    @cached_property
+    def framing(self) -> Framing:  # type: ignore[override]
+        return self._frame.framing_of(self.size)
 
     @property
     def pose(self) -> Pose:
+        if self._frame.is_odd(self.size) and self.framing.aspect and self.size[0] > 1.02 * self.size[1]:
+            raise UserError(f"{self.path}: it is wider than high, so its keypoints cannot be placed. Replace it.")
         return pose_from_points(self._frame.to_file(self._points(), self.size))
+
+    @property
+    def doubts(self) -> list[str]:
+        if not self._frame.is_odd(self.size):
+            return []
+        remedy = "its middle is used, as in the benchmark" if self.framing.aspect else "it is taken to be stretched"
+        return [f"{self.path.name} is {self.size[0]} × {self.size[1]} px, another shape than the rest; {remedy}."]
 
     @property
     def stem(self) -> str:
         return plain_stem(self._name).replace("/", "-")
 
 
-def image_folder(folders: Sequence[Path], rows: Sequence[PairRow]) -> FileIndex:
-    """The first of `folders` that has most of the table's images, or else the one that has the most."""
-    sample, best, most = spread(rows, 50), None, -1
-    for folder in [folder for folder in folders if folder.is_dir()] or folders[:1]:
-        index = FileIndex(folder)
-        if (found := sum(key_of(row.source, folder.name) in index for row in sample)) > most:
-            best, most = index, found
-        if 2 * most > len(sample):
-            break
-    assert best is not None
-    return best
+def image_folder(root: Path, split: str, rows: Sequence[PairRow], height: int | None) -> FileIndex:
+    """The first folder that has most of the table's images, or else the one that has the most.
+
+    Of DeepFashion's copies it is the largest, or the smallest that has this `height`.
+    """
+    names = [row.source for row in spread(rows, 50)]
+    patterns = [f"{above}{name.format(split)}/" for above in ("", "*/") for name in _FOLDERS]
+    folders = [folder for pattern in patterns for folder in sorted(root.glob(pattern))]
+    found: dict[FileIndex, list[Path]] = {}
+    copies: list[FileIndex] = []
+    for folder in [*folders, root]:
+        if not copies or (folder.name.endswith("_highres") and is_deepfashion(key_of(names[0]))):
+            index = FileIndex(folder, is_root=folder == root)
+            found[index] = [folder / files[0] for name in names if (files := index.find(name))]
+            if 2 * len(found[index]) > len(names):
+                copies.append(index)
+    if len(copies) < 2:
+        return max(found, key=lambda index: len(found[index]))
+    whole = [index for index in copies if len(found[index]) >= len(found[copies[0]])]
+    heights = {index: min(_readable([partial(read_size, x) for x in found[index]]))[1] for index in whole}
+    whole.sort(key=heights.__getitem__)
+    return next((index for index in whole if height and heights[index] >= height), whole[-1])
 
 
 def join(
@@ -61,18 +100,18 @@ def join(
     rows: Sequence[PairRow],
     images: FileIndex,
     points_of: Callable[[str], Points | None],
+    real_set: Callable[[], Iterable[str]],
     options: ReadOptions,
     problems: list[Problem],
 ) -> Reading:
-    """The reading of a table's rows, with their images and keypoints. `points_of` takes an image's key.
+    """The reading of a table's rows, with their images and keypoints. `points_of` takes an image's name.
 
-    Each unusable name is reported once, at its first line.
+    `real_set` names the split's photos, paired or not. Each unusable name is reported once, at its first line.
     """
-    known: dict[str, tuple[str, str, Points] | None] = {}
+    known: dict[str, _Found | None] = {}
 
-    def look_up(name: str, line: int) -> tuple[str, str, Points] | None:
-        key = key_of(name, images.folder.name)
-        files, points = images.find(key, name), points_of(key)
+    def look_up(name: str, line: int) -> _Found | None:
+        files, points = images.find(name), points_of(name)
         kind: Kind
         if leaves_folder(name):
             kind, message = "bad name", f"{name} reaches outside the dataset's folder. Use a path inside it, or a link."
@@ -83,21 +122,22 @@ def join(
         elif points is None:
             kind, message = "missing pose", f"{name} has no keypoints. Add them, or remove its pairs."
         else:
-            return files[0], key, points
+            key = key_of(name, images.folder.name)
+            return _Found(files[0], files[0] if key in images else name, key, points)
         problems.append(Problem("error", kind, table, line, message))
         return None
 
     usable, dropped = [], 0
     for row in rows:
         names = row.source, row.target
-        if not any(is_image_name(name) or key_of(name, images.folder.name) in images for name in names):
+        if not any(is_image_name(name) or images.find(name) for name in names):
             problems.append(note_row(table, row.line))
             continue
         for name in names:
             if name not in known:
                 known[name] = look_up(name, row.line)
         if (source := known[row.source]) and (target := known[row.target]):
-            usable.append((source[0], target[0]))
+            usable.append((source, target))
         else:
             dropped += 1
     if dropped:
@@ -106,24 +146,43 @@ def join(
     if not usable:
         return Reading(layout, "no keypoints", ListedSplit([]), problems)
 
-    entries = {entry[0]: entry for entry in known.values() if entry}
-    sample = [(images.folder / name, points) for name, _, points in spread(list(entries.values()), _POSES_SAMPLED)]
-    frame = frame_of(table, sample, is_deepfashion(entries[usable[0][0]][1]), options, problems)
-    outfits = _outfits([(entries[source][1], entries[target][1]) for source, target in usable], table.stem)
+    entries = {x.file: x for x in known.values() if x}
+    sample = [(images.folder / x.file, x.points) for x in spread(list(entries.values()), _POSES_SAMPLED)]
+    frame = frame_of(table, sample, is_deepfashion(usable[0][0].key), options, problems)
+    outfits = _outfits([(entries[source.file].key, entries[target.file].key) for source, target in usable], table.stem)
     photos = {
-        name: ListedPhoto(images.folder, name, outfits.get(key, key), points, frame)
-        for name, key, points in entries.values()
+        file: ListedPhoto(images.folder / file, x.name, outfits.get(x.key, x.key), x.points, frame)
+        for file, x in entries.items()
     }
-    pairs = [Pair(photos[source], photos[target]) for source, target in usable]
-    own_folder = any(name in images.folder.name for name in ("train", "test"))
-    split = ListedSplit(pairs, partial(_whole_folder, images, frame) if own_folder else None)
-    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), split, problems)
+    pairs = [Pair(photos[source.file], photos[target.file]) for source, target in usable]
+
+    def real_photos() -> list[Photo]:
+        real: dict[str, Photo] = dict(photos)
+        for name in real_set():
+            key, file = key_of(name, images.folder.name), next(iter(images.find(name)), key_of(name))
+            if file not in real and not leaves_folder(file):  # one that is absent says so when it is read
+                own = file if key in images else name
+                real[file] = ListedPhoto(images.folder / file, own, outfit_of(key), _NO_JOINTS, frame)
+        return sorted((x for x in real.values() if not is_junk(x.stem)), key=lambda photo: photo.stem)
+
+    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), ListedSplit(pairs, real_photos), problems)
+
+
+def real_names(root: Path, split: str, images: FileIndex, with_keypoints: Callable[[], Iterable[str]]) -> list[str]:
+    """The names of a split's real set: PATN's list, or else the split's own folder, or else those `with_keypoints`."""
+    if (listing := root / f"{split}.lst").is_file():
+        return [name for line in read_text(listing).splitlines() if is_image_name(name := line.strip(' \t"'))]
+    if images.folder == root or split not in images.folder.name:
+        return [name for name in with_keypoints() if images.find(name)]
+    # Renamed files count under the name that their keypoints have, which comes first.
+    return [*(name for name in with_keypoints() if images.find(name)), *images]
 
 
 def _outfits(pairs: list[tuple[str, str]], table: str) -> dict[str, str]:
     """Each image's outfit, by its key. Where the names do not tell, an outfit is whatever the pairs join together."""
     named = {key: outfit_of(key) for key in dict.fromkeys(chain(*pairs))}
-    if is_deepfashion(pairs[0][0]) or (len(set(named.values())) > 1 and all(named[a] == named[b] for a, b in pairs)):
+    names_tell = len(set(named.values())) > 1 and all(named[a] == named[b] for a, b in pairs)
+    if names_tell or is_deepfashion(pairs[0][0], renamed=False):
         return named
     from scipy.sparse import coo_array, csgraph
 
@@ -132,11 +191,6 @@ def _outfits(pairs: list[tuple[str, str]], table: str) -> dict[str, str]:
     labels = csgraph.connected_components(coo_array((np.ones(len(pairs)), ends), (len(places),) * 2), False)[1]
     firsts: dict[int, str] = {}
     return {key: f"{table}/{firsts.setdefault(labels[places[key]], key)}" for key in sorted(named)}
-
-
-def _whole_folder(images: FileIndex, frame: KeypointFrame) -> list[Photo]:
-    no_joints = partial(np.full, (len(JOINTS), 2), np.nan)
-    return [ListedPhoto(images.folder, name, outfit_of(key), no_joints, frame) for key, name in images]
 
 
 def frame_of(

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.data.layouts.listed import Points, image_folder, join
+from gpa.data.layouts.listed import Points, image_folder, join, real_names
 from gpa.data.layouts.pairing import has_torso, make_pairs
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex, key_of, outfit_of
-from gpa.data.poses.files import choose_person, read_people
+from gpa.data.poses.files import KeypointFile
 from gpa.data.poses.pose import points_of
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit
@@ -17,7 +17,7 @@ from gpa.data.tables.pairs import read_target_first_table
 from gpa.errors import UserError
 
 
-def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
+def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
     if not any((root / f"{name}_pairs.txt").is_file() for name in ("train", "test")):
         return None
     table = root / f"{split}_pairs.txt"
@@ -30,25 +30,33 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
     else:
         return Reading(f"NTED lists, but no {table.name}", "no keypoints", ListedSplit([]))
 
-    def pose_file(key: str) -> Points | None:
-        return partial(text_points, poses.folder, found[0]) if len(found := poses.find(key)) == 1 else None
+    def pose_file(name: str) -> Points | None:
+        found = poses.find(key_of(name, images.folder.name))
+        return partial(text_points, poses.folder, found[0]) if len(found) == 1 else None
 
-    images = image_folder([root / "img", root / "img_highres"], rows)
-    return join(layout, table, rows, images, pose_file, options, problems)
+    images = image_folder(root, split, rows, height)
+    real_set = partial(real_names, root, split, images, partial(_posed, root, split, poses))
+    return join(layout, table, rows, images, pose_file, real_set, options, problems)
+
+
+def _posed(root: Path, split: str, poses: FileIndex) -> list[str]:
+    """The split's pose files. An outfit is the test's if the test list names it."""
+    rows = read_target_first_table(table, []) if (table := root / "test_pairs.txt").is_file() else []
+    tested = {outfit_of(key_of(row.target, "img")) for row in rows}
+    return [name for name in poses if (outfit_of(key_of(name)) in tested) == (split == "test")]
 
 
 def _not_for_test(root: Path, poses: FileIndex, problems: list[Problem]) -> dict[str, tuple[str, int]]:
-    """The photos with a torso whose outfit the test list does not name, as `make_pairs` takes them."""
-    tested = {outfit_of(key_of(row.target, "img")) for row in read_target_first_table(root / "test_pairs.txt", [])}
+    """The training photos that have a torso, as `make_pairs` takes them."""
     photos = {}
-    for key, name in poses:
+    for name in _posed(root, "train", poses):
         try:
-            if outfit_of(key) not in tested and has_torso(text_points(poses.folder, name)):
-                photos[key] = f"{name[:-4]}.jpg", 0
+            if has_torso(text_points(poses.folder, name)):
+                photos[key_of(name)] = f"{name[:-4]}.jpg", 0
         except UserError as error:
             problems.append(Problem.of(error, "unreadable pose", poses.folder / name))
     return photos
 
 
 def text_points(folder: Path, name: str) -> np.ndarray:
-    return points_of(choose_person(next(iter(read_people(folder / name).values()), []))[0])
+    return points_of(KeypointFile.read(folder / name).one_pose(None, None, "auto")[0])

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gpa.data.names import named_outfit
+from gpa.data.names import is_junk, named_outfit
 from gpa.data.poses.pose import JOINTS
 from gpa.data.tables.pairs import PairRow
 from gpa.errors import UserError
@@ -28,7 +28,8 @@ def make_pairs(photos: Mapping[str, tuple[str, int]], absent: Path) -> list[Pair
     """
     outfits: dict[str | None, list[tuple[str, int]]] = defaultdict(list)
     for key in sorted(photos):
-        outfits[named_outfit(key)].append(photos[key])
+        if not is_junk(key):
+            outfits[named_outfit(key)].append(photos[key])
     if not outfits or None in outfits:
         return None
     if (count := sum(len(group) * (len(group) - 1) for group in outfits.values())) > MAX_MADE_PAIRS:

@@ -1,16 +1,17 @@
 """Pairs and annotation tables: DeepFashion for PATN, DSC, GFLA and CFLD or as downloaded, and Market-1501."""
 
 import re
-from functools import partial
+from collections import Counter
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from gpa.data import instructions
-from gpa.data.layouts.listed import Points, image_folder, join
+from gpa.data.layouts.listed import Points, image_folder, join, real_names
 from gpa.data.layouts.pairing import has_torso, make_pairs
 from gpa.data.layouts.reading import Reading, ReadOptions
-from gpa.data.names import key_of
+from gpa.data.names import identity, key_of
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit
 from gpa.data.tables.annotations import read_annotation_table
@@ -18,10 +19,9 @@ from gpa.data.tables.pairs import read_pair_table
 from gpa.errors import UserError
 
 _TABLE = re.compile(r"(?![.~])(.*?)(pairs|annotations?)[-_](train|test)\.[ct]sv", re.IGNORECASE)
-_FOLDERS = ("{}", "{}_highres", "bounding_box_{}", "img", "img_highres", "Img/img", "images", ".")
 
 
-def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
+def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
     tables = [match for path in sorted(root.iterdir()) if (match := _TABLE.fullmatch(path.name))]
     is_market = instructions.looks_like_market(root)
     if not tables and not is_market:
@@ -48,7 +48,7 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
         photos = {key_of(name, split): (name, line) for name, line, points in listed if has_torso(points)}
         if not (rows := make_pairs(photos, root / f"{prefix}pairs-{split}.csv")):
             raise absent("pairs", f", and the names in {annotation.name} do not show which photos share an outfit")
-    images = image_folder([root / name.format(split) for name in _FOLDERS], rows)
+    images = image_folder(root, split, rows, height)
 
     places: dict[str, int] = {}
     for place, name in enumerate(annotations.names):
@@ -58,8 +58,20 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
             problems.append(Problem("error", "bad row", annotation, annotations.lines[place], message))
     empty = set(np.flatnonzero(np.isnan(annotations.points).all((1, 2))).tolist())
 
-    def points_of(key: str) -> Points | None:
-        if (place := places.get(key)) is None:
+    @cache
+    def renamed() -> dict[str, int]:
+        counts = Counter(map(identity, places))
+        return {same: place for key, place in places.items() if counts[same := identity(key)] == 1}
+
+    def annotated() -> list[str]:
+        """The names in this split's annotations, but not those in the other's: one table may serve both."""
+        other = _choose_table(root, [x for x in tables if x not in own], "annotation")
+        shared = set(read_annotation_table(other, []).names if other else ())
+        return [name for name in annotations.names if name not in shared]
+
+    def points_of(name: str) -> Points | None:
+        key = key_of(name, images.folder.name)
+        if (place := places[key] if key in places else renamed().get(identity(key))) is None:
             return None
         if place in empty:  # reported here, so only for images that a pair uses
             message = f"{annotations.names[place]} has no joint at all. Its pairs are kept, as in the benchmark."
@@ -67,7 +79,8 @@ def read(root: Path, split: str, options: ReadOptions) -> Reading | None:
         return partial(np.ndarray.__getitem__, annotations.points, place)
 
     layout = f"tables {pairs.name} and {annotation.name}" if pairs else f"table {annotation.name}, paired by outfit"
-    return join(layout, pairs or annotation, rows, images, points_of, options, problems)
+    real_set = partial(real_names, root, split, images, annotated)
+    return join(layout, pairs or annotation, rows, images, points_of, real_set, options, problems)
 
 
 def _choose_table(root: Path, tables: list[re.Match], kind: str) -> Path | None:

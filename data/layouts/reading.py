@@ -18,6 +18,7 @@ class ReadOptions:
     bars: bool | Literal["auto"] = "auto"
     order: Order = "auto"
     benchmark: Literal["deepfashion", "market"] = field(default="deepfashion", kw_only=True)
+    test_outfits: tuple[str, ...] | None = field(default=None, kw_only=True)
 
     @property
     def instructions(self) -> str:
@@ -33,3 +34,4 @@ class Reading:
     frame: str
     split: Split
     problems: list[Problem] = field(default_factory=list)
+    test_outfits: tuple[str, ...] | None = None  # those set aside, where the files name no test split

@@ -25,18 +25,32 @@ _PICTURES: dict[FrameName, tuple[int, int, int]] = {
 }
 # Catalogue photos centre the figure, give or take 10 px in 176. Their median may be off by this share of the width.
 _OFF_CENTRE = 0.09
+_SAME_SHAPE = 0.03
 
 
 @dataclass(frozen=True)
 class KeypointFrame:
+    """The frame of a dataset's keypoints, and how its usual file, of width / height `shape`, holds its picture."""
+
     name: FrameName
     framing: Framing
+    shape: float | None = None
+
+    def is_odd(self, size: Size) -> bool:
+        """Whether a file has another shape than the usual one, to which the keypoints' frame was fitted."""
+        return self.name != "pixels" and bool(self.shape and abs(size[0] / size[1] / self.shape - 1) > _SAME_SHAPE)
+
+    def framing_of(self, size: Size) -> Framing:
+        """A file's framing. Of a DeepFashion photo of an odd shape, the benchmark takes the middle at full height."""
+        if not (self.framing.aspect and self.is_odd(size)):
+            return self.framing
+        return replace(self.framing, bar=(1 - self.framing.aspect * size[1] / size[0]) / 2)
 
     def to_file(self, points: np.ndarray, size: Size) -> np.ndarray:
         """Points (..., 2) in the pixels of a file of `size`, scaled as the projects that use these frames do."""
         if self.name == "pixels":
             return points
-        (left, width, height), box = _PICTURES[self.name], self.framing.box(size)
+        (left, width, height), box = _PICTURES[self.name], self.framing_of(size).box(size)
         return (points - (left, 0)) * ((box[2] - box[0]) / width, size[1] / height) + (box[0], 0)
 
     def __str__(self) -> str:
@@ -77,7 +91,7 @@ def decide_frame(
 
     `deepfashion` says that the names are DeepFashion's. `frame` and `bars` are the user's word.
     """
-    size = sorted(image.size for image in images)[len(images) // 2]
+    size = sorted((image.size for image in images), key=lambda size: (size[0] / size[1], size))[len(images) // 2]
     side_content, edges = np.mean([(image.side_content, image.edges) for image in images], 0).tolist()
     aspect, points = size[0] / size[1], points[~np.isnan(points).all((1, 2))]
     square = abs(aspect - 1) < 0.02
@@ -91,7 +105,7 @@ def decide_frame(
 
     def frame_named(name: FrameName) -> KeypointFrame:
         benchmark = name.startswith("256") or (name == "pixels" and deepfashion)
-        return KeypointFrame(name, DEEPFASHION_WITH_BARS if bars else DEEPFASHION if benchmark else AS_IT_IS)
+        return KeypointFrame(name, DEEPFASHION_WITH_BARS if bars else DEEPFASHION if benchmark else AS_IT_IS, aspect)
 
     if frame != "auto" or not len(points):
         return frame_named("pixels" if frame == "auto" else frame)

@@ -83,7 +83,7 @@ def _check(arguments: argparse.Namespace) -> int:
         except UserError as error:
             problems.append(Problem.of(error, "unreadable dataset", root))
     if len(readings) == len(SPLITS):
-        problems += check_overlap({name: reading.split for name, reading in readings.items()})
+        problems += check_overlap(readings["train"].split, readings["test"].split, quick=False)
     shown = [photo for reading in readings.values() for photo in spread(reading.split.photos, 2 * COLUMNS)]
     if shown:
         try:

@@ -1,8 +1,11 @@
+import inspect
+import runpy
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from PIL import ExifTags, Image
+from PIL import ExifTags, Image, ImageCms
 
 from gpa.data.canvas import Placement
 from gpa.data.figures import figure_split
@@ -39,6 +42,9 @@ def cut_out(path):
         ("cmyk.jpg", lambda path: IMAGE.convert("CMYK").save(path, quality=100), IMAGE),
         ("grey.png", GREY.save, GREY),
         ("16-bit.png", Image.fromarray(np.asarray(GREY).astype(np.uint16) * 257).save, GREY),
+        ("float.tif", Image.fromarray(np.asarray(GREY, np.float32) / 255).save, GREY),
+        ("float-255.tif", GREY.convert("F").save, GREY),
+        ("32-bit.tif", GREY.convert("I").save, GREY),
         ("png-by-content.jpg", lambda path: IMAGE.save(path, "PNG"), IMAGE),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -69,3 +75,27 @@ def test_a_phones_heic_is_read_upright():
     expected = figure_split("test", (48, 64)).photos[0].image()
     path = Path(__file__).with_name("turned.heic")
     assert read_size(path) == (48, 64) and np.abs(np.asarray(read_image(path), int) - expected).mean() < 4
+
+
+def test_floats_of_an_unknown_range_are_refused(tmp_path):
+    Image.fromarray(np.asarray(GREY, np.float32) / 127.5 - 1).save(tmp_path / "a.tif")
+    with pytest.raises(UserError, match=r"a\.tif.*values run from -"):
+        read_image(tmp_path / "a.tif")
+
+
+def test_a_colour_profile_is_applied(tmp_path):
+    """The profile is sRGB's with the red and blue primaries exchanged, so it shows BGR pixels in their true colours."""
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    profile = srgb.replace(b"rXYZ", b"????").replace(b"bXYZ", b"rXYZ").replace(b"????", b"bXYZ")
+    profile = profile.replace("sRGB".encode("utf-16-be"), "sBGR".encode("utf-16-be"))
+    Image.merge("RGB", IMAGE.split()[::-1]).save(tmp_path / "a.png", icc_profile=profile)
+    assert np.abs(np.asarray(read_image(tmp_path / "a.png"), int) - IMAGE).mean() < 0.5
+
+
+def test_a_broken_heif_library_stops_only_such_files(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pi_heif", None)
+    images = runpy.run_path(inspect.getfile(read_image))
+    IMAGE.save(tmp_path / "a.png")
+    assert images["read_image"](tmp_path / "a.png").size == IMAGE.size
+    with pytest.raises(UserError, match=r"turned\.heic.*pi_heif"):
+        images["read_image"](Path(__file__).with_name("turned.heic"))
