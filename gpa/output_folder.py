@@ -37,10 +37,11 @@ class OutputFolder:
                 raise CannotWrite(f"{existing} is no folder that you can write. Choose another {self._option}.")
         for path in paths:
             with writing(path):
-                if objection := self._objection(path):
+                if objection := self.objection(path):
                     raise CannotWrite(f"{path} {objection}, so it is kept. Move it, or choose another {self._option}.")
 
-    def _objection(self, path: Path) -> str | None:
+    def objection(self, path: Path) -> str | None:
+        """Why this file may not be replaced, if there is a reason."""
         if not os.path.lexists(path):
             return None
         if path.is_file() and (given := self._inputs.get(_identity(path))):

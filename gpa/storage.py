@@ -1,10 +1,11 @@
 """Files that are written whole or not at all."""
 
+import errno
 import logging
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -24,20 +25,23 @@ class CannotWrite(UserError):
 @contextmanager
 def locked(folder: Path, option: str) -> Iterator[None]:
     """Make `folder`, keep other gpa processes out of it, and clear away the scratch files that a crash left."""
+    # A marker file in flock's place would outlive a killed job, and keep the requeued one out.
+    lock = FileLock(folder / ".lock", fallback_to_soft=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock: AbstractContextManager = FileLock(folder / ".lock").acquire(timeout=0)
-    except NotImplementedError:  # a file system without flock, as Lustre can be
-        _log.warning("warning: %s is on a disk without locks. Make sure that no other process writes there.", option)
-        lock = nullcontext()
+        lock.acquire(timeout=0)
     except Timeout as error:
         raise UserError(f"{option} is in use by another process. Stop it, or choose another folder.") from error
     except OSError as error:
-        raise CannotWrite(f"{option} cannot be written ({first_line(error)}). Choose another folder.") from error
-    with lock:
-        for scratch in [*folder.glob(".*.partial"), *folder.glob("*/.*.partial")]:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise CannotWrite(f"{option} cannot be written ({first_line(error)}). Choose another folder.") from error
+        _log.warning("warning: %s is on a disk without locks. Make sure that no other process writes there.", option)
+    try:
+        for scratch in [*folder.glob(".gpa-*.partial"), *folder.glob("*/.gpa-*.partial")]:
             shutil.rmtree(scratch, ignore_errors=True)
         yield
+    finally:
+        lock.release()
 
 
 @contextmanager
@@ -63,7 +67,7 @@ def replacing(path: Path) -> Iterator[Path]:
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         # A folder, so that two writers do not collide, and a library's own scratch files are cleared away too.
-        with TemporaryDirectory(".partial", ".", path.parent) as folder:
+        with TemporaryDirectory(".partial", ".gpa-", path.parent) as folder:
             (scratch := Path(folder, path.name)).touch()
             mode = scratch.stat().st_mode
             yield scratch

@@ -1,12 +1,16 @@
 """The rule for writing, on its own. test_writing_commands.py holds every command to it."""
 
+import errno
+import fcntl
 import json
+import os
 import shutil
 
 import pytest
 
 from gpa.errors import UserError
 from gpa.output_folder import MANIFEST_NAME, OutputFolder, output_file, sha256
+from gpa.storage import locked
 
 
 @pytest.fixture
@@ -62,3 +66,14 @@ def test_clearing_deletes_only_this_kinds_files_inside_the_folder(ours, tmp_path
         manifest.write('["cut o')
     OutputFolder(out, "report").clear(keep=[out / "kept"])
     assert {x.name for x in tmp_path.rglob("*") if x.is_file()} == {"kept", "card", "outside", MANIFEST_NAME}
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK])
+def test_on_a_disk_without_locks_a_killed_job_keeps_no_other_out(number, tmp_path, monkeypatch, caplog):
+    def no_flock(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr(fcntl, "flock", no_flock)
+    (tmp_path / ".lock").write_text("4242\nanother-host\n")
+    with locked(tmp_path, "run_dir=R"):
+        assert "run_dir=R is on a disk without locks" in caplog.text

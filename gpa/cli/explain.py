@@ -5,12 +5,13 @@ import argparse
 import numpy as np
 
 from gpa.cli.console import console
-from gpa.cli.posing import add_target_options, open_model, open_sources, open_target, posing_parser
+from gpa.cli.posing import add_target_options, inputs_of, open_model, open_sources, open_target, posing_parser
 from gpa.data.poses.pose import make_pose, points_of
 from gpa.errors import UserError
 from gpa.inference.attention_figure import attention_figure
 from gpa.inference.explaining import choose_level, draw_and_record
 from gpa.marking import format_of, save_generated
+from gpa.output_folder import output_file
 
 _DEFAULT_POINTS = ([0], [2, 3], [2, 5, 8, 11], [6, 7], [11, 12], [9, 10])  # each is the middle of these joints
 
@@ -25,23 +26,22 @@ def main() -> None:
     arguments = parser.parse_args()
     with console():
         format_of(arguments.out)
+        outputs = output_file(arguments.out, "picture", inputs_of(arguments))
         model = open_model(arguments)
         sources = open_sources(model, arguments)
         targets = open_target(model, sources, arguments.target, arguments.target_pose, arguments)
         (width, height), joints = targets.result.canvas_size, points_of(targets.poses[0])
         points = [point for group in _DEFAULT_POINTS if not np.isnan(point := joints[group].mean(0)).any()]
+        for x, y in arguments.at or ():
+            if not (0 <= x < width and 0 <= y < height):
+                raise UserError(f"--at {x:g},{y:g} lies outside the output of {width} × {height} px. Choose a pixel.")
         if arguments.at:
-            if outside := [(x, y) for x, y in arguments.at if not (0 <= x < width and 0 <= y < height)]:
-                raise UserError(
-                    "--at {:g},{:g} lies outside the output of {} × {} px. Choose a pixel of it.".format(
-                        *outside[0], width, height
-                    )
-                )
             points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
         output, levels = draw_and_record(model, sources, targets.poses[0])
         level = choose_level(levels, arguments.level)
         picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
-        save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
+        with outputs.writing(arguments.out):
+            save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
         print(f"Wrote {arguments.out}")
 
 

@@ -8,6 +8,7 @@ from gpa.cli.console import console
 from gpa.errors import UserError
 from gpa.inference.exporting import export_onnx
 from gpa.models.model_file import find_model, load_model
+from gpa.output_folder import output_file
 
 
 def main() -> None:
@@ -21,10 +22,8 @@ def main() -> None:
     with console():
         if arguments.out.suffix.lower() != ".onnx":
             raise UserError(f"-o {arguments.out} is no name for an ONNX file. End it in .onnx.")
-        error = export_onnx(
-            load_model(find_model(arguments.model), allow=arguments.allow)[0],
-            arguments.out,
-            arguments.batch,
-            arguments.sources,
-        )
+        outputs = output_file(arguments.out, "ONNX model")
+        generator, _ = load_model(find_model(arguments.model), allow=arguments.allow)
+        with outputs.writing(arguments.out):
+            error = export_onnx(generator, arguments.out, arguments.batch, arguments.sources)
         print(f"Wrote {arguments.out}. On an example, onnxruntime differs from torch by {error:.1e} on average.")

@@ -58,6 +58,12 @@ def add_height_option(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--height", type=number(int, 16, 4096), help="resize the result to this height")
 
 
+def inputs_of(arguments: argparse.Namespace) -> list[Path]:
+    """Every path that the command was given, except its output."""
+    values = (x if isinstance(x, list) else [x] for name, x in vars(arguments).items() if name != "out")
+    return [path for paths in values for path in paths if isinstance(path, Path)]
+
+
 def open_model(arguments: argparse.Namespace) -> Model:
     return Model(arguments.model, arguments.device, arguments.detector_weights, arguments.allow, arguments.detector)
 
@@ -68,9 +74,6 @@ def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
         raise UserError(
             f"There are {len(images)} of --source and {len(poses)} of --source-pose. Give one for each, or none."
         )
-    used = [*images, *(getattr(arguments, name, None) for name in ("target", "top", "bottom", "mask"))]
-    if any(path.resolve() == arguments.out.resolve() for path in used if path):
-        raise UserError(f"-o {arguments.out} would overwrite a photo that is being used. Choose another name.")
     people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
     garments = {name: (getattr(arguments, name), getattr(arguments, f"{name}_pose")) for name in get_args(Garment)}
     return model.encode(people, arguments.frame, model.donors(garments, arguments.order), arguments.mask)

@@ -6,9 +6,9 @@ from pathlib import Path
 from gpa.cli.arguments import number
 from gpa.cli.console import console
 from gpa.errors import UserError
+from gpa.output_folder import output_file
 from gpa.plain_text import as_columns, as_csv, printable
-from gpa.storage import write_text
-from gpa.study.answers import holds_answers, read_answers
+from gpa.study.answers import read_answers
 from gpa.study.key import read_key
 from gpa.study.making import Design, make_study
 from gpa.study.rates import PASS_MARK, RATES_HEADER, score_study
@@ -55,32 +55,24 @@ def _make(arguments: argparse.Namespace) -> None:
     design = Design(arguments.images, arguments.golden, arguments.seconds, arguments.seed)
     key = make_study(arguments.real, methods, arguments.out, key_path, design)
     print(f"Hand out {arguments.out}: {len(key.methods)} sets of {len(key.tasks) // len(key.methods)} images.")
-    print(f"Participants open {arguments.out / 'index.html'}. Keep {key_path} to yourself.")
+    for set_number, method in enumerate(key.methods, 1):
+        print(printable(f"Participants for {method} open {(out / 'index.html').as_uri()}?set={set_number}"))
+    print(f"Keep {key_path} to yourself.")
 
 
 def _score(arguments: argparse.Namespace) -> None:
     key = read_key(arguments.key)
-    if arguments.out and holds_answers(arguments.out):
-        raise UserError(f"-o {arguments.out} holds answers, which the rates would replace. Choose another file.")
+    outputs = arguments.out and output_file(arguments.out, f"rates of the study {key.study}")
     outcome = score_study(key, read_answers(arguments.answers, key), arguments.pass_mark)
     for name in outcome.left_out:
-        print(
-            printable(
-                f"Left out {name}: {outcome.golden[name].count} of {outcome.golden[name].of} golden answers right."
-            )
-        )
+        golden = outcome.golden[name]
+        print(printable(f"Left out {name}: {golden.count} of {golden.of} golden answers right."))
     print(f"{len(outcome.golden) - len(outcome.left_out)} of {len(outcome.golden)} participants count.")
-    print(
-        as_columns(
-            [
-                ["method", "R2G [95 % interval]", "G2R [95 % interval]"],
-                *([name, *map(str, rates)] for name, rates in outcome.rates.items()),
-            ]
-        )
-    )
+    lines = ([name, *map(str, rates)] for name, rates in outcome.rates.items())
+    print(as_columns([["method", "R2G [95 % interval]", "G2R [95 % interval]"], *lines]))
     if arguments.out:
         rows = (
             [name, *(x for rate in rates for x in (rate.value, *(rate.interval or (None, None)), rate.of))]
             for name, rates in outcome.rates.items()
         )
-        write_text(arguments.out, as_csv([RATES_HEADER, *rows]))
+        outputs.write(arguments.out, as_csv([RATES_HEADER, *rows]))

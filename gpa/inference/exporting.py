@@ -3,6 +3,7 @@
 import copy
 import json
 import logging
+import os
 import warnings
 from pathlib import Path
 
@@ -23,6 +24,7 @@ from gpa.models import PoseGenerator
 from gpa.storage import replacing
 
 INPUTS = ("source", "source_pose", "target_pose")
+_MAX_ERROR = 2 / 255  # one grey level, on average
 _MAX_BYTES = 2**31 - 2**26  # protobuf's limit on one file
 
 
@@ -61,6 +63,7 @@ class GatheredAttention(nn.Module):
 def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) -> float:
     """Write the ONNX file. Returns the mean absolute difference of its output from torch's, on a built-in figure."""
     require("export", "ONNX", "onnx", "onnxscript", "onnxruntime")
+    os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # it is on by default, and read at the import
     import onnxruntime
 
     if sum(x.nbytes for x in generator.parameters()) > _MAX_BYTES:
@@ -85,9 +88,14 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
     program.model.metadata_props["gpa"] = json.dumps({"height": inputs[0].shape[-2], "width": inputs[0].shape[-1]})
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
-    session = onnxruntime.InferenceSession(path, providers=["CPUExecutionProvider"])
-    (found,) = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs, strict=True)})
-    return float(np.abs(found - expected).mean())
+        session = onnxruntime.InferenceSession(scratch, providers=["CPUExecutionProvider"])
+        (found,) = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs, strict=True)})
+        if not (error := float(np.abs(found - expected).mean())) <= _MAX_ERROR:
+            raise UserError(
+                f"{path} is not written: onnxruntime's picture differs from torch's by {error:.2g} on average. The "
+                "model has diverged, or has a layer that does not export. Use it through gpa.load."
+            )
+    return error
 
 
 def example_inputs(generator: PoseGenerator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:

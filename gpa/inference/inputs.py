@@ -1,6 +1,7 @@
 """A photo and its pose, from whatever the user has: files, PIL images, arrays, or a photo alone."""
 
 import logging
+import textwrap
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from gpa.data.canvas import Size
-from gpa.data.images import as_rgb, read_image
+from gpa.data.images import as_rgb, is_image_name, read_image
 from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled, misfit, share_outside
 from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array
 from gpa.data.poses.orders import Order
@@ -83,7 +84,7 @@ def checked_pose(
 ) -> tuple[Pose, list[str]]:
     """What `as_pose` returns, and what the user should be told about it."""
     if isinstance(pose, KeypointFile):
-        pose, doubts = pose.one_pose(photo and pose.find(photo), size, order, own=bool(photo))
+        pose, doubts = pose.one_pose(photo and _entry_for(photo, pose), size, order, own=bool(photo))
     else:
         pose = pose_from_array(pose, size, name, order)
         doubts = [IMPLAUSIBLE] * looks_scrambled(pose)
@@ -97,6 +98,20 @@ def checked_pose(
     if photo and (doubt := misfit(pose, size)):
         doubts.append(f"in {photo}, {doubt} If the photo was resized, detect its keypoints again.")
     return pose, doubts
+
+
+def _entry_for(photo: str, file: KeypointFile) -> str | None:
+    """The photo's name in a keypoint file. The one image that a file describes may be this photo under an old name."""
+    if found := file.find(photo):
+        return found
+    beside = (folder / Path(name).name for name in file.images for folder in (Path(photo).parent, file.path.parent))
+    if len(file.images) > 1 or (is_image_name(photo) and any(is_image_name(x.name) and x.is_file() for x in beside)):
+        names = textwrap.shorten(", ".join(file.images), 120, placeholder=" …")
+        raise UserError(
+            f"{file.path}: it has the keypoints of {names} and none of {photo}. Give that photo's own, or give the "
+            "photo the name that it has in this file."
+        )
+    return None
 
 
 def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Detector, order: Order = "auto") -> Person:

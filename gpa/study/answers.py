@@ -7,7 +7,7 @@ from pathlib import Path
 from unicodedata import normalize
 
 from gpa.data.files import list_files
-from gpa.data.tables.cells import Header, column_name, find_header, read_lines, split_cells
+from gpa.data.tables.cells import column_name, find_header, read_lines, split_cells
 from gpa.errors import UserError, first_line
 from gpa.plain_text import from_csv
 from gpa.study.key import Answer, Key
@@ -52,25 +52,13 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
     return answers
 
 
-def holds_answers(path: Path) -> bool:
-    """Whether this is a file with the columns of answers."""
-    return _header_of(path, _COLUMNS) is not None
-
-
 def _files(paths: Sequence[Path]) -> Iterator[Path]:
     """The files among and below the paths, without any rates that an earlier scoring wrote there."""
     for path in paths:
         inside = (
             [path / x for x in list_files(path) if x.lower().endswith((".csv", ".tsv"))] if path.is_dir() else [path]
         )
-        yield from (file for file in inside if not _header_of(file, _RATES))
-
-
-def _header_of(path: Path, columns: Sequence[str]) -> Header | None:
-    try:
-        return find_header(read_lines(path), columns)
-    except UserError:
-        return None
+        yield from (file for file in inside if not find_header(read_lines(file), _RATES))
 
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:

@@ -8,6 +8,7 @@ let session, current, hiding;
 // "sam" is the same participant as "Sam". The record keeps the first spelling, which is shown and saved.
 const folded = (name) => name.normalize("NFKC").toLowerCase().replace(/\s+/g, " ");
 const recordKey = () => `${SESSION}/${session.set}/${folded(session.participant)}`;
+const lastSetKey = (name) => `${SESSION}/last-set/${folded(name)}`;
 const load = () => JSON.parse(localStorage.getItem(recordKey()));
 const store = (record) => localStorage.setItem(recordKey(), JSON.stringify(record));
 
@@ -28,6 +29,7 @@ function begin(chosen) {
   session = chosen;
   try {
     sessionStorage.setItem(SESSION, JSON.stringify(session));
+    localStorage.setItem(lastSetKey(session.participant), session.set);
     store(load() || { participant: session.participant, order: shuffled(study.sets[session.set - 1]), answers: {}, shown: {} });
   } catch {
     $("problem").textContent = "This browser lets the page store nothing. Allow site data, or use another browser.";
@@ -93,6 +95,12 @@ study.sets.forEach((_, n) => $("set").add(new Option(n + 1)));
 const asked = Number(new URLSearchParams(location.search).get("set"));
 $("set").value = study.sets[asked - 1] ? asked : 1;
 $("choice").hidden = study.sets.length === 1 || Boolean(study.sets[asked - 1]);
+// Someone who returns is offered the set that they began, unless the link or their own choice names one.
+let setIsChosen = Boolean(study.sets[asked - 1]);
+$("set").onchange = () => (setIsChosen = true);
+$("participant").oninput = () => {
+  if (!setIsChosen) $("set").value = localStorage.getItem(lastSetKey($("participant").value.trim())) ?? 1;
+};
 $("welcome").onsubmit = (event) => {
   event.preventDefault();
   const participant = $("participant").value.trim();

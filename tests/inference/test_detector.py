@@ -1,4 +1,5 @@
 import json
+import os
 
 import numpy as np
 import pytest
@@ -80,6 +81,11 @@ def test_detecting_beside_plain_photos_makes_a_dataset_and_keeps_what_is_there(f
     assert gpa("detect", "photos", "-o", "photos") is None
     assert (files / "photos/a/1_keypoints.json").read_text() == mine
     assert len(read_pairs("photos", "train")) == len(read_pairs("photos", "test")) == 2
+    assert "1_keypoints.json exists" in gpa("detect", "photos", "-o", "photos", "--overwrite")
+    finds[0] = PHOTO.pose + np.float32([5, 0, 0])
+    os.utime("photos/b/1_keypoints.json", (0, 0))  # the photo was replaced since
+    assert gpa("detect", "photos", "-o", "photos") is None
+    assert [round(read_pose(f"photos/b/{n}_keypoints.json")[0, 0] - PHOTO.pose[0, 0]) for n in (1, 2)] == [5, 0]
 
 
 def test_mediapipe_finds_a_drawn_figure_with_its_mask_at_any_size(bundle):

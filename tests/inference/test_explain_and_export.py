@@ -1,6 +1,7 @@
+import os
+
 import numpy as np
 import onnx
-import onnxruntime
 import pytest
 import torch
 from PIL import Image
@@ -15,7 +16,7 @@ from gpa.inference.exporting import GatheredAttention
 from gpa.inference.inputs import Person
 from gpa.models import Generator
 from gpa.models.model_file import save_model
-from tests.runs import TINY, gpa, settings
+from tests.runs import ROOT, TINY, gpa, settings
 
 PHOTO, OTHER = figure_split("test", (32, 32)).photos[4:6]
 
@@ -76,13 +77,16 @@ def test_the_exported_attention_equals_the_layer_at_sizes_that_nothing_divides(a
 
 @pytest.mark.parametrize("words", ["recipe=paper", "recipe=quick", "guide=limbs"])
 @pytest.mark.slow
-def test_onnxruntime_matches_torch_on_other_inputs(words, tmp_path):
+def test_onnxruntime_matches_torch_on_other_inputs(words, tmp_path, monkeypatch):
+    monkeypatch.delenv("ORT_DISABLE_TELEMETRY", raising=False)
     generator = untrained(tmp_path / "m.safetensors", words, "model.channels=[8,8]", "attention.full_size=16")
     assert gpa("export", tmp_path / "m.safetensors", "-o", tmp_path / "m.onnx") is None
-    assert {"TopK", "Gather"} & {node.op_type for node in onnx.load(tmp_path / "m.onnx").graph.node} == {
-        "TopK",
-        "Gather",
-    }
+    assert os.environ["ORT_DISABLE_TELEMETRY"] == "1"
+    import onnxruntime
+
+    assert {"TopK", "Gather"} <= {node.op_type for node in onnx.load(tmp_path / "m.onnx").graph.node}
+    content = (tmp_path / "m.onnx").read_bytes()
+    assert not [x for x in (tmp_path.parent, ROOT, "site-packages") if os.fsencode(x) in content]
     target = OTHER.pose.copy()
     target[[4, 12, 13]] = 0
     inputs = (

@@ -1,3 +1,4 @@
+import json
 import shutil
 
 import numpy as np
@@ -100,7 +101,7 @@ def test_several_sources_and_a_folder_of_targets_with_a_bad_one(guided_run, file
     ("words", "message"),
     [
         ("--source photo.png -o o.png", "Pass --target-pose"),
-        ("--source photo.png --target-pose pose.json -o photo.png", "would overwrite a photo"),
+        ("--source photo.png --target-pose pose.json -o photo.png", "photo.png is the input photo.png"),
         ("--source photo.png --target-pose pose.json -o o.txt", "End the name in .png"),
         ("--source pose.json --target-pose pose.json -o o.png", "pose.json: it is not an image"),
         ("--source small.png --target-pose pose.json -o o.png", "--detector-weights=FILE"),
@@ -110,6 +111,49 @@ def test_several_sources_and_a_folder_of_targets_with_a_bad_one(guided_run, file
 def test_a_mistake_gets_its_cause_and_remedy(words, message, guided_run, files, offline):
     PHOTO.image().resize((24, 32)).save("small.png")
     assert message in gpa("morph", guided_run, *words.split())
+
+
+def test_no_picture_replaces_the_source_and_a_folder_holds_one_result(guided_run, files):
+    write_openpose(files / "poses/photo_keypoints.json", PHOTO.pose)
+    write_openpose(files / "poses/a.json", OTHER.pose)
+    words, photo = ("morph", guided_run, "--source", "photo.png", "--target-pose"), (files / "photo.png").read_bytes()
+    assert "is the input photo.png" in gpa(*words, "poses", "-o", files / "poses/..")
+    assert (files / "photo.png").read_bytes() == photo and not (files / "a.png").exists()
+    assert gpa(*words, "poses", "-o", "out") is None
+    write_openpose(files / "poses/a.json")
+    assert "1 of 2 files failed" in gpa(*words, "poses", "-o", "out")
+    assert [path.name for path in files.glob("out/*.png")] == ["photo.png"]
+    write_openpose(files / "others/b.json", OTHER.pose)
+    assert "has pictures of other targets" in gpa(*words, "others", "-o", "out")
+
+
+def test_results_among_the_target_photos_are_no_targets(guided_run, files):
+    for _ in range(2):
+        assert gpa("morph", guided_run, "--source", "photo.png", "--target", ".", "-o", "out") is None
+    assert list(files.glob("out/**/*.png")) == [files / "out/photo.png"]
+
+
+@pytest.mark.parametrize(
+    ("names", "refused"),
+    [
+        ("anna.jpg bob.jpg", True),
+        ("7 8", True),
+        ("neighbour.png", True),
+        ("bob.jpg photo.jpg", False),
+        ("old.png", False),
+    ],
+)
+def test_another_photos_keypoints_are_refused(names, refused, model, files):
+    OTHER.image().save("neighbour.png")
+    entries = [{"image_id": name, "keypoints": OTHER.pose.ravel().tolist()} for name in names.split()]
+    entries[-1]["keypoints"] = PHOTO.pose.ravel().tolist()
+    (files / "results.json").write_text(json.dumps(entries))
+    if refused:
+        with pytest.raises(UserError, match=r"results.json: it has the keypoints of .* and none of photo.png"):
+            model.morph("photo.png", "results.json", OTHER.pose)
+    else:
+        expected = model.morph("photo.png", PHOTO.pose, OTHER.pose)
+        assert difference(model.morph("photo.png", "results.json", OTHER.pose), expected) == 0
 
 
 def test_wrong_arguments_in_python_are_named(model):

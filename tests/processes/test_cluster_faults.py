@@ -6,12 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from filelock import FileLock
 
 from gpa.errors import UserError
 from gpa.processes.signals import Stopped, noting_signals
 from gpa.processes.team import Team
-from gpa.storage import locked
 
 
 @pytest.mark.parametrize(
@@ -63,12 +61,3 @@ def test_sigterm_requeues_a_preempted_job_and_not_a_cancelled_one(preempted, req
     finally:
         signal.signal(signal.SIGUSR2, before)
     assert len(heard) == requeues
-
-
-def test_a_disk_without_locks_gets_a_warning(tmp_path, monkeypatch, caplog):
-    def no_flock(*_, **__):
-        raise NotImplementedError
-
-    monkeypatch.setattr(FileLock, "acquire", no_flock)
-    with locked(tmp_path, "run_dir=R"):
-        assert "run_dir=R is on a disk without locks" in caplog.text

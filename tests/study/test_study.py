@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import pytest
 from PIL import Image, ImageFilter
@@ -140,4 +141,21 @@ def test_rates_may_be_written_among_the_answers_but_not_over_them(folders, capsy
     capsys.readouterr()
     printed = [gpa(*words, answers / "rates.csv") or capsys.readouterr().out for _ in range(2)]
     assert printed[0] == printed[1] and "1 of 1 participants count" in printed[1]
-    assert "holds answers" in gpa(*words, answers / "a.csv")
+    assert "a.csv exists, and gpa has no record" in gpa(*words, answers / "a.csv")
+    assert "study.key.json exists" in gpa(*words, folders / "study.key.json")
+
+
+def test_someone_who_returns_to_a_study_of_two_sets_goes_on_in_their_own(folders, browser, capsys):
+    tasks = make(folders, "--method", folders / "theirs", "--images", "2", "--golden", "0")
+    links = re.findall(r"file:\S+", capsys.readouterr().out)
+    assert links == [f"{(folders / 'study/index.html').as_uri()}?set={n}" for n in (1, 2)]
+    context = browser.new_context()
+    for link, name, count in ((links[1], "Ann", 1), (links[1].removesuffix("?set=2"), "ann", 2)):
+        page = context.new_page()
+        page.goto(link)
+        page.fill("#participant", name)
+        page.click("#start")
+        expect(page.locator("#count")).to_have_text(f"Image {count} of 4")
+        assert tasks[page.get_attribute("#image", "src")[7:-4]]["set"] == 2
+        page.click("#real")
+        page.close()
