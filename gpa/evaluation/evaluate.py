@@ -1,24 +1,26 @@
 """Evaluates a model or saved outputs on a dataset's test split, or a run on its validation outfits."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
+import torch
+
 from gpa.data.canvas import AS_IT_IS
-from gpa.data.photos import Photo
+from gpa.downloads import MissingWeights
 from gpa.errors import UserError
-from gpa.evaluation.comparing import compare_sets
 from gpa.evaluation.extra_metrics import make_extra_metrics
-from gpa.evaluation.methods import Method, open_method
-from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics, on_sets
+from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
+from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
+from gpa.evaluation.outputs import add_test_loss, model_outputs
 from gpa.evaluation.protocols import PROTOCOLS, Protocol
-from gpa.evaluation.reference import default_cache
+from gpa.evaluation.real_sets import RealSet, default_cache
 from gpa.evaluation.results import write_results
 from gpa.evaluation.scores import Scores
-from gpa.evaluation.scoring import Outputs, Sets, score, try_extra_metrics
+from gpa.evaluation.scoring import score, try_extra_metrics
 from gpa.evaluation.selection import Selection, select_pairs
 from gpa.evaluation.settings import EvaluateSettings
+from gpa.losses.perceptual import perceptual_distance
 from gpa.processes.team import ALONE, Team
 
 
@@ -26,21 +28,27 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     """Returns the scores, and the folder with metrics.json and the pictures."""
     device, protocol = team.device(settings.device), PROTOCOLS[settings.protocol].at_height(settings.size)
     extra = make_extra_metrics(settings.extra_metrics, "extra_metrics", device)
-    method = open_method(settings, device)
+    method: Method
+    if settings.checkpoint:
+        method = TrainedModel(settings.checkpoint, settings, device)
+    else:
+        method = SavedFolder(settings.generated or Path(), settings)
     selection = select_pairs(settings, method.size)
-    outputs = method.outputs(selection.pairs, numbers=selection.numbers)
+    outputs = method.outputs(selection)
 
     names = settings.metrics or _default_metrics(selection)
     metrics = replace(make_metrics(names, protocol, settings.weights, device), extra=extra)
-    real = _real_images(settings, metrics, method, selection)
-    add_loss = method.loss_metric(metrics.unavailable) if "test_loss" in names else None
+    real = _real_sets(settings, protocol, metrics, method, selection, team)
+    add_loss = _test_loss(settings, method, metrics, device) if "test_loss" in names else None
     _require(settings, metrics.unavailable)
     try_extra_metrics(selection.pairs[0], protocol, metrics)
 
-    scores, sets = _score(method, selection, outputs, protocol, metrics, team)
-    compare_sets(scores, metrics, sets, real, protocol, settings.cache or default_cache(), team)
+    for_sets = None
+    if isinstance(method, TrainedModel) and selection.task == "affine" and metrics.on_sets:
+        for_sets = model_outputs(method.generator, selection.in_borrowed_poses(), settings.batch_size)
+    scores = score(outputs, protocol, metrics, real, team, for_sets)
     if add_loss:
-        add_loss(scores, selection.pairs, team)
+        add_loss(scores, pairs=selection.pairs, batch_size=settings.batch_size, team=team)
     _require(settings, scores.unavailable)
 
     _record_conditions(scores, settings, protocol, selection)
@@ -51,20 +59,6 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     return scores, method.out
 
 
-def _score(
-    method: Method, selection: Selection, outputs: Outputs, protocol: Protocol, metrics: Metrics, team: Team
-) -> tuple[Scores, Sets]:
-    """The scores on the selected pairs, and the features for the metrics on sets."""
-    others = method.outputs_for_sets(selection) if metrics.on_sets else None
-    scores, sets = score(selection.pairs, outputs, protocol, replace(metrics, on_sets={}) if others else metrics, team)
-    scores.missing += selection.unreadable
-    if not scores.pairs:
-        raise UserError(
-            f"None of the {len(selection.pairs)} outputs can be scored. The first: {scores.missing[0]['reason']}"
-        )
-    return scores, score(*others, protocol, Metrics(on_sets=metrics.on_sets), team)[1] if others else sets
-
-
 def _default_metrics(selection: Selection) -> list[str]:
     """All but `test_loss`, which is the affine task's, and on DeepFashion the masked LPIPS, which nobody reports."""
     left_out = [] if selection.task == "affine" else ["test_loss"]
@@ -73,24 +67,38 @@ def _default_metrics(selection: Selection) -> list[str]:
     return [name for name in METRIC_NAMES if name not in left_out]
 
 
-def _real_images(
-    settings: EvaluateSettings, metrics: Metrics, method: Method, selection: Selection
-) -> dict[str, list[Sequence[Photo]]]:
+def _real_sets(
+    settings: EvaluateSettings, protocol: Protocol, metrics: Metrics, method: Method, selection: Selection, team: Team
+) -> dict[str, RealSet]:
     """The real photos of each metric on sets. One that needs training photos is withdrawn if there are none."""
 
     @cache
-    def photos(training: bool) -> list[Photo]:
-        split = settings.data.open("train", method.size, needs_pairs=False) if training else selection.split
-        return selection.real_images(split)
+    def real_set(name: str) -> RealSet:
+        split = settings.data.open(name, method.size, needs_pairs=False) if name == "train" else selection.split
+        return RealSet(name, selection.real_images(split), protocol, settings.cache or default_cache(), team)
 
-    real: dict[str, list[Sequence[Photo]]] = {}
-    for name in [name for name in metrics.on_sets if on_sets(name).against_real]:
+    real = {}
+    for name, network in list(metrics.on_sets.items()):
         try:
-            real[name] = [photos(metrics.on_sets[name].against_training)]
+            real[name] = real_set("train" if network.against_training else settings.split)
         except UserError as error:
             del metrics.on_sets[name]
             metrics.unavailable[name] = f"It needs the training photos. {error}"
     return real
+
+
+def _test_loss(settings: EvaluateSettings, method: Method, metrics: Metrics, device: torch.device) -> partial | None:
+    """What adds `test_loss` to the scores; or None, with the reason among the `metrics`' unavailable ones."""
+    if not isinstance(method, TrainedModel):
+        metrics.unavailable["test_loss"] = "It is taken on a model's own canvas, so it needs checkpoint=."
+        return None
+    kind = "vgg" if settings.loss == "auto" else settings.loss
+    try:
+        distance = perceptual_distance(kind, settings.weights.loss, "weights.loss").to(device)
+    except MissingWeights as error:
+        metrics.unavailable["test_loss"] = f"{error} Or choose another distance, such as loss=pyramid."
+        return None
+    return partial(add_test_loss, generator=method.generator, kind=kind, distance=distance)
 
 
 def _require(settings: EvaluateSettings, unavailable: dict[str, str]) -> None:
@@ -105,6 +113,7 @@ def _record_conditions(scores: Scores, settings: EvaluateSettings, protocol: Pro
     """Put into `scores` what a reader needs in order to compare them with others."""
     truth = selection.pairs[0].target
     scores.split, scores.task = settings.split, selection.task
+    scores.missing += selection.unreadable
     scores.protocol["size"] = protocol.view(truth.image(), truth.framing).canvas.shape[:2]
     if settings.sources > 1:
         scores.protocol["sources"] = settings.sources

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
+from typing import cast
 
 import torch
 
@@ -15,11 +16,10 @@ from gpa.evaluation.extra_metrics import ExtraMetric
 from gpa.evaluation.features import Features
 from gpa.evaluation.pair_metrics import PairMetric
 from gpa.evaluation.protocols import Protocol
-from gpa.evaluation.set_metrics import IS_SPLITS, SetMetric, frechet_distances, inception_scores, kernel_distances
+from gpa.evaluation.set_metrics import SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.inference.detector import Detector
 
 ENOUGH_FOR_FRECHET = 2048  # the number of features
-MetricName = str
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Metric:
 
 
 _FRECHET, _KERNEL = OnSets(frechet_distances, enough=ENOUGH_FOR_FRECHET), OnSets(kernel_distances)
-METRICS: dict[MetricName, Metric] = {
+METRICS: dict[str, Metric] = {
     "ssim": Metric(
         "SSIM",
         "Structural similarity to the truth; 1 is perfect. Blur and a plain background raise it.",
@@ -202,7 +202,7 @@ METRICS: dict[MetricName, Metric] = {
         itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
-        on_sets=OnSets(inception_scores, against_real=False, fewest=IS_SPLITS),
+        on_sets=OnSets(inception_scores, against_real=False, fewest=10),
     ),
     "mask_is": Metric(
         "Mask-IS",
@@ -210,7 +210,7 @@ METRICS: dict[MetricName, Metric] = {
         itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
-        on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=IS_SPLITS),
+        on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=10),
     ),
     "resnet_frechet": Metric(
         "ResNet Fréchet",
@@ -227,7 +227,7 @@ METRICS: dict[MetricName, Metric] = {
         on_sets=_KERNEL,
     ),
 }
-METRIC_NAMES: tuple[MetricName, ...] = tuple(METRICS)
+METRIC_NAMES: tuple[str, ...] = tuple(METRICS)
 
 
 @dataclass
@@ -241,7 +241,7 @@ class Metrics:
 
 
 def make_metrics(
-    names: Sequence[MetricName], protocol: Protocol, weights: Weights, device: torch.device, option: str = "weights"
+    names: Sequence[str], protocol: Protocol, weights: Weights, device: torch.device, option: str = "weights"
 ) -> Metrics:
     """The built-in metrics among `names`, except `test_loss`. One whose weights cannot be had gets the reason."""
     metrics, networks = Metrics(), _Networks(protocol, weights, device, option)
@@ -258,12 +258,12 @@ def make_metrics(
     return metrics
 
 
-def on_sets(name: MetricName) -> OnSets:
-    """How this metric compares sets. Features under a name that the table lacks get a Fréchet distance."""
-    return (name in METRICS and METRICS[name].on_sets) or _FRECHET
+def on_sets(name: str) -> OnSets:
+    """How this metric compares sets."""
+    return cast(OnSets, METRICS[name].on_sets)
 
 
-def refuse_unknown(names: Sequence[MetricName], extra: Collection[str], option: str) -> None:
+def refuse_unknown(names: Sequence[str], extra: Collection[str], option: str) -> None:
     """Refuse a name in the list `option` that is neither built in nor among the user's `extra` metrics."""
     for name in names:
         if name not in METRICS and name not in extra:

@@ -1,7 +1,7 @@
 """A model's output for each pair, and its loss on them."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -15,8 +15,32 @@ from gpa.data.canvas import Placement, to_pixels, to_signed
 from gpa.data.photos import Pair
 from gpa.errors import UserError
 from gpa.evaluation.protocols import Framed
+from gpa.evaluation.scores import MODEL_ROW, Scores
 from gpa.models import PoseGenerator
 from gpa.models.guide import generator as guided
+from gpa.processes.team import Team
+
+
+@dataclass(frozen=True)
+class Outputs:
+    """What is scored. For some places among the `pairs`, `stream` yields each row's output, or why there is none."""
+
+    pairs: Sequence[Pair]
+    stream: Callable[[range], Iterable[Mapping[str, Framed] | UserError]]
+
+
+def output_name(pair: Pair) -> str:
+    """The file name of a pair's output, as GFLA and NTED name theirs."""
+    return f"{pair.source.stem}_2_{pair.target.stem}_vis.png"
+
+
+def model_outputs(generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int) -> Outputs:
+    """A model's outputs alone, without controls."""
+
+    def stream(places: range) -> Iterator[dict[str, Framed]]:
+        return ({MODEL_ROW: output} for output in draw(generator, [pairs[n] for n in places], batch_size))
+
+    return Outputs(pairs, stream)
 
 
 def generate(
@@ -70,6 +94,18 @@ def training_losses(
     return losses
 
 
-def output_name(pair: Pair) -> str:
-    """The file name of a pair's output, as GFLA and NTED name theirs."""
-    return f"{pair.source.stem}_2_{pair.target.stem}_vis.png"
+def add_test_loss(
+    scores: Scores,
+    generator: PoseGenerator,
+    pairs: Sequence[Pair],
+    kind: str,
+    distance: Callable[[Tensor, Tensor], Tensor],
+    batch_size: int,
+    team: Team,
+) -> None:
+    """Add `training_losses` to the scores as `test_loss`. All processes share the pairs. `kind` names the distance."""
+    mine = [pairs[n] for n in team.share(len(pairs))]
+    for part in team.gather(training_losses(generator, mine, distance, batch_size)):
+        scores.extend(Scores({}, on_pairs={row: {"test_loss": values} for row, values in part.items()}))
+    width, height = generator.architecture.size
+    scores.protocol["test_loss"] = f"{kind} on the model's canvas of {height} x {width}"

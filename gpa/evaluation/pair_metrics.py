@@ -15,7 +15,6 @@ from gpa.data.poses.pose import Pose, points_of
 from gpa.evaluation.features import Features
 from gpa.evaluation.garment import mean_lab, torso_mask
 from gpa.evaluation.protocols import GREY, PROTOCOLS, Protocol, View
-from gpa.evaluation.ssim import ssim
 
 PairMetric = Callable[[Sequence[View], View, Pose], list[float]]
 """From the outputs for one pair, its truth, and the truth's pose in its picture: a value for each, or NaN."""
@@ -26,7 +25,7 @@ _MAX_PSNR = 100.0  # a perfect output's is infinite, which would swallow the mea
 
 def similarity(protocol: Protocol, outputs: Sequence[View], truth: View, _: Pose) -> list[float]:
     """SSIM, with the protocol's window and data range."""
-    return [ssim(x.canvas, truth.canvas, protocol.window, protocol.data_range(x)) for x in outputs]
+    return [protocol.ssim(x, truth) for x in outputs]
 
 
 def masked_similarity(outputs: Sequence[View], truth: View, pose: Pose) -> list[float]:

@@ -8,12 +8,13 @@ import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
+from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from gpa.data.canvas import AS_IT_IS, WHITE, Framing, Placement, Size
 from gpa.data.poses.pose import Pose, make_pose
+from gpa.errors import UserError
 from gpa.evaluation.pose_mask import pose_mask
-from gpa.evaluation.ssim import Window
 
 ProtocolName = Literal["patn", "standard", "gfla", "pidm", "cfld"]
 Height = Literal[256, 512]
@@ -27,6 +28,19 @@ _CANVASES = {
     "picture": "DeepFashion at {0} x {1} without bars",
     "stretched": "DeepFashion stretched to {0} x {0} without bars",
 }
+
+
+@dataclass(frozen=True)
+class Window:
+    """SSIM's window: a Gaussian with the population covariance or, without `sigma`, a box with the sample's."""
+
+    side: int
+    sigma: float | None = None
+
+    def __str__(self) -> str:
+        if self.sigma:
+            return f"Gaussian window, sigma {self.sigma}, population covariance"
+        return f"box window of {self.side}, sample covariance"
 
 
 @dataclass(frozen=True)
@@ -104,9 +118,15 @@ class Protocol:
         image = output.as_file(truth_size, AS_IT_IS) if output.framing == AS_IT_IS else output.image
         return self.view(image, output.framing)
 
-    def data_range(self, output: View) -> float:
-        """SSIM's data range for this output. A constant one counts as 255."""
-        return (float(np.ptp(output.canvas)) if self.range_of_output else 0) or 255.0
+    def ssim(self, output: View, truth: View) -> float:
+        """Structural similarity (Wang et al., 2004) on the canvas. A constant output counts as data range 255."""
+        side, sigma = self.window.side, self.window.sigma
+        if min(truth.canvas.shape[:2]) < side:
+            raise UserError(f"The images are smaller than SSIM's window of {side} px. Use another protocol.")
+        data_range = (float(np.ptp(output.canvas)) if self.range_of_output else 0) or 255.0
+        gaussian = {"gaussian_weights": True, "sigma": sigma, "use_sample_covariance": False} if sigma else {}
+        options = {"win_size": side, "data_range": data_range, "channel_axis": 2, **gaussian}
+        return float(structural_similarity(truth.canvas, output.canvas, **options))
 
     def describe(self) -> dict[str, Any]:
         """The protocol in full, as metrics.json records it."""
@@ -151,9 +171,9 @@ def _picture_at(height: int) -> Size:
 
 
 PROTOCOLS: dict[ProtocolName, Protocol] = {
-    "patn": Protocol("patn", "bars", Window.gaussian(1.5), range_of_output=True),
-    "standard": Protocol("standard", "picture", Window.gaussian(1.5), range_of_output=False),
+    "patn": Protocol("patn", "bars", Window(11, 1.5), range_of_output=True),
+    "standard": Protocol("standard", "picture", Window(11, 1.5), range_of_output=False),
     "gfla": Protocol("gfla", "stretched", Window(51), False, legacy_fid=True, resampling=Image.Resampling.BILINEAR),
-    "pidm": Protocol("pidm", "stretched", Window.gaussian(1.2), True, legacy_fid=True, network_size=_PICTURE),
-    "cfld": Protocol("cfld", "picture", Window.gaussian(1.5), range_of_output=True, legacy_fid=True),
+    "pidm": Protocol("pidm", "stretched", Window(9, 1.2), True, legacy_fid=True, network_size=_PICTURE),
+    "cfld": Protocol("cfld", "picture", Window(11, 1.5), range_of_output=True, legacy_fid=True),
 }

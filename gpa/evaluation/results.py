@@ -7,7 +7,7 @@ from dataclasses import asdict
 from gpa.data.sampling import spread
 from gpa.data.sources import DataSource
 from gpa.evaluation.datasets import recognise
-from gpa.evaluation.methods import Method
+from gpa.evaluation.methods import Method, TrainedModel
 from gpa.evaluation.pictures import EXAMPLES_NAME, SHOWN, pair_tiles, sample_grid
 from gpa.evaluation.scores import METRICS_NAME, PAIRS_NAME, Scores
 from gpa.evaluation.selection import Selection
@@ -17,7 +17,8 @@ from gpa.storage import save_image, write_text
 def write_results(method: Method, data: DataSource, selection: Selection, scores: Scores) -> None:
     """Into the method's `out`. metrics.json comes last, so a folder that has a new one is whole."""
     pairs, shown = selection.pairs, spread(scores.places, SHOWN)
-    columns = pair_tiles([pairs[n] for n in shown], method.examples(pairs, shown), method.tile_height)
+    height = method.size[1] if isinstance(method, TrainedModel) else 256
+    columns = pair_tiles([pairs[n] for n in shown], method.examples(pairs, shown), height)
     save_image(method.out / "samples.png", sample_grid(columns, list(columns[0])))
     for number, tiles in enumerate(columns):
         for name, tile in tiles.items():

@@ -1,58 +1,55 @@
-"""The metrics of a whole set of outputs. Each gives one value for each of several sets of one network's features."""
+"""The metrics of a whole set of outputs. Each gives one value for each of several sets of features (images, C)."""
 
-import math
 from collections.abc import Callable, Sequence
-from statistics import fmean
 
 import numpy as np
 import torch
 from torch import nn
 
-from gpa.evaluation.feature_set import CHUNK, FeatureSet
-from gpa.evaluation.frechet import Moments, frechet_distance
-
-SetMetric = Callable[[Sequence[FeatureSet], FeatureSet, nn.Module], list[float]]
+SetMetric = Callable[[Sequence[np.ndarray], np.ndarray, nn.Module], list[float]]
 """From the outputs' sets, the real images' set, and the network that made the features."""
 
-# torch-fidelity's defaults. Subsets and splits are drawn as it draws them, but only one is in memory at a time.
-IS_SPLITS = 10
-_KID_SUBSETS, _KID_SUBSET_SIZE, _SEED = 100, 1000, 2020
+_KID_SUBSET_SIZE = 1000
+_ROWS_AT_ONCE = 4096
 
 
-def frechet_distances(outputs: Sequence[FeatureSet], real: FeatureSet, _: nn.Module) -> list[float]:
-    """The Fréchet distance of each set to the real one."""
-    reference = Moments([real.factor])
-    return [frechet_distance(features, reference) for features in outputs]
+def frechet_distances(outputs: Sequence[np.ndarray], real: np.ndarray, _: nn.Module) -> list[float]:
+    """‖μa − μb‖² + tr(Σa + Σb − 2·√(Σa·Σb)) for each set a and the real set b.
+
+    With Σa = AᵀA and Σb = BᵀB, the root's trace is the sum of the singular values of A·Bᵀ. So no root is ever taken of
+    a singular covariance.
+    """
+    real_mean, real_root = _mean_and_root(real)
+
+    def distance(mean: np.ndarray, root: np.ndarray) -> float:
+        traces = (root**2).sum() + (real_root**2).sum() - 2 * np.linalg.norm(root @ real_root.T, "nuc")
+        return max(0.0, float(((mean - real_mean) ** 2).sum() + traces))
+
+    return [distance(*_mean_and_root(features)) for features in outputs]
 
 
-def kernel_distances(outputs: Sequence[FeatureSet], real: FeatureSet, _: nn.Module) -> list[float]:
+def _mean_and_root(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean in float64, and the triangular A for which AᵀA is the sample covariance."""
+    mean, root = features.mean(0, dtype=np.float64), np.empty((0, features.shape[1]))
+    for start in range(0, len(features), _ROWS_AT_ONCE):
+        root = np.linalg.qr(np.vstack([root, features[start : start + _ROWS_AT_ONCE] - mean]), mode="r")
+    return mean, root / (len(features) - 1) ** 0.5
+
+
+def kernel_distances(outputs: Sequence[np.ndarray], real: np.ndarray, _: nn.Module) -> list[float]:
     """KID (Bińkowski et al., 2018) of each set to the real one. Its subsets shrink to the smaller of the two."""
     from torch_fidelity.metric_kid import KEY_METRIC_KID_MEAN, kid_features_to_metric
 
-    def distance(*sets: FeatureSet) -> float:
-        size, rng = min(_KID_SUBSET_SIZE, *(x.count for x in sets)), np.random.RandomState(_SEED)
-        draws = _KID_SUBSETS if any(x.count > size for x in sets) else 1
-        subsets = ([x.rows(rng.choice(x.count, size, replace=False)) for x in sets] for _ in range(draws))
-        options = {"kid_subsets": 1, "kid_subset_size": size, "verbose": False}
-        return fmean(kid_features_to_metric(*subset, **options)[KEY_METRIC_KID_MEAN] for subset in subsets)
+    def distance(features: np.ndarray) -> float:
+        sets, size = (torch.tensor(features), torch.tensor(real)), min(_KID_SUBSET_SIZE, len(features), len(real))
+        return kid_features_to_metric(*sets, kid_subset_size=size, verbose=False)[KEY_METRIC_KID_MEAN]
 
-    return [distance(features, real) for features in outputs]
+    return [distance(features) for features in outputs]
 
 
-def inception_scores(outputs: Sequence[FeatureSet], _: FeatureSet, inception: nn.Module) -> list[float]:
+def inception_scores(outputs: Sequence[np.ndarray], _: np.ndarray, inception: nn.Module) -> list[float]:
     """The Inception score (Salimans et al., 2016) of each set of pooled features, from the logits without a bias."""
+    from torch_fidelity.metric_isc import KEY_METRIC_ISC_MEAN, isc_features_to_metric
+
     classifier = inception.get_parameter("fc.weight").detach().cpu()
-
-    def score(features: FeatureSet, split: np.ndarray) -> float:
-        """exp of the entropy of the mean prediction minus the predictions' mean entropy, summed in parts."""
-        mean, entropy = torch.zeros(len(classifier), dtype=torch.float64), 0.0
-        for start in range(0, len(split), CHUNK):
-            predictions = (features.rows(split[start : start + CHUNK]) @ classifier.T).double().softmax(1)
-            mean += predictions.sum(0) / len(split)
-            entropy += float(torch.special.entr(predictions).sum()) / len(split)
-        return math.exp(float(torch.special.entr(mean).sum()) - entropy)
-
-    def splits(count: int) -> list[np.ndarray]:
-        return np.split(np.random.RandomState(_SEED).permutation(count), np.arange(1, IS_SPLITS) * count // IS_SPLITS)
-
-    return [fmean(score(features, split) for split in splits(features.count)) for features in outputs]
+    return [isc_features_to_metric(torch.tensor(features) @ classifier.T)[KEY_METRIC_ISC_MEAN] for features in outputs]

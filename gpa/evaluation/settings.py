@@ -1,6 +1,6 @@
 """An evaluation's options, checked. configs/evaluate.yaml holds their defaults and describes each."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,7 +9,7 @@ from pydantic import Field, PositiveInt
 from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.extra_metrics import refuse_taken_names
-from gpa.evaluation.metrics import MetricName, Weights, refuse_unknown
+from gpa.evaluation.metrics import Weights, refuse_unknown
 from gpa.evaluation.protocols import Height, ProtocolName
 from gpa.evaluation.scores import TAKEN_NAMES
 from gpa.evaluation.tasks import Task, ValidationSettings
@@ -29,19 +29,19 @@ class EvaluateSettings:
     task: Task | Literal["auto"]
     sources: Annotated[int, Field(ge=1, le=16)]
     protocol: ProtocolName
-    metrics: Annotated[tuple[MetricName, ...], Field(min_length=1)] | None
+    metrics: Annotated[tuple[str, ...], Field(min_length=1)] | None
     loss: PerceptualKind | Literal["auto"]
     weights: Weights
     cache: Path | None
     batch_size: PositiveInt
     device: str
     devices: Annotated[int, Field(ge=1, le=1024)]
+    size: Height
+    max_pairs: PositiveInt | None
+    output_bars: bool | Literal["auto"]
+    extra_metrics: dict[str, Spec]
+    allow: tuple[str, ...]
     validation: ValidationSettings | None = None  # from the run that the model came from
-    size: Height = 256
-    max_pairs: PositiveInt | None = None
-    output_bars: bool | Literal["auto"] = "auto"
-    extra_metrics: dict[str, Spec] = field(default_factory=dict)
-    allow: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         refuse_unknown(self.metrics or (), self.extra_metrics, "metrics")

@@ -13,7 +13,7 @@ from gpa.data.sampling import spread
 from gpa.data.splits import Split, hold_out
 from gpa.errors import UserError
 from gpa.evaluation.extra_metrics import refuse_taken_names
-from gpa.evaluation.metrics import MetricName, Weights, refuse_unknown
+from gpa.evaluation.metrics import Weights, refuse_unknown
 from gpa.evaluation.scores import TAKEN_NAMES
 from gpa.plugins import Spec
 
@@ -29,8 +29,8 @@ class ValidationSettings:
     share: Annotated[float, Field(ge=0, lt=1)]
     max_outfits: NonNegativeInt
     max_pairs: PositiveInt
-    metrics: tuple[MetricName, ...] = ("ssim", "l1", "garment_delta_e")
-    best: MetricName = "l1"
+    metrics: tuple[str, ...] = ("ssim", "l1", "garment_delta_e")
+    best: str = "l1"
     extra_metrics: dict[str, Spec] = field(default_factory=dict)
     weights: Weights = field(default_factory=Weights)
     outfits: tuple[str, ...] | None = None  # those held out; a run stores them at its start

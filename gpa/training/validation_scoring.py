@@ -1,6 +1,6 @@
 """Scores a model on the validation pairs during training, with the metrics that the `validation` options name."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import torch
@@ -8,16 +8,15 @@ import torch
 from gpa.data.photos import Pair
 from gpa.data.splits import ListedSplit
 from gpa.errors import UserError
-from gpa.evaluation.comparing import compare_sets
 from gpa.evaluation.extra_metrics import make_extra_metrics
-from gpa.evaluation.loss_metric import LossMetric
-from gpa.evaluation.metrics import Metrics, make_metrics, on_sets
-from gpa.evaluation.outputs import draw
-from gpa.evaluation.protocols import PROTOCOLS, Framed
-from gpa.evaluation.reference import default_cache
-from gpa.evaluation.scores import MODEL_ROW, Scores
-from gpa.evaluation.scoring import Sets, score, try_extra_metrics
+from gpa.evaluation.metrics import make_metrics
+from gpa.evaluation.outputs import add_test_loss, model_outputs
+from gpa.evaluation.protocols import PROTOCOLS
+from gpa.evaluation.real_sets import RealSet, default_cache
+from gpa.evaluation.scores import Scores
+from gpa.evaluation.scoring import score, try_extra_metrics
 from gpa.evaluation.tasks import Task, borrowed_poses
+from gpa.losses.perceptual import perceptual_distance
 from gpa.models import PoseGenerator
 from gpa.processes.team import Team
 from gpa.training.settings import TrainSettings
@@ -33,38 +32,28 @@ class ValidationScorer:
 
     def __init__(self, settings: TrainSettings, pair: Pair | None, device: torch.device, team: Team) -> None:
         options, perceptual = settings.validation, settings.perceptual
-        names, self._team = (*options.metrics, options.best), team
+        names, self._team, self._kind = (*options.metrics, options.best), team, perceptual.kind
         self._batch_size = settings.trainer.micro_batch or len(team.share(settings.trainer.batch_size))
         metrics = make_metrics(names, _PROTOCOL, options.weights, device, "validation.weights")
         for name, reason in metrics.unavailable.items():
             option = "validation.best" if name == options.best else "validation.metrics"
             raise UserError(f"{option} asks for {name}, which cannot be computed. {reason}")
         extra = make_extra_metrics(options.extra_metrics, "validation.extra_metrics", device)
-        self._metrics, self._loss = replace(metrics, extra=extra), None
+        self._metrics = replace(metrics, extra=extra)
+        self._distance = None
         if "test_loss" in names:
-            self._loss = LossMetric(perceptual.kind, perceptual.weights, "perceptual.weights", device)
+            self._distance = perceptual_distance(self._kind, perceptual.weights).to(device)
         if pair and extra:
             try_extra_metrics(pair, _PROTOCOL, self._metrics)
 
     def score(self, model: PoseGenerator, pairs: Sequence[Pair], task: Task) -> Scores:
         """The model's scores and the baselines'. Sets are compared with the pairs' own photos."""
-        metrics = self._metrics
-        if task == "affine":  # its outputs are distorted on purpose, so sets are drawn in other photos' poses
-            split = ListedSplit([Pair(pair.source, pair.source) for pair in pairs])
-            scores = self._score(model, pairs, replace(metrics, on_sets={}))[0]
-            posed = borrowed_poses(split) if metrics.on_sets else []
-            sets = self._score(model, posed, Metrics(on_sets=metrics.on_sets))[1]
-        else:
-            split, (scores, sets) = ListedSplit(list(pairs)), self._score(model, pairs, metrics)
-        real = {name: [split.photos] for name in metrics.on_sets if on_sets(name).against_real}
-        compare_sets(scores, metrics, sets, real, _PROTOCOL, default_cache(), self._team)
-        if self._loss:
-            self._loss.add_to(model, self._batch_size, scores, pairs, self._team)
+        split = ListedSplit([Pair(x.source, x.source if task == "affine" else x.target) for x in pairs])
+        real = RealSet("validation", split.photos, _PROTOCOL, default_cache(), self._team)
+        for_sets = model_outputs(model, borrowed_poses(split), self._batch_size) if task == "affine" else None
+        outputs, real_sets = model_outputs(model, pairs, self._batch_size), dict.fromkeys(self._metrics.on_sets, real)
+        scores = score(outputs, _PROTOCOL, self._metrics, real_sets, self._team, for_sets)
+        if self._distance:
+            add_test_loss(scores, model, pairs, self._kind, self._distance, self._batch_size, self._team)
         scores.split, scores.task = "validation", task
         return scores
-
-    def _score(self, model: PoseGenerator, pairs: Sequence[Pair], metrics: Metrics) -> tuple[Scores, Sets]:
-        def outputs(places: range) -> Iterator[dict[str, Framed]]:
-            return ({MODEL_ROW: output} for output in draw(model, [pairs[n] for n in places], self._batch_size))
-
-        return score(pairs, outputs, _PROTOCOL, metrics, self._team)

@@ -26,14 +26,14 @@ from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
 from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.evaluation.attention_memory import attention_memory
-from gpa.evaluation.feature_set import FeatureSet
-from gpa.evaluation.frechet import Moments, frechet_distance
+from gpa.evaluation.feature_file import FeatureFile
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.pose_mask import pose_mask
 from gpa.evaluation.protocols import PROTOCOLS
-from gpa.evaluation.set_metrics import inception_scores, kernel_distances
+from gpa.evaluation.set_metrics import frechet_distances, inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
 from gpa.pretrained import dinov2_small
+from gpa.processes.team import ALONE
 from tests.runs import TINY, settings
 from tests.weights import save_backbone
 
@@ -151,12 +151,6 @@ def test_dinov2_is_the_published_network_written_out_under_its_files_own_names(o
     torch.testing.assert_close(network(2 * image - 1)[0], layer("layernorm", x)[0], atol=2e-3, rtol=0)
 
 
-def feature_set(rows):
-    result = FeatureSet()
-    result.add(rows)
-    return result
-
-
 @given(st.integers(10, 40), st.integers(10, 40), st.integers(0, 100))
 @settings_of_examples(max_examples=8)
 def test_kid_and_is_equal_torch_fidelitys_on_any_features(outputs, reals, seed):
@@ -167,55 +161,36 @@ def test_kid_and_is_equal_torch_fidelitys_on_any_features(outputs, reals, seed):
         torch.nn.ModuleDict({"fc": torch.nn.Linear(8, 5)}),
     )
     expected = kid_features_to_metric(a, b, kid_subset_size=min(outputs, reals), verbose=False)
-    assert kernel_distances([feature_set(a)], feature_set(b), network) == pytest.approx(
+    assert kernel_distances([a.numpy()], b.numpy(), network) == pytest.approx(
         [expected["kernel_inception_distance_mean"]], rel=1e-4
     )
     expected = isc_features_to_metric(a @ network.fc.weight.detach().T)
-    assert inception_scores([feature_set(a)], FeatureSet(), network) == pytest.approx(
-        [expected["inception_score_mean"]]
-    )
+    assert inception_scores([a.numpy()], None, network) == pytest.approx([expected["inception_score_mean"]])
 
 
-def test_a_feature_set_gives_its_rows_back_without_holding_them():
-    rows = torch.randn(3000, 256)
+def test_a_feature_file_gives_its_rows_back_without_holding_them():
+    rows, file = torch.randn(3000, 256).numpy(), FeatureFile()
     tracemalloc.start()
-    whole = feature_set(rows)
+    file.add(rows[:7]), file.add(rows[7:])
+    backwards = file.gathered(ALONE, range(2999, -1, -1))
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
-    assert held < rows.nbytes / 10
-    odd, even = whole.select(range(1, 3000, 2)), whole.select(range(0, 3000, 2))
-    assert torch.equal(odd.rows([5, 0]), rows[[11, 1]]) and torch.equal(odd.joined(even).rows(range(3000)), rows)
-    np.testing.assert_allclose(odd.mean_and_root()[0], rows[1::2].double().mean(0), atol=1e-9)
-
-
-def moments(rows):
-    result = Moments()
-    for part in torch.tensor(rows).split(7):
-        result.add(part)
-    return result
+    assert held < rows.nbytes / 10 and np.array_equal(backwards, rows[::-1])
 
 
 def test_frechet_distance_equals_the_matrix_root_formula():
     rng = np.random.default_rng(0)
-    a, b = (rng.normal(size=(100, 12)) @ rng.normal(size=(12, 12)) + shift for shift in (0, 1))
+    a, b = (rng.normal(size=(9000, 12)) @ rng.normal(size=(12, 12)) + shift for shift in (0, 1))
     cov_a, cov_b = np.cov(a.T), np.cov(b.T)
     expected = ((a.mean(0) - b.mean(0)) ** 2).sum() + np.trace(
         cov_a + cov_b - 2 * scipy.linalg.sqrtm(cov_a @ cov_b).real
     )
-    assert frechet_distance(moments(a), moments(b)) == pytest.approx(expected, rel=1e-8)
+    assert frechet_distances([a], b, None)[0] == pytest.approx(expected, rel=1e-8)
 
 
 def test_frechet_distance_of_a_shifted_set_with_fewer_rows_than_features():
     rows = np.random.default_rng(0).normal(size=(5, 200))
-    assert frechet_distance(moments(rows), moments(rows + 0.5)) == pytest.approx(200 * 0.25, rel=1e-6)
-
-
-def test_moments_stay_bounded_and_merge():
-    rows = np.random.default_rng(0).normal(5, 2, (3000, 6))
-    merged = Moments([moments(rows[:1000]).factor, Moments().factor, moments(rows[1000:]).factor])
-    mean, root = merged.mean_and_root()
-    assert (merged.count, sum(map(len, moments(rows)._parts)) < 25) == (3000, True)
-    np.testing.assert_allclose([mean, *(root.T @ root)], [rows.mean(0), *np.cov(rows.T)], atol=1e-10)
+    assert frechet_distances([rows], rows + 0.5, None)[0] == pytest.approx(200 * 0.25, rel=1e-6)
 
 
 def test_the_affine_task_is_500_photos_with_the_same_transforms_each_time():

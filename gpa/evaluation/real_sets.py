@@ -1,0 +1,108 @@
+"""The real photos that a metric on sets compares with, their cached features, and the comparison."""
+
+import hashlib
+import logging
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from gpa.data.photos import Photo
+from gpa.data.splits import choose_outfits
+from gpa.errors import UserError
+from gpa.evaluation.feature_file import FeatureFile
+from gpa.evaluation.features import Features
+from gpa.evaluation.metrics import on_sets
+from gpa.evaluation.protocols import Protocol
+from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
+from gpa.formats import Format
+from gpa.processes.team import Team
+from gpa.storage import CannotWrite
+
+STATISTICS = Format("statistics", version=2)
+_BATCH = 16
+_log = logging.getLogger(__name__)
+
+
+def default_cache() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gpa"
+
+
+class RealSet:
+    """Photos of a `split`. Their features are cached under a hash of the files, the weights and the canvas."""
+
+    def __init__(self, split: str, photos: Sequence[Photo], protocol: Protocol, cache: Path, team: Team) -> None:
+        self.split, self.photos, self._protocol, self._cache, self._team = split, photos, protocol, cache, team
+        self._features: dict[Features, np.ndarray] = {}
+
+    def features(self, network: Features) -> np.ndarray:
+        """A row for each photo."""
+        if network not in self._features:
+            canvas = f"{self._protocol.describe()['canvas']}{self._protocol.network_size}{STATISTICS.version}"
+            key = hashlib.sha256(network.digest + canvas.encode() + b"".join(self._digests)).hexdigest()[:32]
+            self._features[network] = self._read_or_compute(network, self._cache / f"{network.name}-{key}.safetensors")
+        return self._features[network]
+
+    def halves(self, network: Features) -> list[np.ndarray]:
+        """The features in two halves that share no outfit, or alternately if there is only one outfit."""
+        outfits = {photo.outfit for photo in self.photos}
+        chosen = choose_outfits(outfits, len(outfits) // 2)
+        sides = np.array([photo.outfit in chosen if chosen else n % 2 for n, photo in enumerate(self.photos)])
+        return [self.features(network)[sides == half] for half in (0, 1)]
+
+    @cached_property
+    def _mine(self) -> list[Photo]:
+        return [self.photos[n] for n in self._team.share(len(self.photos))]
+
+    @cached_property
+    def _digests(self) -> list[bytes]:
+        mine = [hashlib.sha256(str(photo.framing).encode() + photo.content()).digest() for photo in self._mine]
+        return [digest for part in self._team.gather(mine) for digest in part]
+
+    def _read_or_compute(self, network: Features, path: Path) -> np.ndarray:
+        file, team = FeatureFile(), self._team
+        if team.is_main:
+            with suppress(UserError):  # absent or damaged: it is computed again
+                file.add(STATISTICS.load(path)[0]["features"].numpy())
+        if any(team.gather(len(file.rows()))):
+            return file.gathered(team)
+        title, silent = f"{network.name} on the {self.split} photos, once", not team.is_main
+        with tqdm(desc=title, total=len(self._mine), unit="photo", leave=False, mininterval=2, disable=silent) as bar:
+            for start in range(0, len(self._mine), _BATCH):
+                batch = self._mine[start : start + _BATCH]
+                file.add(network.pooled([self._protocol.view(x.image(), x.framing) for x in batch]).cpu().numpy())
+                bar.update(len(batch))
+        features = file.gathered(team)
+        try:
+            if team.is_main:
+                STATISTICS.save(path, {"features": torch.tensor(features)}, {"images": len(features)})
+        except CannotWrite as error:
+            _log.warning("warning: the real images' features are not cached. %s cache= moves the cache.", error)
+        return features
+
+
+def compare_sets(
+    scores: Scores, name: str, network: Features, rows: Mapping[str, np.ndarray], real: RealSet | None
+) -> None:
+    """Add a metric on sets to `scores`. Unless the `rows` have the truths, its floor is between `real`'s halves."""
+    how, outputs = on_sets(name), len(rows[MODEL_ROW])
+    fewest = min(outputs, len(real.photos)) if real else outputs
+    if fewest < how.fewest:
+        scores.unavailable[name] = f"It needs at least {how.fewest} outputs{' and real images' * bool(real)}."
+        return
+    if fewest < how.enough:
+        scores.warnings.append(
+            f"{name} is biased upwards and noisy on only {fewest} images; it wants {how.enough}. "
+            "Compare it only on these same pairs."
+        )
+    values = how.measure(list(rows.values()), real.features(network) if real else np.empty(0), network.network)
+    for row, value in zip(rows, values, strict=True):
+        scores.on_sets.setdefault(row, {})[name] = value
+    halves = real.halves(network) if real and REAL_ROW not in rows else []
+    if halves and min(map(len, halves)) >= how.fewest:
+        scores.on_sets.setdefault(REAL_ROW, {})[name] = how.measure(halves[1:], halves[0], network.network)[0]
