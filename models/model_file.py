@@ -1,15 +1,19 @@
 """The model file: a generator's weights, with all that rebuilding it needs."""
 
-import math
-from collections.abc import Collection
-from dataclasses import asdict, dataclass
+import hashlib
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import SafetensorError, safe_open
+from torch import Tensor
 
 from gpa.attention.backends import Backend
 from gpa.data.dataset_framing import DatasetFraming
+from gpa.data.fingerprints import recognise
+from gpa.data.photos import Photo
 from gpa.errors import UserError, first_line
 from gpa.formats import Damaged, Format
 from gpa.hub import hub_model
@@ -18,23 +22,27 @@ from gpa.models.attention_plan import AttentionPlan
 from gpa.models.custom_generator import CustomGenerator
 from gpa.models.generator import Generator
 from gpa.models.protocol import PoseGenerator
+from gpa.models.provenance import Record
 from gpa.options import validate
 from gpa.plugins import Spec, named_classes, refuse_unallowed
 
-MODEL = Format("model", version=2)
+MODEL, CHECKPOINT = Format("model", version=3), Format("checkpoint", version=3)
 MODEL_NAME = "model.safetensors"
 BEST_NAME = "best.safetensors"
+EMA_PREFIX = "average."  # of the model's weights among a checkpoint's tensors
 
 
 @dataclass(frozen=True)
-class _Description:
+class ModelDescription:
+    """What a model file says beside its weights. `validation` has the scores at this step, by metric."""
+
     model: Architecture
     attention: AttentionPlan
+    network: Spec | None
     step: int
-    validation_l1: float | None
-    habits: DatasetFraming | None = None
-    network: Spec | None = None
-    validation: dict[str, float] | None = None  # the scores at this step, by metric
+    framing: DatasetFraming | None = None
+    validation: dict[str, float] = field(default_factory=dict)
+    record: Record | None = None
 
 
 def build_generator(
@@ -46,45 +54,86 @@ def build_generator(
     return Generator(architecture, attention, backend)
 
 
-def save_model(
-    path: Path,
-    generator: PoseGenerator,
-    step: int,
-    validation_l1: float | None = None,
-    habits: DatasetFraming | None = None,
-    validation: dict[str, float] | None = None,
-) -> None:
-    description = _Description(
-        generator.architecture, generator.attention, step, validation_l1, habits, generator.spec, validation
-    )
-    MODEL.save(path, generator.state_dict(), asdict(description))
+def save_model(path: Path, generator: PoseGenerator, step: int, **described: Any) -> None:
+    """Write a model file. `described` are further fields of its `ModelDescription`."""
+    description = ModelDescription(generator.architecture, generator.attention, generator.spec, step, **described)
+    MODEL.save(path, generator.state_dict(), asdict(_shareable(description)))
+
+
+def is_checkpoint(path: Path) -> bool:
+    try:
+        with safe_open(path, "pt") as file:
+            return (file.metadata() or {}).get("format") == f"gpa-{CHECKPOINT.kind}"
+    except (OSError, SafetensorError):
+        return False
+
+
+def describe_model(path: Path) -> ModelDescription:
+    """The description of the model in a model file or a checkpoint. Its weights are not read."""
+    stored = _of_checkpoint(path) if is_checkpoint(path) else MODEL.describe(path)
+    if "validation_l1" in stored:
+        l1, stored["framing"] = stored.pop("validation_l1"), stored.pop("habits", None)
+        stored = {"network": None} | stored
+        stored["validation"] = stored.get("validation") or ({} if l1 is None else {"l1": l1})
+    try:
+        return _shareable(validate(ModelDescription, stored))
+    except UserError as error:
+        raise Damaged(f"{path}: it describes no model ({first_line(error)}). Copy it again from its run.") from error
+
+
+def read_weights(path: Path) -> dict[str, Tensor]:
+    """The generator's weights in a model file, or their EMA in a checkpoint."""
+    if not is_checkpoint(path):
+        return MODEL.load(path)[0]
+    tensors = CHECKPOINT.load(path)[0]
+    return {name.removeprefix(EMA_PREFIX): x for name, x in tensors.items() if name.startswith(EMA_PREFIX)}
+
+
+def weights_checksum(path: Path) -> str:
+    """The SHA-256 of a model's weights: the same for its model file, its checkpoint and any copy."""
+    digest = hashlib.sha256()
+    for name, tensor in sorted(read_weights(path).items()):
+        digest.update(f"{name}{tuple(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def trained_on(path: Path, photos: Sequence[Photo]) -> list[bool | None]:
+    """Whether a model was trained on each photo, in any name, size or encoding. None where its record cannot tell."""
+    if (record := describe_model(path).record) is None:
+        return [None] * len(photos)
+    return [found or (False if record.all_photos_known else None) for found in recognise(photos, record.fingerprints)]
 
 
 def load_framing(path: Path) -> DatasetFraming | None:
-    return validate(_Description, MODEL.describe(path)).habits
+    return describe_model(path).framing
 
 
 def validation_scores(path: Path) -> dict[str, float]:
-    """The validation scores that a model file records. The first release recorded only a best model's `l1`."""
-    l1 = _stored(path, "validation_l1")
-    return _stored(path, "validation") or ({} if l1 is None else {"l1": l1})
-
-
-def best_score(path: Path, metric: str = "l1", higher_is_better: bool = False) -> float:
-    """The validation score that a new model has to beat to replace this file."""
-    return validation_scores(path).get(metric, -math.inf if higher_is_better else math.inf)
+    return describe_model(path).validation
 
 
 def saved_step(path: Path) -> int:
     """The step at which a model file was saved, or 0 if it is absent or damaged."""
-    return _stored(path, "step") or 0
-
-
-def _stored(path: Path, name: str) -> Any:
     try:
-        return MODEL.describe(path).get(name)
+        return describe_model(path).step
     except Damaged:
-        return None
+        return 0
+
+
+def _shareable(description: ModelDescription) -> ModelDescription:
+    return replace(description, record=description.record and description.record.without_paths())
+
+
+def _of_checkpoint(path: Path) -> dict[str, Any]:
+    stored = CHECKPOINT.describe(path)
+    try:
+        options = stored["options"]
+        parts = {"model": options["model"], "attention": options["attention"], "step": stored["progress"]["step"]}
+        parts["network"] = options["generator"]["network"]
+    except (KeyError, TypeError) as error:
+        raise UserError(f"{path}: this checkpoint does not describe its model. Give its run's {MODEL_NAME}.") from error
+    return parts | {name: stored.get(name) for name in ("framing", "record")}
 
 
 def find_model(run_or_file: Path) -> Path:
@@ -100,15 +149,15 @@ def find_model(run_or_file: Path) -> Path:
 
 
 def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = ()) -> tuple[PoseGenerator, int]:
-    """The generator, on the CPU and in eval mode, and the step at which it was saved.
+    """The generator of a model file or checkpoint, on the CPU and in eval mode, and the step at which it was saved.
 
     `allow` names the user's classes that may be imported for it.
     """
-    weights, stored = MODEL.load(path)
-    refuse_unallowed(stored, allow, path)
-    custom = bool(named_classes(stored))
+    weights, description = read_weights(path), describe_model(path)
+    specs = [description.network, description.attention.spec]
+    refuse_unallowed(specs, allow, path)
+    custom = bool(named_classes(specs))
     try:
-        description = validate(_Description, stored)
         with torch.device("cpu" if custom else "meta"):  # a user's class may keep tensors that the file lacks
             generator = build_generator(description.model, description.attention, backend, description.network)
         generator.load_state_dict(weights, assign=True)

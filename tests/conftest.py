@@ -22,7 +22,8 @@ settings.load_profile("seeded")
 
 # Both reach the processes that tests start. Only scripts/test_gpu.sh shows the tests a GPU.
 GPU = os.environ.get("GPA_TEST_DEVICE")
-os.environ |= {"GPA_OFFLINE": "1"} | ({} if GPU else {"CUDA_VISIBLE_DEVICES": ""})
+os.environ |= {"GPA_OFFLINE": "1", "ORT_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
+os.environ |= {} if GPU else {"CUDA_VISIBLE_DEVICES": ""}
 
 SAMPLES = Path(os.environ.get("GPA_SAMPLE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

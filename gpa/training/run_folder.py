@@ -9,15 +9,15 @@ import yaml
 from pydantic import TypeAdapter
 
 from gpa.errors import UserError, first_line
-from gpa.formats import Damaged, Format, check_version
+from gpa.formats import Damaged, check_version
 from gpa.hub import hub_model
+from gpa.models.model_file import CHECKPOINT
 from gpa.options import differing, flatten, overlay, validate
 from gpa.storage import locked, write_text
 from gpa.training.settings import TrainSettings, may_change
 
 CONFIG_NAME = "config.yaml"
 CONFIG_VERSION = 2
-CHECKPOINT = Format("checkpoint", version=2)
 CHECKPOINTS_NAME = "checkpoints"
 LOG_NAME = "log.jsonl"
 ERROR_NAME = "error.txt"

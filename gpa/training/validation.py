@@ -20,8 +20,9 @@ from gpa.data.photos import Pair, Reduced
 from gpa.evaluation.outputs import generate
 from gpa.evaluation.pictures import pair_tiles, sample_grid
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
+from gpa.formats import Damaged
 from gpa.models import PoseGenerator
-from gpa.models.model_file import BEST_NAME, MODEL_NAME, best_score, save_model
+from gpa.models.model_file import BEST_NAME, MODEL_NAME, describe_model, save_model
 from gpa.storage import save_image, write_text
 from gpa.training.attention_health import LevelHealth, attention_health, health_figures
 from gpa.training.step import Trainer
@@ -96,10 +97,17 @@ def publish(folder: Path, model: PoseGenerator, step: int, result: Validation, h
         write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
         if result.best in scores:
             higher = result.scores.higher_is_better(result.best)
-            value, before = scores[result.best], best_score(folder / BEST_NAME, result.best, higher)
-            if value > before if higher else value < before:
-                save_model(folder / BEST_NAME, model, step, scores.get("l1"), habits, scores)
-    save_model(folder / MODEL_NAME, model, step, habits=habits, validation=scores)
+            value, before = scores[result.best], _best_scores(folder).get(result.best)
+            if before is None or (value > before if higher else value < before):
+                save_model(folder / BEST_NAME, model, step, framing=habits, validation=scores)
+    save_model(folder / MODEL_NAME, model, step, framing=habits, validation=scores)
+
+
+def _best_scores(folder: Path) -> dict[str, float]:
+    try:
+        return describe_model(folder / BEST_NAME).validation
+    except Damaged:
+        return {}
 
 
 def _reduced(pair: Pair, model: PoseGenerator) -> Pair:

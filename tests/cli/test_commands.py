@@ -8,8 +8,8 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from gpa.data.figures import figure_split
-from gpa.models.model_file import best_score, load_model
-from gpa.report.tables import paper_name
+from gpa.models.model_file import describe_model, load_model
+from gpa.report.row_names import paper_name
 from tests import runs
 from tests.runs import ROOT, TINY, gpa, python, read_log, settings
 from tests.weights import save_backbone, save_inception
@@ -63,7 +63,7 @@ def test_a_run_writes_its_folder(run):
     assert len(list(run.glob("samples/*.png"))) == 2
     assert 0 < log[-1]["attention_mass_32"] < 1 and "attention_mass_16" in log[-1]
     best = min(line["validation_l1"] for line in log[1::2])
-    assert best_score(run / "best.safetensors") == best
+    assert describe_model(run / "best.safetensors").validation["l1"] == best
     assert json.loads((run / "metrics.json").read_text())["split"] == "validation"
 
 
