@@ -11,8 +11,7 @@ from PIL import Image
 
 from gpa.attention import GridAttention
 from gpa.data.canvas import Box
-from gpa.inference.correspondence import chart, fetched
-from gpa.inference.explaining import Level
+from gpa.inference.explaining import Level, chart
 
 _COLOURS = ("#e6194b", "#0082c8", "#f58230", "#2e9e44", "#911eb4", "#00a5a5", "#d020a0", "#808000")
 
@@ -65,7 +64,7 @@ def _draw_correspondence(figure: SubFigure, sources: np.ndarray, picture: Box, l
     figure.suptitle("What each level fetches of the source, and of a chart laid over it")
     rows = figure.subplots(2, len(titles), squeeze=False)
     for row, images in zip(rows, (sources / 255, chart(sources)), strict=True):
-        for axes, image in zip(row, [*images, *(fetched(level, images) for level in levels.values())], strict=True):
+        for axes, image in zip(row, [*images, *(level.fetched(images) for level in levels.values())], strict=True):
             axes.imshow(image, extent=(0, width, height, 0), interpolation="nearest")
             axes.set(xlim=(left, right), ylim=(bottom, top), xticks=[], yticks=[])
     for axes, title in zip(rows[0], titles, strict=True):

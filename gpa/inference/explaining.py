@@ -1,20 +1,22 @@
-"""Where an output pixel copied from."""
+"""Where the output copied from: one pixel's links, and what each level fetches of a chart laid over the source."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor, nn
 
 from gpa.attention import GridAttention
 from gpa.attention.mass import captured_mass
-from gpa.attention.probing import recording
+from gpa.attention.probing import Probe, recording
 from gpa.errors import UserError
 from gpa.inference.model import Model, Sources
 
 _MOST_LINKS = 24
+_SQUARES = 8  # of the chart, along the canvas's height
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,8 @@ class Level:
         The output is linear in the values, so its gradient is the very weights that the layer applied, whatever the
         layer and its back end.
         """
-        x, y = (
-            int(np.clip((at + 0.5) // self.factor, 0, side - 1))
-            for at, side in zip(point, self.q.shape[:1:-1], strict=True)
-        )
+        height, width = self.q.shape[2:]
+        x, y = np.clip((np.asarray(point) + 0.5) // self.factor, 0, (width - 1, height - 1)).astype(int)
         values = self.v.clone().requires_grad_()
         with torch.enable_grad():
             (gradient,) = torch.autograd.grad(self.layer(self.q, self.k, values)[0, :, y, x].sum(), values)
@@ -66,9 +66,26 @@ class Level:
 
     def mass(self) -> np.ndarray | None:
         """The share of phase 1's attention that κ keys capture, for each κ; None for a level without GPA."""
-        return (
-            captured_mass(self.layer, self.q, self.k).cpu().numpy() if isinstance(self.layer, GridAttention) else None
-        )
+        if not isinstance(self.layer, GridAttention):
+            return None
+        return captured_mass(self.layer, self.q, self.k).cpu().numpy()
+
+    def fetched(self, images: np.ndarray) -> np.ndarray:
+        """What each query gets of images (S, H, W, 3) on the sources' canvases, (h, w, 3) from 0 to 1."""
+        stacked = torch.tensor(images, dtype=torch.float32, device=self.q.device).flatten(0, 1).permute(2, 0, 1)
+        on_keys = F.adaptive_avg_pool2d(stacked, (self.k.shape[2], self.k.shape[3]))
+        found = Probe(self.layer, self.q, self.k, self.v.shape[1]).fetch(on_keys)
+        return found[0].permute(1, 2, 0).clamp(0, 1).cpu().numpy()
+
+
+def chart(sources: np.ndarray) -> np.ndarray:
+    """The sources (S, H, W, 3) as a chart from 0 to 1: a colour for each place, with squares and their shading."""
+    count, height, width = sources.shape[:3]
+    source, y, x = np.indices((count, height, width))
+    across, down = (source + x / width) / count, y / height
+    colours = np.stack([0.15 + 0.85 * across, 0.25 + 0.7 * down, 1 - 0.85 * across * (1 - down / 2)], 3)
+    squares = (x * _SQUARES // height + y * _SQUARES // height) % 2
+    return colours * ((1 - 0.2 * squares) * (0.55 + 0.45 * sources.mean(3) / 255))[..., None]
 
 
 def draw_and_record(model: Model, sources: Sources, pose: np.ndarray) -> tuple[Image.Image, dict[int, Level]]:

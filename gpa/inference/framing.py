@@ -5,20 +5,23 @@ Poses here are sequences (n, 18, 3), of one pose for a still image. A whole sequ
 
 import warnings
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from gpa.data.canvas import Box, Placement, Size
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.poses.pose import LIMBS, points_of
+from gpa.data.poses.pose import LIMBS, Pose, points_of
 from gpa.errors import UserError
 
-_BODY = [
-    LIMBS.index(limb) for limb in ((1, 8), (1, 11), (2, 3), (3, 4), (5, 6), (6, 7), (8, 9), (9, 10), (11, 12), (12, 13))
-]
+_BODY_LIMBS = (1, 8), (1, 11), (2, 3), (3, 4), (5, 6), (6, 7), (8, 9), (9, 10), (11, 12), (12, 13)
+_BODY = [LIMBS.index(limb) for limb in _BODY_LIMBS]
 _BODY_WEIGHTS = np.array([3, 3, *[1] * 8])  # the torso is seldom foreshortened
 _TRUNK = [1, 2, 5, 8, 11]
 _PARTS = ([0, 14, 15, 16, 17], [1, 2, 5], [8, 11], [9, 12], [10, 13])  # head, shoulders, hips, knees, ankles
+_NECK, _HEAD, _HIPS, _PELVIS = 1, [0, 14, 15, 16, 17], [8, 11], 18
+_CHAINS = (_NECK, 2, 3, 4), (_NECK, 5, 6, 7), (_NECK, _PELVIS), (_PELVIS, 8, 9, 10), (_PELVIS, 11, 12, 13)
+_BUILD = 1.3  # the factor by which two people's bones may differ; what is beyond it is foreshortening
 _MARGIN = 0.02  # of the picture's height, around the outermost joints
 _MOST_EXAMPLES = 24
 _MAX_CROP_PIXELS = 400_000_000
@@ -51,16 +54,41 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
     return Move(scale, (theirs - scale * own)[shared].mean(0))
 
 
+def with_own_build(poses: np.ndarray, body: Pose) -> np.ndarray:
+    """The poses (n, 18, 3) with the bones' lengths of `body`, and with its head, tilted as theirs are."""
+    theirs, own = _as_complex(poses), _as_complex(body[None])
+    shifts = np.zeros_like(theirs)
+    for start, end in (bone for chain in _CHAINS for bone in pairwise(chain)):
+        bone, length = theirs[:, end] - theirs[:, start], abs(own[:, end] - own[:, start])
+        stretch = np.clip(length / np.maximum(abs(bone), 1e-6), 1 / _BUILD, _BUILD)
+        shifts[:, end] = shifts[:, start] + np.nan_to_num(bone * (stretch - 1))
+    poses = poses.copy()
+    poses[..., :2] += np.stack([shifts.real, shifts.imag], 2)[:, :_PELVIS] * (poses[..., 2:] > 0)
+
+    head = own[0, _HEAD] - own[0, _NECK]
+    for pose, points in zip(poses, theirs, strict=True):
+        their_head = points[_HEAD] - points[_NECK]
+        if (shared := np.isfinite(their_head * head))[0]:
+            tilt = np.angle(their_head[shared].sum() * head[shared].sum().conj())
+            placed = points[_NECK] + head * np.exp(0.5j * tilt)
+            pose[_HEAD] = np.nan_to_num(np.column_stack([placed.real, placed.imag, body[_HEAD, 2]]))
+    return poses
+
+
+def _as_complex(poses: np.ndarray) -> np.ndarray:
+    """The joints and then the pelvis as x + iy, (n, 19). Missing ones are NaN."""
+    points = points_of(poses) @ (1, 1j)
+    return np.column_stack([points, points[:, _HIPS].mean(1)])
+
+
 def as_in_training(poses: np.ndarray, habits: DatasetFraming, canvas_size: Size) -> Move:
     """The move that puts poses on the canvas like training figures with the same parts, and wholly in the picture."""
     examples = habits.examples
     differences = (_parts(examples) != parts_shown(poses)).sum(1)
     alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]
     moves = [onto(sample, example[None]) for example in alike]
-    scale, centre = (
-        float(np.median([move.scale for move in moves])),
-        np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0),
-    )
+    scale = float(np.median([move.scale for move in moves]))
+    centre = np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0)
     place = np.median([move.scale * centre + move.shift for move in moves], 0)
 
     (low, high), (first, last) = _extent(poses), _inner(habits.picture(canvas_size))

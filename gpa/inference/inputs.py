@@ -105,7 +105,8 @@ def _entry_for(photo: str, file: KeypointFile) -> str | None:
     if found := file.find(photo):
         return found
     beside = (folder / Path(name).name for name in file.images for folder in (Path(photo).parent, file.path.parent))
-    if len(file.images) > 1 or (is_image_name(photo) and any(is_image_name(x.name) and x.is_file() for x in beside)):
+    on_disk = is_image_name(photo) and file.path.is_file()  # an upload has no neighbours
+    if len(file.images) > 1 or (on_disk and any(is_image_name(x.name) and x.is_file() for x in beside)):
         names = textwrap.shorten(", ".join(file.images), 120, placeholder=" …")
         raise UserError(
             f"{file.path}: it has the keypoints of {names} and none of {photo}. Give that photo's own, or give the "

@@ -1,12 +1,7 @@
-"""Runs MediaPipe's pose landmarker, as a script that imports nothing of gpa's. `landmarker.py` starts it.
-
-It reads pickled images from its input, and for each writes the people's landmarks and masks, or an error's text.
-"""
+"""MediaPipe's pose landmarker, as it runs in the worker process that `landmarker.py` starts."""
 
 import os
-import pickle
-import sys
-from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,40 +10,25 @@ import numpy as np
 _MOST_PEOPLE = 4
 
 
-def main() -> None:
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # what the library prints is no answer
+def find_people(bundle: Path, min_score: float, pixels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each person's landmarks (33, 3), as x and y from 0 to 1 and a visibility, and their mask."""
+    import mediapipe as mp
 
-    def answer(value: Any) -> None:
-        pickle.dump(value, answers)
-        answers.flush()
-
-    try:
-        import mediapipe as mp
-
-        score, tasks = float(sys.argv[2]), mp.tasks.vision
-        model = mp.tasks.BaseOptions(model_asset_buffer=Path(sys.argv[1]).read_bytes())
-        options = {"num_poses": _MOST_PEOPLE, "min_pose_detection_confidence": score, "output_segmentation_masks": True}
-        with (
-            tasks.PoseLandmarker.create_from_options(tasks.PoseLandmarkerOptions(model, **options)) as landmarker,
-            suppress(EOFError),
-        ):
-            answer([])
-            while True:
-                found = landmarker.detect(mp.Image(mp.ImageFormat.SRGB, pickle.load(sys.stdin.buffer)))
-                points = [np.array([(x.x, x.y, x.visibility) for x in person]) for person in found.pose_landmarks]
-                answer(
-                    list(
-                        zip(
-                            points,
-                            (x.numpy_view().squeeze().copy() for x in found.segmentation_masks or ()),
-                            strict=True,
-                        )
-                    )
-                )
-    except Exception as error:  # the library raises all kinds
-        answer(f"{type(error).__name__}: {error}")
+    found = _load(bundle, min_score).detect(mp.Image(mp.ImageFormat.SRGB, pixels))
+    landmarks = [np.array([(x.x, x.y, x.visibility) for x in person]) for person in found.pose_landmarks]
+    masks = [mask.numpy_view().squeeze().copy() for mask in found.segmentation_masks or ()]
+    return list(zip(landmarks, masks, strict=True))
 
 
-if __name__ == "__main__":
-    main()
+def silence() -> None:
+    for stream in (1, 2):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+
+
+@cache
+def _load(bundle: Path, min_score: float) -> Any:
+    from mediapipe.tasks.python import BaseOptions, vision
+
+    model = BaseOptions(model_asset_buffer=bundle.read_bytes())
+    options = {"num_poses": _MOST_PEOPLE, "min_pose_detection_confidence": min_score, "output_segmentation_masks": True}
+    return vision.PoseLandmarker.create_from_options(vision.PoseLandmarkerOptions(model, **options))

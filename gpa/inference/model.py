@@ -21,10 +21,9 @@ from gpa.data.poses.pose import points_of
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind
-from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown
+from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown, with_own_build
 from gpa.inference.garments import Garment, garment_regions, skin_change, skin_colour, wear_different_outfits
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_mask, as_person, as_pose
-from gpa.inference.photo.build import with_own_build
 from gpa.inference.photo.reposing import Drawn, Wearer, repose
 from gpa.models.model_file import find_model, load_framing, load_model
 
@@ -108,9 +107,8 @@ class Model:
         if not isinstance(poses, list | tuple | np.ndarray) or len(poses) != len(images):
             raise UserError(f"There are {len(images)} sources. Give source_pose as a list with a pose for each.")
         people = [as_person(*x, "source", self.detector) for x in zip(images, poses, strict=True)]
-        sources = self.encode(
-            people, frame, self.donors({"top": (top, top_pose), "bottom": (bottom, bottom_pose)}), mask
-        )
+        donors = self.donors({"top": (top, top_pose), "bottom": (bottom, bottom_pose)})
+        sources = self.encode(people, frame, donors, mask)
         if target is not None:
             person = as_person(target, target_pose, "target", self.detector)
             targets = self.place(sources, person.pose[None], fit, person.image.size)
@@ -154,23 +152,18 @@ class Model:
                 "warning: the sources seem to show different outfits, which would be mixed. To take one garment from "
                 "another photo, use --top or --bottom."
             )
-        garments = {
-            name: self.encode([x], "photo" if frame == "photo" else "auto") for name, x in (donors or {}).items()
-        }
-        sources = Sources(
-            people, frame, placements, pixels, self.generator.encode_source(to_signed(images), joints), garments
-        )
+        donors_frame: Frame = "photo" if frame == "photo" else "auto"
+        garments = {name: self.encode([donor], donors_frame) for name, donor in (donors or {}).items()}
+        code = self.generator.encode_source(to_signed(images), joints)
+        sources = Sources(people, frame, placements, pixels, code, garments)
         if frame != "photo":
             return sources
-        person = people[0]
-        found = (
-            self.detector.mask(person.image, person.pose) if mask is None else as_mask(mask, person.image.size, "mask")
-        )
+        person, image = people[0], people[0].image
+        found = self.detector.mask(image, person.pose) if mask is None else as_mask(mask, image.size, "mask")
         if found is None:
             _log.info("MediaPipe gave no mask of %s, so it is cut out by its colours.", person.name)
-        return replace(
-            sources, wearer=Wearer(replace(person, mask=found), self._traced(sources, poses[0], placements[0]))
-        )
+        still = self._traced(sources, poses[0], placements[0])
+        return replace(sources, wearer=Wearer(replace(person, mask=found), still))
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
         """Put target `poses` (n, 18, 3) on the canvas, from an image of `size` or by default the first source."""
@@ -201,20 +194,17 @@ class Model:
         for name, donor in sources.garments.items():
             assert donor.wearer
             drawn = self._traced(donor, pose, placement)
-            garments.append(
-                (name, donor.wearer, replace(drawn, pixels=self._in_own_skin(sources, donor, drawn.pixels, pose)))
-            )
+            pixels = self._in_own_skin(sources, donor, drawn.pixels, pose)
+            garments.append((name, donor.wearer, replace(drawn, pixels=pixels)))
         return repose(sources.wearer, self._traced(sources, pose, placement), targets.result.pose(pose), garments)
 
     def draw(self, sources: Sources, pose: np.ndarray) -> Image.Image:
         """The whole canvas, for a pose on it."""
         regions = garment_regions(pose, self.size) if sources.garments else {}
-        borrowed = {
-            name: self._in_own_skin(sources, x, self._pixels(x, pose), pose) for name, x in sources.garments.items()
-        }
-        canvas = self._pixels(sources, pose)
-        for name, pixels in borrowed.items():
-            canvas += regions[name][..., None] * (pixels - canvas)
+        borrowed = {name: self._pixels(donor, pose) for name, donor in sources.garments.items()}
+        canvas = self._pixels(sources, pose)  # last, since `explain` reads each level's last call
+        for name, donor in sources.garments.items():
+            canvas += regions[name][..., None] * (self._in_own_skin(sources, donor, borrowed[name], pose) - canvas)
         return Image.fromarray(canvas.round().clip(0, 255).astype(np.uint8))
 
     @torch.no_grad()
@@ -247,16 +237,14 @@ class Model:
         elif size:
             poses = np.stack([Placement.fit(size, person.image.size).pose(pose) for pose in poses])
         if share_outside(poses[0], person.image.size) > 0.5:
-            _log.warning(
-                "warning: most of the target pose lies outside the photo.%s", "" if fit else " Leave out --no-fit."
-            )
+            remedy = "" if fit else " Leave out --no-fit."
+            _log.warning("warning: most of the target pose lies outside the photo.%s", remedy)
         move = onto(poses, person.pose[None])
         shift = np.tile(np.round(np.nanmean(points_of(poses - move(poses) * (1, 1, 0)), (0, 1))), 2)
         placement = replace(placement, box=tuple((placement.box + shift).astype(int).tolist()))
         if abs(move.scale - 1) > 0.2 or not lies_within(np.stack([placement.pose(x) for x in poses]), self.picture):
-            placement = crop_for(
-                as_in_training(poses, self.habits, self.size), person.image.size, self.size, self.picture, "The target"
-            )
+            framed = as_in_training(poses, self.habits, self.size)
+            placement = crop_for(framed, person.image.size, self.size, self.picture, "The target")
         return Targets(np.stack([placement.pose(pose) for pose in poses]), placement.back())
 
     def _placement(self, person: Person, frame: Frame) -> Placement:

@@ -113,29 +113,22 @@ class Studio:
             raise UserError("The photo is not a data URL. Load it again.") from None
         model, image, in_photo = self.model, _read(content, "The photo"), drawing.frame == "photo"
         joints = _zoomed(np.array(drawing.source_pose), max(1, max(image.size) / _WORKING_SIDE) if drawing.whole else 1)
-        person = Person(
-            image, checked_pose(joints, image.size, "The photo's skeleton", photo="The photo")[0], "The photo"
-        )
-        sources, pose = (
-            model.encode([person], drawing.frame),
-            checked_pose(drawing.target_pose, model.size, "The new pose")[0],
-        )
-        placement, targets = (
-            sources.placements[0],
-            Targets(pose[None], Placement(model.size, model.picture, model.size, model.picture)),
-        )
+        source_pose, _ = checked_pose(joints, image.size, "The photo's skeleton", photo="The photo")
+        pose, _ = checked_pose(drawing.target_pose, model.size, "The new pose")
+        sources = model.encode([Person(image, source_pose, "The photo")], drawing.frame)
+        placement = sources.placements[0]
+        targets = Targets(pose[None], Placement(model.size, model.picture, model.size, model.picture))
         if in_photo:
             targets = model.place(sources, placement.back().pose(pose)[None], fit=True)
         result, links = model.render(sources, targets, targets.poses[0]), []
         if drawing.at:
             level = choose_level(draw_and_record(model, sources, targets.poses[0])[1], drawing.level)
             links = level.links(_moved(targets.result.back(), *drawing.at))
+        picture, kind = (result, "JPEG") if in_photo else (result.crop(model.picture), "PNG")
         return {
-            "image": _address(result, **marks("JPEG"))
-            if in_photo
-            else _address(result.crop(model.picture), **marks("PNG")),
+            "image": _address(picture, **marks(kind)),
             "box": (0, 0, *image.size) if in_photo else model.picture,
-            "sourcePose": _complete(placement.pose(person.pose)),
+            "sourcePose": _complete(placement.pose(source_pose)),
             "links": [[*_moved(placement.back(), link.x, link.y), link.weight] for link in links],
         }
 

@@ -15,7 +15,7 @@ from PIL import Image
 
 import gpa
 from gpa.data.figures import scene_split
-from gpa.inference.photo.grid import bone_gaps
+from gpa.inference.photo.lattice import bone_gaps
 from gpa.marking import marks
 
 SIZE = 3000, 4000

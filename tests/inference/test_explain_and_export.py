@@ -10,8 +10,7 @@ import gpa as package
 from gpa.attention import GridAttention
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
-from gpa.inference.correspondence import chart, fetched
-from gpa.inference.explaining import draw_and_record
+from gpa.inference.explaining import chart, draw_and_record
 from gpa.inference.exporting import GatheredAttention
 from gpa.inference.inputs import Person
 from gpa.models import Generator
@@ -52,7 +51,7 @@ def test_the_correspondence_shows_the_chart_moved_as_the_figure_moved(tmp_path):
     model = package.load(tmp_path / "m.safetensors")
     sources = model.encode([Person(PHOTO.image(), PHOTO.pose, "")], "none")
     painted = chart(sources.pixels)
-    found = fetched(draw_and_record(model, sources, PHOTO.pose + np.float32([4, 0, 0]))[1][32], painted)
+    found = draw_and_record(model, sources, PHOTO.pose + np.float32([4, 0, 0]))[1][32].fetched(painted)
     errors = [np.abs(found - np.roll(painted[0], shift, 1))[8:24, 12:24].mean() for shift in (4, 0)]
     assert errors[0] < errors[1] / 2
 

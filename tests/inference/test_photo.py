@@ -11,8 +11,8 @@ from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.pose import make_pose
 from gpa.evaluation.garment import torso_mask
-from gpa.inference.photo.build import with_own_build
-from gpa.inference.photo.grid import bone_gaps
+from gpa.inference.framing import with_own_build
+from gpa.inference.photo.lattice import bone_gaps
 from tests.datasets import write_openpose
 from tests.runs import gpa
 

@@ -5,30 +5,30 @@ from scipy.ndimage import label
 
 from gpa.data.video.decoding import load_opencv
 from gpa.inference.inputs import Person
-from gpa.inference.photo.grid import Grid, blurred, bone_gaps, ramp, sample
+from gpa.inference.photo.lattice import Lattice, blurred, bone_gaps, ramp, sample
 
 _INSIDE, _LIKELY, _OUTSIDE = -0.06, 0.06, 0.45  # torso lengths beyond a limb
 _CUT_CELLS = 30_000
 
 
-def person_mask(person: Person) -> tuple[Grid, np.ndarray]:
-    """The person's mask from 0 to 1, on a grid around them: the one that they came with, or else a cut by colour."""
-    grid = Grid.around([person.pose], person.image.size)
+def person_mask(person: Person) -> tuple[Lattice, np.ndarray]:
+    """The person's mask from 0 to 1, on a lattice around them: the one that they came with, or else a cut by colour."""
+    lattice = Lattice.around([person.pose], person.image.size)
     if person.mask is not None:
         zoom = np.divide(person.mask.shape[::-1], person.image.size)
-        mask = sample(person.mask.astype(np.float32), (grid.in_photo(grid.cells()) + 0.5) * zoom - 0.5)
-        along_bones = ramp(bone_gaps(grid.pose(person.pose), grid.size), _INSIDE, 1.5 * _INSIDE)
-        return grid, np.maximum(mask, along_bones)  # a detector's mask can have holes in plain cloth
-    shrink = max(1.0, np.sqrt(np.prod(grid.size) / _CUT_CELLS))
-    grid = Grid(grid.box, (round(grid.size[0] / shrink), round(grid.size[1] / shrink)))
-    cv2, gaps = load_opencv(), bone_gaps(grid.pose(person.pose), grid.size)
+        mask = sample(person.mask.astype(np.float32), (lattice.places() + 0.5) * zoom - 0.5)
+        along_bones = ramp(bone_gaps(lattice.pose(person.pose), lattice.size), _INSIDE, 1.5 * _INSIDE)
+        return lattice, np.maximum(mask, along_bones)  # a detector's mask can have holes in plain cloth
+    shrink = max(1.0, np.sqrt(np.prod(lattice.size) / _CUT_CELLS))
+    lattice = Lattice(lattice.box, (round(lattice.size[0] / shrink), round(lattice.size[1] / shrink)))
+    cv2, gaps = load_opencv(), bone_gaps(lattice.pose(person.pose), lattice.size)
     kinds = np.array([cv2.GC_FGD, cv2.GC_PR_FGD, cv2.GC_PR_BGD, cv2.GC_BGD], np.uint8)
     labels = kinds[np.digitize(gaps, (_INSIDE, _LIKELY, _OUTSIDE))]
     if min((gaps < _LIKELY).sum(), (gaps >= _LIKELY).sum()) > 20:  # GrabCut needs examples of both
         cv2.setRNGSeed(0)
-        cv2.grabCut(grid.image(person.image).astype(np.uint8), labels, None, None, None, 2, cv2.GC_INIT_WITH_MASK)
+        cv2.grabCut(lattice.image(person.image).astype(np.uint8), labels, None, None, None, 2, cv2.GC_INIT_WITH_MASK)
     parts = label(np.isin(labels, kinds[:2]))[0]
-    return grid, blurred(np.isin(parts, parts[gaps < _INSIDE]) & (parts > 0), 0.6)
+    return lattice, blurred(np.isin(parts, parts[gaps < _INSIDE]) & (parts > 0), 0.6)
 
 
 def smooth_fill(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
@@ -41,11 +41,8 @@ def smooth_fill(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
         before = np.maximum.accumulate(np.where(hole, -1, places), axis)
         after = np.flip(np.minimum.accumulate(np.flip(np.where(hole, hole.shape[axis], places), axis), axis), axis)
         for nearest in (before, after):
-            weight = (
-                trust
-                * (nearest == (inside := nearest.clip(0, hole.shape[axis] - 1)))
-                / (abs(nearest - places) + 1e-3) ** 1.5
-            )[..., None]
+            inside = nearest.clip(0, hole.shape[axis] - 1)
+            weight = (trust * (nearest == inside) / (abs(nearest - places) + 1e-3) ** 1.5)[..., None]
             total, weights = total + weight * np.take_along_axis(colours, inside[..., None], axis), weights + weight
     fill = blurred(total / weights, 1.5)
     return np.where(hole[..., None], fill, image)
@@ -53,10 +50,8 @@ def smooth_fill(image: np.ndarray, hole: np.ndarray) -> np.ndarray:
 
 def grain_shifts(hole: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """Shifts along the rows that take the `hole` to background, each with its weights (h, w), for borrowing texture."""
-    shift, left = (
-        int(np.percentile(hole.sum(1)[hole.any(1)], 75)) + 2 if hole.any() else 0,
-        np.ones(hole.shape, np.float32),
-    )
+    shift = int(np.percentile(hole.sum(1)[hole.any(1)], 75)) + 2 if hole.any() else 0
+    left = np.ones(hole.shape, np.float32)
     shifts = []
     for step in (-shift, shift):
         columns = np.arange(hole.shape[1]) + step

@@ -1,4 +1,4 @@
-"""Assembles a photo at its full size from a recipe on the working grid, a strip at a time."""
+"""Assembles a photo at its full size from layers on a lattice, a strip at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from gpa.data.video.decoding import load_opencv
-from gpa.inference.photo.grid import Grid, sample
+from gpa.inference.photo.lattice import Lattice, sample
 
 _STRIP = 64  # rows, which stay in the cache
 
@@ -22,11 +22,11 @@ class Layer:
 
 
 def assemble(
-    photo: np.ndarray, grid: Grid, layers: Sequence[Layer], smooth: np.ndarray, changed: np.ndarray
+    photo: np.ndarray, lattice: Lattice, layers: Sequence[Layer], smooth: np.ndarray, changed: np.ndarray
 ) -> Image.Image:
     """The photo, with the sum of the layers and the `smooth` part (h, w, 3) near the `changed` cells."""
-    cv2, result, (left, top, right, bottom) = load_opencv(), photo.copy(), grid.box
-    step_x, step_y = grid.step
+    cv2, result, (left, top, right, bottom) = load_opencv(), photo.copy(), lattice.box
+    step_x, step_y = lattice.step
 
     for y in range(top, bottom, _STRIP):
         rows = min(_STRIP, bottom - y)
@@ -40,14 +40,11 @@ def assemble(
             return slice(max(left, left + int((used[0] - 1) * step_x)), min(right, left + int((used[-1] + 2) * step_x)))
 
         def enlarged(cells: np.ndarray, part: slice, y: int = y, rows: int = rows) -> np.ndarray:
-            way = [
-                [1 / step_x, 0, (part.start - left + 0.5) / step_x - 0.5],
-                [0, 1 / step_y, (y - top + 0.5) / step_y - 0.5],
-            ]
+            first_x, first_y = (part.start - left + 0.5) / step_x - 0.5, (y - top + 0.5) / step_y - 0.5
+            to_cells = np.array([[1 / step_x, 0, first_x], [0, 1 / step_y, first_y]])
+            size = part.stop - part.start, rows
             flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-            return cv2.warpAffine(
-                cells, np.array(way), (part.stop - part.start, rows), flags=flags, borderMode=cv2.BORDER_REPLICATE
-            )
+            return cv2.warpAffine(cells, to_cells, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
 
         if (whole := columns(changed)).stop <= whole.start:
             continue
@@ -63,8 +60,7 @@ def assemble(
                 places[..., 1] += np.arange(y, y + rows, dtype=np.float32)[:, None]
                 pixels = sample(layer.pixels, places, cubic=True)
             weights = cv2.cvtColor(enlarged(layer.weights, part), cv2.COLOR_GRAY2RGB)
-            total[:, part.start - whole.start : part.stop - whole.start] += cv2.multiply(
-                pixels, weights, dtype=cv2.CV_32F
-            )
+            weighted = cv2.multiply(pixels, weights, dtype=cv2.CV_32F)
+            total[:, part.start - whole.start : part.stop - whole.start] += weighted
         result[y : y + rows, whole] = cv2.convertScaleAbs(cv2.max(total, np.zeros_like(total)))
     return Image.fromarray(result)

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from gpa.data.poses.pose import OTHER_SIDE, Pose
-from gpa.inference.photo.grid import blurred, each_bones_gap, ramp, sample, torso_length
+from gpa.inference.photo.lattice import blurred, each_bones_gap, ramp, sample, torso_length
 from gpa.models.guide.pose_map import PoseMap
 
 _ROUND_TRIP = 0.1, 0.2  # torso lengths by which the way there and back may miss, and must not
@@ -16,7 +16,7 @@ _ARM_BONES, _LEG_BONES = [2, 3, 4, 5], ([6, 7], [8, 9])
 
 
 class Match(NamedTuple):
-    """The map between two poses of a figure, on a grid."""
+    """The map between two poses of a figure, on a lattice."""
 
     there: np.ndarray  # (h, w, 2): where each cell of the new figure lay in the old one
     back: np.ndarray  # the reverse
@@ -31,9 +31,8 @@ def match(before: Pose, after: Pose, mask: np.ndarray) -> Match:
     # A leg that both lack is where each would guess it, and not a mirror image of the other leg.
     guessed = (poses[..., 2] == 0).all(0) & (poses[:, OTHER_SIDE, 2] > 0).all(0)
     guessed &= torch.isin(torch.arange(len(before)), torch.tensor(_LEGS))
-    poses[:, guessed] = F.pad(pose_map.skeleton(poses).points[:, :18] + torch.tensor(centre), (0, 1), value=1)[
-        :, guessed
-    ]
+    completed = F.pad(pose_map.skeleton(poses).points[:, :18] + torch.tensor(centre), (0, 1), value=1)
+    poses[:, guessed] = completed[:, guessed]
 
     def places(pair: torch.Tensor) -> np.ndarray:
         return np.ascontiguousarray(pose_map(pair[:1], pair[1:]).position[0].permute(1, 2, 0).numpy() + centre)

@@ -6,7 +6,7 @@ and its colours are added to that. Where it drew something that the photo does n
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -20,7 +20,7 @@ from gpa.inference.framing import onto
 from gpa.inference.garments import Garment, garment_regions
 from gpa.inference.inputs import Person
 from gpa.inference.photo.background import grain_shifts, person_mask, smooth_fill
-from gpa.inference.photo.grid import Grid, blurred, bone_gaps, moved, ramp, sample, torso_length
+from gpa.inference.photo.lattice import Lattice, blurred, bone_gaps, moved, ramp, sample, torso_length
 from gpa.inference.photo.layers import Layer, assemble
 from gpa.inference.photo.matching import match
 
@@ -29,6 +29,9 @@ _SAME_COLOUR, _OTHER_COLOUR = 25.0, 60.0  # of 255: differences up to which the 
 _MOST_DEPARTURE = 0.25  # torso lengths by which the attention may correct the poses' map
 _HALO = 4  # cells around the mask, where a soft edge or a shadow is
 _GRAIN = 0.8  # how much of the neighbouring background's texture the filled one gets
+_STILL, _MOVED = 0.3, 1.5  # cells of travel up to which a place is kept, and from which it is erased
+_OUTSIDE, _INSIDE = 0.3, 0.65  # values of the mask
+_LIMB_EDGE = 0.04  # torso lengths over which a limb that the model drew fades out
 
 
 @dataclass(frozen=True)
@@ -53,18 +56,20 @@ class Wearer:
             raise UserError(f"{self.person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
         return np.asarray(self.person.image)
 
-    def mask_on(self, grid: Grid) -> np.ndarray:
+    def mask_on(self, lattice: Lattice) -> np.ndarray:
         own, mask = self._mask
-        return sample(mask, own.of_photo(grid.in_photo(grid.cells()))) * _within(grid, own.box)
+        places = lattice.places()
+        covered = ((places >= np.subtract(own.box[:2], 0.5)) & (places <= own.box[2:])).all(2)
+        return sample(mask, own.of_photo(places)) * covered
 
     @cached_property
-    def _mask(self) -> tuple[Grid, np.ndarray]:
+    def _mask(self) -> tuple[Lattice, np.ndarray]:
         return person_mask(self.person)
 
 
 @dataclass(frozen=True)
 class _Figure:
-    """A re-posed figure on the grid: its opacity, and its colours as a layer plus a smooth part."""
+    """A re-posed figure on the lattice: its opacity, and its colours as a layer plus a smooth part."""
 
     alpha: np.ndarray
     layer: Layer
@@ -75,78 +80,87 @@ class _Figure:
 def repose(wearer: Wearer, drawn: Drawn, pose: Pose, garments: Sequence[tuple[Garment, Wearer, Drawn]]) -> Image.Image:
     """The wearer's photo with them in the `pose`, which is in its pixels, and with `garments` from other photos."""
     person = wearer.person
-    grid = Grid.around([person.pose, pose], person.image.size)
-    regions = garment_regions(grid.pose(pose), grid.size) if garments else {}
-    swapped = sum((regions[garment] for garment, *_ in garments), np.zeros(grid.size[::-1], np.float32)).clip(0, 1)
-    own = _move_figure(wearer, grid, drawn, grid, pose)
-    parts = [(1 - swapped, own)]
-    parts += [
-        (regions[name], _move_figure(x, _matching(grid, person.pose, x.person.pose), y, grid, pose))
-        for name, x, y in garments
-    ]
+    lattice = Lattice.around([person.pose, pose], person.image.size)
+    regions = garment_regions(lattice.pose(pose), lattice.size) if garments else {}
+    swapped = sum((regions[garment] for garment, *_ in garments), np.zeros(lattice.size[::-1], np.float32)).clip(0, 1)
+    own = _move_figure(wearer, lattice, drawn, lattice, pose)
+    figures = [(1 - swapped, own)]
+    for garment, donor, donor_drawn in garments:
+        donor_lattice = _matching(lattice, person.pose, donor.person.pose)
+        figures.append((regions[garment], _move_figure(donor, donor_lattice, donor_drawn, lattice, pose)))
 
     # What has not moved stays as it is, its soft edges included.
-    hole = binary_dilation(wearer.mask_on(grid) > 0.2, iterations=_HALO)
-    erased = ramp(blurred(hole, 1.0), 0.05, 0.6) * np.maximum(ramp(blurred(own.travel, 1.0), 0.3, 1.5), swapped)
-    behind, image = 1 - sum(share * x.alpha for share, x in parts), grid.image(person.image)
-    layers = [Layer(wearer.pixels, behind * (1 - erased))]
-    filled = behind * erased
+    hole = binary_dilation(wearer.mask_on(lattice) > 0.2, iterations=_HALO)
+    soft_hole = ramp(blurred(hole, 1.0), 0.05, 0.6)
+    has_moved = ramp(blurred(own.travel, 1.0), _STILL, _MOVED)
+    erased = soft_hole * np.maximum(has_moved, swapped)
+    behind = 1 - sum(share * figure.alpha for share, figure in figures)
+    kept = Layer(wearer.pixels, (behind * (1 - erased)).astype(np.float32))
+    layers, smooth = _fill_background(wearer, lattice, hole, behind * erased)
+    for share, figure in figures:
+        opacity = share * figure.alpha
+        layers.append(replace(figure.layer, weights=(opacity * figure.layer.weights).astype(np.float32)))
+        smooth += opacity[..., None] * figure.smooth
+    return assemble(wearer.pixels, lattice, [kept, *layers], smooth.astype(np.float32), changed=kept.weights < 1)
+
+
+def _fill_background(
+    wearer: Wearer, lattice: Lattice, hole: np.ndarray, opacity: np.ndarray
+) -> tuple[list[Layer], np.ndarray]:
+    """The background in the `hole`: layers that lend it the grain from either side, and its smooth colours."""
+    image = lattice.image(wearer.person.image)
     plain = blurred(image, 1.5)
     contrast = blurred(abs(image - plain).mean(2), 2.0) + 0.5
     fill = smooth_fill(np.dstack([image, contrast]), hole)
-    smooth = filled[..., None] * fill[..., :3]
+    layers, smooth = [], opacity[..., None] * fill[..., :3]
     for shift, share in grain_shifts(hole):
-        offsets = np.broadcast_to(np.array([round(shift * grid.step[0]), 0], np.float32), (*hole.shape, 2)).copy()
-        borrowed = grid.cells() + offsets / grid.step
+        offsets = np.full((*hole.shape, 2), (round(shift * lattice.step[0]), 0), np.float32)
+        borrowed = lattice.cells() + offsets / lattice.step
         muted = (fill[..., 3] / sample(contrast, borrowed)).clip(max=1) ** 2  # or a wheel would show on the asphalt
-        layers.append(Layer(wearer.pixels, _GRAIN * filled * share * muted, offsets))
-        smooth -= layers[-1].weights[..., None] * sample(plain, borrowed)
-    for share, figure in parts:
-        layers.append(Layer(figure.layer.pixels, share * figure.alpha * figure.layer.weights, figure.layer.offsets))
-        smooth += (share * figure.alpha)[..., None] * figure.smooth
-    layers = [Layer(x.pixels, x.weights.astype(np.float32), x.offsets) for x in layers]
-    return assemble(wearer.pixels, grid, layers, smooth.astype(np.float32), layers[0].weights < 1)
+        weights = (_GRAIN * opacity * share * muted).astype(np.float32)
+        layers.append(Layer(wearer.pixels, weights, offsets))
+        smooth -= weights[..., None] * sample(plain, borrowed)
+    return layers, smooth
 
 
-def _move_figure(wearer: Wearer, own_grid: Grid, drawn: Drawn, grid: Grid, pose: Pose) -> _Figure:
-    """The wearer, who lies on `own_grid` of their photo, in the `pose` on `grid`."""
-    before, after, still = own_grid.pose(wearer.person.pose), grid.pose(pose), wearer.still
-    cells, unit = grid.cells(), torso_length(after)
-    mask, on_canvas = wearer.mask_on(own_grid), moved(grid.in_photo(cells), drawn.placement)
-    there, back, shown, crossed = match(before, after, mask)
+def _move_figure(wearer: Wearer, own_lattice: Lattice, drawn: Drawn, lattice: Lattice, pose: Pose) -> _Figure:
+    """The wearer, who lies on `own_lattice` of their photo, in the `pose` on `lattice`."""
+    still, mask, after = wearer.still, wearer.mask_on(own_lattice), lattice.pose(pose)
+    there, back, shown, crossed = match(own_lattice.pose(wearer.person.pose), after, mask)
+    trusted = 1 - crossed[..., None]  # where limbs meet, the model's drawing is not
+    on_canvas = moved(lattice.places(), drawn.placement)
 
-    places = own_grid.in_photo(there)
+    # Where each cell is fetched in the photo: by the poses' map, corrected by the attention.
+    places = own_lattice.in_photo(there)
     if drawn.positions is not None and still.positions is not None:
+        torso = torso_length(after)
         expected = moved(places, still.placement)
-        departure = moved(
-            expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected), still.placement.back()
-        )
-        departure = blurred((departure - places) / own_grid.step, unit / 6) * (1 - crossed[..., None])
-        length = np.linalg.norm(departure, axis=2, keepdims=True) / unit
-        places = own_grid.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
-    shown *= (abs(places + 0.5 - np.divide(wearer.person.image.size, 2)) <= np.divide(wearer.person.image.size, 2)).all(
-        2
-    )
+        attended = expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected)
+        departure = (moved(attended, still.placement.back()) - places) / own_lattice.step
+        departure = blurred(departure, torso / 6) * trusted
+        length = np.linalg.norm(departure, axis=2, keepdims=True) / torso
+        places = own_lattice.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
+    half_size = np.divide(wearer.person.image.size, 2)
+    shown *= (abs(places + 0.5 - half_size) <= half_size).all(2)
 
+    # Its colour: the photo's plus the model's change where the model copied, and the model's own where it drew.
     colours = sample(drawn.pixels, on_canvas, cubic=True)
-    change = colours - sample(still.pixels, moved(places, still.placement), cubic=True)
-    change *= 1 - crossed[..., None]
+    colours_before = sample(still.pixels, moved(places, still.placement), cubic=True)
+    change = (colours - colours_before) * trusted
     copied = shown * ramp(blurred(abs(change).max(2), 1.0), _OTHER_COLOUR, _SAME_COLOUR)
-    carried = ramp(sample(mask, own_grid.of_photo(places)), 0.3, 0.65)
-    alpha = shown * carried + (1 - shown) * ramp(bone_gaps(after, grid.size), 0.04, 0.0)
     smooth = copied[..., None] * change + (1 - copied[..., None]) * colours
-    return _Figure(
-        alpha, Layer(wearer.pixels, copied, places - grid.in_photo(cells)), smooth, np.linalg.norm(back - cells, axis=2)
-    )
+
+    # Its outline: the mask where the photo showed it, and the skeleton's limbs elsewhere.
+    carried_mask = ramp(sample(mask, own_lattice.of_photo(places)), _OUTSIDE, _INSIDE)
+    on_limb = ramp(bone_gaps(after, lattice.size), _LIMB_EDGE, 0.0)
+    alpha = shown * carried_mask + (1 - shown) * on_limb
+    travel = np.linalg.norm(back - lattice.cells(), axis=2)
+    return _Figure(alpha, Layer(wearer.pixels, copied, places - lattice.places()), smooth, travel)
 
 
-def _matching(grid: Grid, pose: Pose, other: Pose) -> Grid:
-    """The grid on another photo, on which its figure `other` has the size and the place that `pose` has on `grid`."""
+def _matching(lattice: Lattice, pose: Pose, other: Pose) -> Lattice:
+    """The lattice on another photo on which its figure, `other`, has the size and place of `pose` on `lattice`."""
     move = onto(pose[None], other[None])
-    (left, top), (right, bottom) = (np.reshape(grid.box, (2, 2)) * move.scale + move.shift).round().astype(int).tolist()
-    return Grid((left, top, max(right, left + 1), max(bottom, top + 1)), grid.size)
-
-
-def _within(grid: Grid, box: tuple[int, ...]) -> np.ndarray:
-    places = grid.in_photo(grid.cells())
-    return np.asarray(((places >= np.subtract(box[:2], 0.5)) & (places <= box[2:])).all(2))
+    corners = np.reshape(lattice.box, (2, 2)) * move.scale + move.shift
+    (left, top), (right, bottom) = corners.round().astype(int).tolist()
+    return Lattice((left, top, max(right, left + 1), max(bottom, top + 1)), lattice.size)

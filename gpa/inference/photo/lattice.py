@@ -1,4 +1,4 @@
-"""The working grid: a coarse lattice over part of a photo, on which masks and maps are made."""
+"""A coarse lattice over part of a photo, on which masks and maps are made."""
 
 from dataclasses import dataclass
 
@@ -11,21 +11,21 @@ from gpa.data.poses.pose import Pose
 from gpa.data.video.decoding import load_opencv
 from gpa.models.guide.bones import Skeleton
 
-_TORSO_CELLS = 56  # of the grid, along the figure's torso
+_TORSO_CELLS = 56  # of the lattice, along the figure's torso
 _MOST_CELLS = 160_000
 _REACH = 1.0  # torso lengths beyond the joints, for hair, skirts and bags
 
 
 @dataclass(frozen=True)
-class Grid:
+class Lattice:
     """`size` cells over a `box` of a photo, which may reach outside it."""
 
     box: Box
     size: Size
 
     @staticmethod
-    def around(poses: list[Pose], photo_size: Size) -> "Grid":
-        """A grid over the part of a photo that these figures take."""
+    def around(poses: list[Pose], photo_size: Size) -> "Lattice":
+        """A lattice over the part of a photo that these figures take."""
         points, unit = np.concatenate([x[x[:, 2] > 0, :2] for x in poses]), torso_length(poses[0])
         low, high = points.min(0) - _REACH * unit, points.max(0) + _REACH * unit
         if not all(x[[10, 13], 2].all() for x in poses):  # legs that the pose lacks may yet be in the photo
@@ -34,7 +34,7 @@ class Grid:
         high = np.clip(np.ceil(high), low + 1, photo_size).astype(int)
         step = max(unit / _TORSO_CELLS, np.sqrt(np.prod(high - low) / _MOST_CELLS))
         width, height = np.maximum(8, (high - low) / step).round().astype(int).tolist()
-        return Grid((int(low[0]), int(low[1]), int(high[0]), int(high[1])), (width, height))
+        return Lattice((int(low[0]), int(low[1]), int(high[0]), int(high[1])), (width, height))
 
     @property
     def step(self) -> np.ndarray:
@@ -44,6 +44,10 @@ class Grid:
     def cells(self) -> np.ndarray:
         """Each cell's own x and y, (h, w, 2)."""
         return np.indices(self.size[::-1], np.float32)[::-1].transpose(1, 2, 0).copy()
+
+    def places(self) -> np.ndarray:
+        """Each cell's x and y in the photo, (h, w, 2)."""
+        return self.in_photo(self.cells())
 
     def in_photo(self, cells: np.ndarray) -> np.ndarray:
         return moved(cells, self._placement.back())
@@ -55,9 +59,9 @@ class Grid:
         return self._placement.pose(pose)
 
     def image(self, photo: Image.Image) -> np.ndarray:
-        """The photo on the grid, as float32 (h, w, 3)."""
+        """The photo on the lattice, as float32 (h, w, 3)."""
         factor = max(1, int(self.step.min()))
-        return sample(np.asarray(photo.reduce(factor), np.float32), (self.in_photo(self.cells()) + 0.5) / factor - 0.5)
+        return sample(np.asarray(photo.reduce(factor), np.float32), (self.places() + 0.5) / factor - 0.5)
 
     @property
     def _placement(self) -> Placement:
@@ -67,9 +71,8 @@ class Grid:
 def moved(points: np.ndarray, placement: Placement) -> np.ndarray:
     """Points (..., 2) of a placement's image, on its canvas."""
     box, canvas = np.reshape(placement.box, (2, 2)), np.reshape(placement.canvas_box, (2, 2))
-    return ((points + 0.5 - box[0]) * ((canvas[1] - canvas[0]) / (box[1] - box[0])) + canvas[0] - 0.5).astype(
-        np.float32
-    )
+    zoom = (canvas[1] - canvas[0]) / (box[1] - box[0])
+    return ((points + 0.5 - box[0]) * zoom + canvas[0] - 0.5).astype(np.float32)
 
 
 def sample(values: np.ndarray, points: np.ndarray, cubic: bool = False) -> np.ndarray:
