@@ -17,6 +17,8 @@ from gpa.data.sampling import stable_hash
 
 MAX_PAIRS_PER_GROUP = 100
 TEST_PAIRS = 10_000
+SPLIT_FOLDERS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
+SPLIT_FOLDERS |= dict.fromkeys(("val", "valid", "validation"), "val")
 
 
 class Split(ABC):

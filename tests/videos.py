@@ -1,7 +1,10 @@
 """Clips of a synthetic figure that moves, with COCO-17 results."""
 
 import json
+import struct
+from fractions import Fraction
 
+import av
 import numpy as np
 
 from gpa.data.figures.drawing import Outfit, draw_figure, random_joints
@@ -26,3 +29,32 @@ def write_clip(path, seed=0, frames=8, absent=(), bystander=False):
     writer.release()
     path.with_suffix(".json").write_text(json.dumps(results))
     return outfit
+
+
+_RNG = np.random.default_rng(3)
+JOINTS = np.linspace(random_joints(_RNG, (64, 96)), random_joints(_RNG, (64, 96)) + (32, 0), 30)
+FRAMES = [np.asarray(draw_figure(Outfit.random(np.random.default_rng(1)), joints, (96, 96))) for joints in JOINTS]
+"""One second of a figure that walks to the right, with its `JOINTS`."""
+
+
+def write_video(path, frames=FRAMES, matrix=(1, 0, 0, 1), pixel_aspect=1, quality=12):
+    """An MP4 of 30 frames a second. By ISO 14496-12, `matrix` (a, b, c, d) shows (x, y) at (ax + cy, bx + dy)."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(str(path), "w") as movie:
+        stream = movie.add_stream("libx264", 30, {"crf": str(quality), "preset": "ultrafast"})
+        stream.height, stream.width = frames[0].shape[:2]
+        stream.codec_context.sample_aspect_ratio = Fraction(pixel_aspect)
+        for frame in frames:
+            movie.mux(stream.encode(av.VideoFrame.from_ndarray(np.ascontiguousarray(frame))))
+        movie.mux(stream.encode())
+    content, (a, b, c, d) = bytearray(path.read_bytes()), np.multiply(matrix, 1 << 16).tolist()
+    struct.pack_into(">5i", content, content.rindex(b"tkhd") + 44, a, b, 0, c, d)
+    path.write_bytes(content)
+    return path
+
+
+def write_results(path, joints):
+    """COCO-17 results, from points (18, 2) by frame number."""
+    rows = {n: np.column_stack([points[TO_COCO_17], np.ones(17)]).ravel().tolist() for n, points in joints.items()}
+    path.write_text(json.dumps([{"image_id": f"{n}.jpg", "keypoints": row} for n, row in rows.items()]))
+    return path

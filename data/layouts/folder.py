@@ -19,13 +19,11 @@ from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import Pose, make_pose
 from gpa.data.problems import Problem
 from gpa.data.sampling import spread
-from gpa.data.splits import TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test
+from gpa.data.splits import SPLIT_FOLDERS, TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test
 from gpa.errors import UserError
 
 TEST_SHARE = 0.1
 _PHOTO_FOLDERS = ("image", "images", "img", "imgs", "photo", "photos")
-_SPLIT_FOLDERS = {"train": "train", "training": "train", "test": "test", "testing": "test"}
-_SPLIT_FOLDERS |= dict.fromkeys(("val", "valid", "validation"), "val")
 _POSE_NAME = re.compile(
     r"(.+?)(?:\.(?:jpe?g|png|webp|heic|avif))?(?:[_.-](?:keypoints|pose|openpose|candidate))?\.(json|txt|npy)"
 )
@@ -243,8 +241,8 @@ def _split_and_outfit(image: str, pose: str, several: bool) -> tuple[str, str]:
     `several` says that the keypoints' folder serves several folders of photos.
     """
     folder, pose_folder = _parts(image)[0], _parts(pose)[0]
-    split = next((_SPLIT_FOLDERS[part] for part in folder if part in _SPLIT_FOLDERS), "")
-    outfit = [part for part in folder if part not in (*_SPLIT_FOLDERS, *_PHOTO_FOLDERS)]
+    split = next((SPLIT_FOLDERS[part] for part in folder if part in SPLIT_FOLDERS), "")
+    outfit = [part for part in folder if part not in (*SPLIT_FOLDERS, *_PHOTO_FOLDERS)]
     if not set(folder) & set(_PHOTO_FOLDERS) and len(folder) == len(pose_folder) and not several:
         # The part that differs from the keypoints' folder holds all the photos.
         outfit = [part for part in outfit if part in pose_folder]

@@ -3,36 +3,36 @@
 import hashlib
 import io
 import logging
+import os
 import re
-from collections import Counter
+import threading
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
-from PIL import Image
 from tqdm import tqdm
 
 from gpa.data.canvas import Placement, Size
-from gpa.data.files import list_files
-from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
+from gpa.data.files import list_files, read_bytes
 from gpa.data.poses.files import is_keypoint_name
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import Pose
-from gpa.data.splits import choose_outfits, count_for_test
+from gpa.data.splits import SPLIT_FOLDERS, choose_outfits, count_for_test
 from gpa.data.video import store
+from gpa.data.video.alignment import KeypointOptions, align
 from gpa.data.video.cropping import steady_boxes
-from gpa.data.video.decoding import VIDEO_SUFFIXES, load_opencv, read_frames
-from gpa.data.video.keypoints import FindPeople, NoKeypoints, detect_sequence, find_keypoints, follow, read_sequence
+from gpa.data.video.decoding import VIDEO_SUFFIXES, Video
+from gpa.data.video.keypoints import FindPeople, detect_figure, find_keypoints
 from gpa.errors import UserError, first_line
-from gpa.storage import CannotWrite, locked
+from gpa.output_folder import OutputFolder
+from gpa.storage import CannotWrite, locked, writing
 
 _JPEG_QUALITY = 92
 _SAMPLED_BYTES = 1 << 16
+_SAVING = threading.Lock()  # copies of one video share a clip
 _log = logging.getLogger(__name__)
 
 
@@ -42,8 +42,7 @@ class ImportOptions:
 
     size: Size
     keypoints: Path | None
-    order: Order
-    min_confidence: float
+    reading: KeypointOptions
     split_by: Literal["auto", "video", "person"]
     person: re.Pattern
     test_share: float
@@ -62,23 +61,16 @@ class Imported:
 
 def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> tuple[list[Imported], list[str]]:
     """Add videos, or folders of them, to the dataset in `root`. Returns the clips, and why the others failed."""
-    load_opencv()
-    videos = _find_videos(paths)
+    splits = _named_splits(paths, _find_videos(paths))
+    videos = list(splits)
     people, stems = _people(videos, options), Counter(video.stem for video in videos)
-    _log.info("Splitting by %s.", "person" if people else "video")
+    _log.info("Splitting by %s.", "folder" if any(splits.values()) else "person" if people else "video")
     with locked(root, f"-o {root}"):
-        known = (root / store.INDEX_NAME).is_file()
-        index = store.read_index(root) if known else store.Index(options.size, False, [])
-        if index.size != options.size:
-            raise UserError(
-                f"{root}: its clips are {index.size[1]}x{index.size[0]}. Use that --size, or another folder."
-            )
-        if not known:
-            store.write_index(root, index)
+        outputs, index = _open_dataset(root, options.size)
 
         def attempt(video: Path) -> Imported | str:
             try:
-                return _import_clip(video, root, _own_keypoints(video, options, stems))
+                return _import_clip(video, _own_keypoints(video, options.keypoints, stems), outputs, options)
             except CannotWrite:
                 raise  # a full disk is no fault of this clip
             except UserError as error:
@@ -98,8 +90,28 @@ def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> 
                         _log.warning("bad clip: %s", result)
         finally:
             pool.shutdown(cancel_futures=True)
-        store.write_index(root, store.Index(options.size, True, _assign(index.clips, done, people, options.test_share)))
+        clips = _assign(root, index.clips, done, people, splits, options.test_share)
+        replaced = [store.clip_path(root, name) for name in {x.name for x in index.clips} - {x.name for x in clips}]
+        outputs.check(*replaced)
+        store.write_index(root, store.Index(options.size, True, clips))
+        for path in replaced:
+            _log.info("%s is replaced by its video's new version.", path.stem)
+            with writing(path):
+                path.unlink(missing_ok=True)
     return done, failures
+
+
+def _open_dataset(root: Path, size: Size) -> tuple[OutputFolder, store.Index]:
+    """The dataset in `root`, or else a new one, which is marked as incomplete."""
+    if not (path := root / store.INDEX_NAME).is_file():
+        store.write_index(root, store.Index(size, False, []))
+    outputs = OutputFolder(root, store.KIND)
+    if (index := store.read_index(root)).size != size:
+        raise UserError(f"{root}: its clips are {index.size[1]}x{index.size[0]}. Use that --size, or another folder.")
+    if path not in outputs.earlier():  # it was copied without its manifest, or an earlier release wrote it
+        outputs.record(path, *filter(Path.is_file, (store.clip_path(root, clip.name) for clip in index.clips)))
+    outputs.check(path)
+    return outputs, index
 
 
 def _find_videos(paths: Sequence[Path]) -> list[Path]:
@@ -119,6 +131,17 @@ def _find_videos(paths: Sequence[Path]) -> list[Path]:
     return videos
 
 
+def _named_splits(paths: Sequence[Path], videos: list[Path]) -> dict[Path, str]:
+    """Each video to import, with the split that a folder names, from the one that holds all `paths` down; or ""."""
+    top = Path(os.path.commonpath([(path if path.is_dir() else path.parent).absolute() for path in paths])).parent
+    folders = {video: reversed(video.absolute().parent.relative_to(top).parts) for video in videos}
+    splits = {video: next(filter(None, (SPLIT_FOLDERS.get(x.lower()) for x in folders[video])), "") for video in videos}
+    if {"val", "test"} <= set(splits.values()):
+        _log.warning("warning: the validation folder is not used: validation is held out of the training split.")
+        return {video: split for video, split in splits.items() if split != "val"}
+    return {video: "test" if split == "val" else split for video, split in splits.items()}
+
+
 def _people(videos: list[Path], options: ImportOptions) -> dict[Path, str]:
     """Who is in each video; empty if the splits are by video."""
     signers = all(re.match(r"signer\d+_", video.name) for video in videos)
@@ -134,112 +157,101 @@ def _people(videos: list[Path], options: ImportOptions) -> dict[Path, str]:
     return people
 
 
-def _own_keypoints(video: Path, options: ImportOptions, stems: Counter[str]) -> ImportOptions:
-    """The options with this video's keypoint folder. That may repeat its subfolders, and must for namesakes."""
-    if not options.keypoints:
-        return options
-    for depth in range(len(folders := video.absolute().parent.parts) - 1, 0, -1):
-        if (folder := options.keypoints.joinpath(*folders[-depth:])).is_dir() and folder.name != video.stem:
-            return replace(options, keypoints=folder)
-    if stems[video.stem] > 1:
-        raise UserError(
-            f"{video}: another video has its name. Put its keypoints into {options.keypoints / folders[-1]}."
-        )
-    return options
+def _own_keypoints(video: Path, folder: Path | None, stems: Counter[str]) -> list[Path]:
+    """This video's keypoint files. A `folder` of them may repeat the videos' subfolders, and must for namesakes."""
+    if not folder:
+        return find_keypoints(video, None)
+    parts = video.absolute().parent.parts
+    repeated = (folder.joinpath(*parts[start:]) for start in range(1, len(parts)))
+    own = next((x for x in repeated if x.is_dir() and x.name != video.stem), None)
+    if not own and stems[video.stem] > 1:
+        raise UserError(f"{video}: another video has its name. Put its keypoints into {folder / parts[-1]}.")
+    if not (files := find_keypoints(video, own or folder) if folder.is_dir() else []):
+        raise UserError(f"{video}: it has no keypoints in {own or folder}. Add {video.stem}.json there.")
+    return files
 
 
-def _import_clip(video: Path, root: Path, options: ImportOptions) -> Imported:
-    try:
-        keypoints = find_keypoints(video, options.keypoints)
-    except NoKeypoints:
-        if options.keypoints:
-            raise
-        keypoints = []
+def _import_clip(source: Path, keypoints: list[Path], outputs: OutputFolder, options: ImportOptions) -> Imported:
     # The content is in the name, so equal names in different folders do not clash, and videos may be moved.
-    name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', video.stem)[:80]}-{_fingerprint(video)}"
-    path = store.clip_path(root, name)
-    recipe: list[str | float] = [len(keypoints), *map(_fingerprint, keypoints[:1] + keypoints[-1:]), options.order]
-    recipe += [options.min_confidence, *options.size]
+    name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', source.stem)[:80]}-{_fingerprint(source)}"
+    path, recipe = (
+        store.clip_path(outputs.folder, name),
+        hashlib.sha256(b"%a" % [astuple(options.reading), options.size]),
+    )
+    for file in keypoints:
+        recipe.update(os.fsencode(file.name) + read_bytes(file))
     with suppress(UserError, KeyError):
-        if (about := store.CLIP.describe(path))["recipe"] == recipe:
-            return Imported(video, name, about["frames"], about["left_out"], reused=True)
+        if (about := store.CLIP.describe(path))["recipe"] == recipe.hexdigest():
+            return Imported(source, name, about["frames"], about["left_out"], reused=True)
 
-    frames = read_frames(video)
-    first = next(frames)
-    size = first.shape[1], first.shape[0]
-    people = (
-        read_sequence(keypoints, size, options.order, least=options.min_confidence)
-        if keypoints
-        else detect_sequence(video, options.find_people)
-    )
-    origin = keypoints[0] if keypoints else video
-    poses = follow(people, options.min_confidence)
-    if min(people, default=0) == 1:
-        if max(people) == sum(1 for _ in read_frames(video)):
-            poses = {number - 1: pose for number, pose in poses.items()}  # they count from 1
-        else:
-            _log.warning("warning: %s: its first frame number is 1. They are taken to count from 0.", origin)
-    _check_poses(video, origin, poses, size)
-    boxes = dict(
-        zip(poses, steady_boxes(np.stack(list(poses.values())), size, options.size[0] / options.size[1]), strict=True)
-    )
-
-    jpegs, cropped, count = [], [], 0
-    for count, frame in enumerate(chain([first], frames), 1):
-        if count - 1 in poses:
-            placement = Placement(size, boxes[count - 1], options.size, (0, 0, *options.size))
-            placement.image(Image.fromarray(frame)).save(jpeg := io.BytesIO(), "JPEG", quality=_JPEG_QUALITY)
-            jpegs.append(jpeg.getvalue())
-            cropped.append(placement.pose(poses[count - 1]))
-    if len(jpegs) < len(poses):
+    video = Video.scan(source)
+    if keypoints:
+        poses = align(video, keypoints, options.reading)
+    else:
+        poses = detect_figure(video, options.find_people, options.reading.min_confidence)
+    if len(poses) < 2:
         raise UserError(
-            f"{video}: it has {count} frames, and its keypoints go up to frame {max(poses)}. The video is cut off, or "
-            f"{origin.name} belongs to another."
+            f"{source}: {len(poses)} of its frames show a figure, and a clip needs 2. Check its keypoints and "
+            "--min-confidence."
         )
-    about = {"video": video.name, "recipe": recipe, "frames": len(jpegs), "left_out": count - len(jpegs)}
-    store.save_clip(path, jpegs, np.stack(cropped), list(poses), about)
-    return Imported(video, name, len(jpegs), count - len(jpegs), reused=False)
-
-
-def _check_poses(video: Path, file: Path, poses: dict[int, Pose], size: Size) -> None:
-    if not 2 <= len(poses) <= store.MAX_FRAMES:
-        raise UserError(
-            f"{video}: {len(poses):,} of its frames show a figure, and a clip needs 2 to {store.MAX_FRAMES:,}. "
-            f"Check {file.name} and --min-confidence, or cut a long video into parts."
-        )
-    joints = np.concatenate([pose[pose[:, 2] > 0, :2] for pose in poses.values()])
-    if ((joints >= 0) & (joints <= size)).all(1).mean() < 0.5 or (abs(joints) > 4 * max(size)).mean() > 0.001:
-        raise UserError(
-            f"{file}: its joints lie outside the {size[0]} × {size[1]} px of {video.name}. Detect them again."
-        )
-    if np.mean([looks_scrambled(pose) for pose in poses.values()]) > 0.5:
-        _log.warning("warning: %s: %s", file, IMPLAUSIBLE)
+    boxes = steady_boxes(np.stack(list(poses.values())), video.size, options.size[0] / options.size[1])
+    frames = (frame for number, frame in enumerate(video.frames()) if number in poses)
+    jpegs, cropped = [], []
+    for frame, box, pose in zip(frames, boxes, poses.values(), strict=True):
+        placement = Placement(video.size, box, options.size, (0, 0, *options.size))
+        placement.image(frame).save(jpeg := io.BytesIO(), "JPEG", quality=_JPEG_QUALITY)
+        jpegs.append(jpeg.getvalue())
+        cropped.append(placement.pose(pose))
+    left_out = len(video.times) - len(poses)
+    about = {"video": source.name, "recipe": recipe.hexdigest(), "frames": len(poses), "left_out": left_out}
+    with _SAVING, outputs.writing(path):
+        store.save_clip(path, jpegs, np.stack(cropped), list(poses), about)
+    return Imported(source, name, len(poses), left_out, reused=False)
 
 
 def _fingerprint(path: Path) -> str:
-    """A hash of all of a keypoint file, and of a video's size and both its ends."""
+    """A hash of a video's size and both its ends."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        if path.suffix.lower() == ".json":
-            return hashlib.file_digest(file, "sha256").hexdigest()[:8]
         digest = hashlib.sha256(b"%d" % size + file.read(_SAMPLED_BYTES))
         file.seek(max(0, size - _SAMPLED_BYTES))
         digest.update(file.read(_SAMPLED_BYTES))
     return digest.hexdigest()[:8]
 
 
-def _assign(old: list[store.Clip], new: list[Imported], people: dict[Path, str], share: float) -> list[store.Clip]:
-    """Clips and people keep the split that they have. New ones fill the test split up to its share."""
-    outfits = {clip.name: people.get(clip.video, clip.name) for clip in new} | {clip.name: clip.outfit for clip in old}
-    if kept := sum(outfits[clip.name] != people.get(clip.video, clip.name) for clip in new):
-        _log.warning(
-            "warning: %d clips keep the split of their first import. To split anew, delete %s.", kept, store.INDEX_NAME
-        )
-    frames = {clip.name: clip.frames for clip in old} | {clip.name: clip.frames for clip in new}
-    tested = {clip.outfit for clip in old if clip.split == "test"}
-    wanted = max(0, count_for_test(len(set(outfits.values())), share) - len(tested))
-    tested |= choose_outfits(set(outfits.values()) - {clip.outfit for clip in old}, wanted)
-    return [
-        store.Clip(name, outfit, "test" if outfit in tested else "train", frames[name])
-        for name, outfit in sorted(outfits.items())
-    ]
+def _assign(
+    root: Path,
+    old: list[store.Clip],
+    new: list[Imported],
+    people: dict[Path, str],
+    named: dict[Path, str],
+    share: float,
+) -> list[store.Clip]:
+    """The dataset's clips. A video's new version replaces its clip, and the folders' `named` splits hold.
+
+    Otherwise clips and people keep the split that they have, and new ones fill the test split up to its share.
+    """
+    clips, by_source = {clip.name: clip for clip in old}, {clip.source: clip for clip in old}
+    # A namesake of a clip whose video is gone may be the same footage. Both stay, in one split.
+    orphans = {x.name[:-9]: x for x in old if not (x.source and (root.resolve() / x.source).exists())}
+    splits: dict[str, str] = {clip.name: clip.split for clip in old}
+    votes: dict[str, set[str]] = defaultdict(set)  # the splits that each outfit's clips have had
+    for clip in new:
+        source = os.path.relpath(clip.video.parent.resolve() / clip.video.name, root.resolve())
+        before = clips.get(clip.name) or by_source.get(source) or orphans.get(clip.name[:-9])
+        if (stale := by_source.get(source)) and stale.name in clips and clips[stale.name].source == source:
+            del clips[stale.name]
+        outfit = people.get(clip.video) or (before.outfit if before else clip.name)
+        clips[clip.name] = store.Clip(clip.name, outfit, "train", clip.frames, source)
+        votes[outfit] |= {splits[before.name]} if before and before.name in splits else set()
+    for clip in old:
+        votes[clip.outfit].add(clip.split)
+    outfits = {clip.outfit for clip in clips.values()}
+    tested = {outfit for outfit in outfits if votes[outfit] == {"test"}}
+    wanted = 0 if any(named.values()) else max(0, count_for_test(len(outfits), share) - len(tested))
+    tested |= choose_outfits({outfit for outfit in outfits if not votes[outfit]}, wanted)
+    for clip in new:
+        splits[clip.name] = "test" if clips[clip.name].outfit in tested else "train"
+    for split in ("train", "test"):  # a video that lies in both folders is not trained on
+        splits |= {clip.name: split for clip in new if named[clip.video] == split}
+    return [replace(clips[name], split="test" if splits[name] == "test" else "train") for name in sorted(clips)]

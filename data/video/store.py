@@ -17,15 +17,15 @@ from gpa.data.canvas import Size
 from gpa.data.files import read_versioned
 from gpa.data.photos import Photo
 from gpa.data.poses.pose import Pose
+from gpa.data.video.decoding import MAX_FRAMES
 from gpa.errors import UserError, first_line
 from gpa.formats import Format
 from gpa.options import validate
-from gpa.storage import write_text
+from gpa.output_folder import OutputFolder
 
-INDEX_NAME, INDEX_VERSION = "gpa-video.json", 1
-CLIPS_NAME = "clips"
+INDEX_NAME, INDEX_VERSION = "gpa-video.json", 2  # 2 added the clips' sources
+CLIPS_NAME, KIND = "clips", "dataset"
 CLIP = Format("clip", version=1)
-MAX_FRAMES = 200_000  # in one clip
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +34,7 @@ class Clip:
     outfit: str  # what no two splits share: the person, or the video
     split: Literal["train", "test"]
     frames: Annotated[int, Field(ge=2, le=MAX_FRAMES)]
+    source: str | None = None  # its video's path from the dataset's folder
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def read_index(root: Path) -> Index:
 
 
 def write_index(root: Path, index: Index) -> None:
-    write_text(root / INDEX_NAME, json.dumps({"format_version": INDEX_VERSION, **asdict(index)}))
+    OutputFolder(root, KIND).write(root / INDEX_NAME, json.dumps({"format_version": INDEX_VERSION, **asdict(index)}))
 
 
 def clip_path(root: Path, name: str) -> Path:

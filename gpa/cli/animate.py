@@ -9,12 +9,12 @@ from tqdm import tqdm
 
 from gpa.cli.arguments import number
 from gpa.cli.console import console
-from gpa.cli.posing import add_height_option, open_model, open_sources, posing_parser, resized
-from gpa.errors import UserError
+from gpa.cli.data import add_keypoint_options, keypoint_options
+from gpa.cli.posing import add_height_option, inputs_of, open_model, open_sources, posing_parser, resized
 from gpa.inference.movies import movie_writer
-from gpa.inference.sequences import followed, read_motion, steady
+from gpa.inference.sequences import RATE, followed, read_motion, steady
+from gpa.output_folder import output_file
 
-_RATE = 25.0
 _MAX_HEIGHT = 2160
 _LINE = "Drawn {n} of {total} frames; {remaining} left\n"
 
@@ -24,18 +24,24 @@ def main() -> None:
     parser.add_argument(
         "--poses", type=Path, required=True, help="a video, a keypoint file, or a folder of one a frame"
     )
-    parser.add_argument("--fps", type=number(float, 0.1, 240), help="by default the video's, or 25")
+    parser.add_argument("--fps", type=number(float, 0.1, 240), help="of the result; by default the video's, or 25")
     parser.add_argument("--smooth", type=number(float, 0, 100), default=1.0, help="σ over time, in frames (1)")
     parser.add_argument("--max-gap", type=number(int, 0, 10000), default=10, help="frames to bridge (10)")
     add_height_option(parser)
+    add_keypoint_options(parser)
     arguments = parser.parse_args()
     with console():
-        if arguments.out.resolve() == arguments.poses.resolve():
-            raise UserError(f"-o {arguments.out} would overwrite the motion. Choose another name.")
-        movie_writer(arguments.out, _RATE)
+        movie_writer(arguments.out, RATE)
+        outputs = output_file(arguments.out, "movie", inputs_of(arguments))
         model = open_model(arguments)
         sources = open_sources(model, arguments)
-        poses, size, rate = read_motion(arguments.poses, sources.people[0].image.size, arguments.order, model.detector)
+        poses, size, rate = read_motion(
+            arguments.poses,
+            sources.people[0].image.size,
+            keypoint_options(arguments),
+            model.detector.people,
+            arguments.fps,
+        )
         poses = steady(poses, arguments.max_gap, arguments.smooth)
         targets = model.place(
             sources,
@@ -45,12 +51,13 @@ def main() -> None:
         )
         height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)
         frames = (resized(model.render(sources, targets, pose), height) for pose in targets.poses)
-        write = movie_writer(arguments.out, arguments.fps or rate or _RATE)
+        write = movie_writer(arguments.out, rate)
         # Without a terminal, a line now and then; and SIGTERM unwinds, so that the unfinished file is removed.
         rarely: dict[str, Any] = {} if sys.stderr.isatty() else {"mininterval": 20, "delay": 10, "bar_format": _LINE}
         before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         try:
-            write(tqdm(frames, "Drawing", len(poses), leave=False, **rarely))
+            with outputs.writing(arguments.out):
+                write(tqdm(frames, "Drawing", len(poses), leave=False, **rarely))
         finally:
             signal.signal(signal.SIGTERM, before)
         print(f"Wrote {len(poses)} frames to {arguments.out}")

@@ -25,11 +25,13 @@ from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import Pose
 from gpa.data.problems import Problem
 from gpa.data.sampling import spread
+from gpa.data.video.alignment import KeypointOptions
 from gpa.data.video.importing import ImportOptions, import_videos
 from gpa.data.video.store import read_index
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
+from gpa.output_folder import output_file
 from gpa.plain_text import printable
 from gpa.storage import CannotWrite, save_image
 
@@ -60,6 +62,7 @@ def main() -> None:
     video.add_argument(
         "--workers", type=number(int, 1, 999), default=min(16, os.cpu_count() or 1), help="clips at a time"
     )
+    add_keypoint_options(video)
     add_detector_options(video)
     for command in (check, video):
         command.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
@@ -67,6 +70,23 @@ def main() -> None:
     arguments = parser.parse_args()
     with console():
         sys.exit(arguments.run(arguments))
+
+
+def add_keypoint_options(parser: argparse.ArgumentParser) -> None:
+    """The options that say how keypoints belong to their video."""
+    parser.add_argument("--keypoint-fps", type=number(float, 0.01, 1000), help="the rate at which they were found")
+    parser.add_argument(
+        "--keypoint-frame",
+        type=lambda text: text if text in ("shown", "stored") else _size(text),
+        help="the picture that they were found on: shown, stored (before its rotation) or a copy's HEIGHTxWIDTH",
+    )
+    parser.add_argument("--first-frame", type=number(int, 0, 10**12), help="their number for the video's first frame")
+
+
+def keypoint_options(arguments: argparse.Namespace) -> KeypointOptions:
+    return KeypointOptions(
+        **{name: x for name, x in vars(arguments).items() if name in KeypointOptions.__annotations__}
+    )
 
 
 def _check(arguments: argparse.Namespace) -> int:
@@ -87,7 +107,8 @@ def _check(arguments: argparse.Namespace) -> int:
     shown = [photo for reading in readings.values() for photo in spread(reading.split.photos, 2 * COLUMNS)]
     if shown:
         try:
-            save_image(arguments.sheet, contact_sheet(shown))
+            with output_file(arguments.sheet, "contact sheet").writing(arguments.sheet):
+                save_image(arguments.sheet, contact_sheet(shown))
         except CannotWrite as error:
             problems.append(Problem.of(error, "no contact sheet", arguments.sheet, "warning"))
             shown = []
@@ -136,7 +157,7 @@ def _import_video(arguments: argparse.Namespace) -> int:
         with lock:
             return detector.people(image)
 
-    arguments.find_people = find_people
+    arguments.find_people, arguments.reading = find_people, keypoint_options(arguments)
     options = ImportOptions(**{name: getattr(arguments, name) for name in ImportOptions.__annotations__})
     done, failures = import_videos(arguments.videos, arguments.out, options)
     splits = Counter(clip.split for clip in read_index(arguments.out).clips)

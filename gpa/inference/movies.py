@@ -8,7 +8,7 @@ from pathlib import Path
 
 from PIL import GifImagePlugin, Image
 
-from gpa.errors import UserError, first_line, require
+from gpa.errors import UserError, first_line
 from gpa.marking import NOTICE
 from gpa.storage import replacing
 
@@ -17,8 +17,6 @@ def movie_writer(path: Path, rate: float) -> Callable[[Iterable[Image.Image]], N
     """The function that writes frames to `path`. It says at once if that kind of file cannot be made."""
     if path.suffix.lower() not in (".mp4", ".gif"):
         raise UserError(f"{path}: its kind of animation is unknown. End the name in .mp4 or .gif.")
-    if path.suffix.lower() == ".mp4":
-        require("video", "MP4", "av")
     return partial(_write, path, rate)
 
 
@@ -38,20 +36,32 @@ def _mp4(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Ima
             # Browsers play only 4:2:0, which needs even sides.
             stream.width, stream.height = (side + side % 2 for side in first.size)
             stream.pix_fmt = "yuv420p"
-            for frame in frames:
-                container.mux(stream.encode(av.VideoFrame.from_image(frame)))
+            # Without tags a player guesses, by the picture's size. These say BT.709, limited range, and sRGB's curve.
+            codec = stream.codec_context
+            codec.colorspace, codec.color_primaries, codec.color_range, codec.color_trc = 1, 1, 1, 13
+            for image in frames:
+                frame = av.VideoFrame.from_image(image).reformat(
+                    stream.width, stream.height, "yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG"
+                )
+                container.mux(stream.encode(frame))
             container.mux(stream.encode())
     except av.FFmpegError as error:
         raise OSError(first_line(error)) from error
 
 
 def _gif(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Image]) -> None:
-    """Pillow's own `save` would hold every frame. Delays are in hundredths of a second, and carry their rounding."""
+    """Pillow's own `save` would hold every frame. Delays are in hundredths of a second, and carry their rounding.
+
+    Browsers slow down delays under 2, so above 50 frames a second some frames are dropped.
+    """
+    written = 0
     with path.open("wb") as file:
         file.writelines(GifImagePlugin.getheader(first.quantize(), info={"loop": 0, "comment": NOTICE})[0])
         for number, frame in enumerate(frames):
-            delay = 10 * max(2, round(100 * (number + 1) / rate) - round(100 * number / rate))
-            chunks = GifImagePlugin.getdata(frame.quantize(), duration=delay, include_color_table=True)
+            if (delay := max(2, round(100 * (number + 1) / rate)) - written) < 2:
+                continue
+            written += delay
+            chunks = GifImagePlugin.getdata(frame.quantize(), duration=10 * delay, include_color_table=True)
             file.writelines(chunks)
             chunks.clear()  # Pillow keeps the list until the next garbage collection
         file.write(b";")

@@ -8,85 +8,107 @@ from scipy.ndimage import gaussian_filter1d
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
-from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
-from gpa.data.poses.files import MIN_CONFIDENCE, is_keypoint_name
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import points_of
+from gpa.data.poses.files import is_keypoint_name
+from gpa.data.poses.pose import Pose, points_of
+from gpa.data.video.alignment import KeypointOptions, align
 from gpa.data.video.cropping import smoothed_path
-from gpa.data.video.decoding import VIDEO_SUFFIXES, frame_rate, frame_times, read_frames
-from gpa.data.video.keypoints import NoKeypoints, detect_sequence, find_keypoints, follow, read_sequence
-from gpa.data.video.store import MAX_FRAMES
+from gpa.data.video.decoding import MAX_FRAMES, VIDEO_SUFFIXES, Video
+from gpa.data.video.keypoints import FindPeople, detect_figure, figure_in, find_keypoints, numbered_frames
 from gpa.errors import UserError
-from gpa.inference.detector import Detector
 
+RATE = 25.0  # of keypoints without a video
 _log = logging.getLogger(__name__)
 
 
 def read_motion(
-    path: Path, size: Size, order: Order, detector: Detector
-) -> tuple[np.ndarray, Size | None, float | None]:
-    """Poses (n, 18, 3), some of them empty; and for a video, its size and frame rate. `size` is the source's."""
-    video_size, rate = None, None
-    if path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir():
-        height, width = next(read_frames(path)).shape[:2]
-        video_size, rate = (width, height), frame_rate(path)
-        try:
-            people = read_sequence(find_keypoints(path, None), video_size, order)
-        except NoKeypoints:
-            people = detect_sequence(path, detector.people)
-    else:
-        names = list(filter(is_keypoint_name, list_files(path))) if path.is_dir() else [""]
-        people = read_sequence([path / name for name in names], size, order, own=False)
-    poses = follow(people, MIN_CONFIDENCE)
-    if not poses:
-        raise UserError(f"{path}: none of its frames shows a person. Give a video, or keypoint files, of one.")
-    if np.mean([looks_scrambled(pose) for pose in poses.values()]) > 0.5:
-        _log.warning("warning: %s: %s", path, IMPLAUSIBLE)
-    # Frames that were numbered in steps, such as every fifth, follow each other.
-    numbers = np.array(list(poses)) - min(poses)
-    numbers //= (step := max(1, np.gcd.reduce(np.array(list(people)) - min(people))))
-    if numbers[-1] >= MAX_FRAMES:
-        raise UserError(f"{path}: its frame numbers span more than {MAX_FRAMES:,}. Number the frames from 0.")
-    motion = np.zeros((numbers[-1] + 1, 18, 3), np.float32)
-    motion[numbers] = list(poses.values())
-    if rate:
-        motion = _evenly(motion, frame_times(path)[min(poses) :: step], rate / step)
-    return motion, video_size, rate
+    path: Path, size: Size, options: KeypointOptions, find_people: FindPeople, rate: float | None = None
+) -> tuple[np.ndarray, Size | None, float]:
+    """Poses (n, 18, 3) at an even rate, some of them empty; a video's size; and that rate. `size` is the source's.
 
-
-def _evenly(poses: np.ndarray, times: np.ndarray, rate: float) -> np.ndarray:
-    """The poses at an even `rate`, each as the frame that is on the screen then, if their `times` are not even."""
-    times = times[: len(poses)] - times[:1]
-    if len(times) < len(poses) or (np.diff(times) <= 0).any() or abs(times * rate - np.arange(len(times))).max() < 0.5:
-        return poses
-    ticks = np.arange(min(MAX_FRAMES, round(times[-1] * rate) + 1)) + 0.5
-    return poses[np.searchsorted(times * rate, ticks, "right") - 1]
-
-
-def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:
-    """Bridge each joint's gaps of up to `max_gap` frames, and smooth it over `sigma` frames.
-
-    Through a longer gap a joint stays missing, and a whole figure holds its last pose.
+    A video keeps its length at any `rate`, and so do keypoints whose own rate is given.
     """
+    video = Video.scan(path) if path.suffix.lower() in VIDEO_SUFFIXES and not path.is_dir() else None
+    if video is None:
+        motion, own_rate = _from_files(path, size, options), options.keypoint_fps or rate or RATE
+        duration = len(motion) / own_rate
+    else:
+        files = find_keypoints(path, None)
+        poses = (
+            align(video, files, options, exact=False)
+            if files
+            else detect_figure(video, find_people, options.min_confidence)
+        )
+        motion, own_rate, duration = _as_array(path, poses, len(video.times)), video.rate, video.duration
+    rate = rate or own_rate
+    if (count := max(1, round(duration * rate))) > MAX_FRAMES:
+        raise UserError(f"{path}: it would take more than {MAX_FRAMES:,} frames. Cut it into parts, or lower --fps.")
+    seconds = np.arange(count) / rate
+    motion = motion[video.shown_at(seconds) if video else (seconds * own_rate + 1e-6).astype(int)]
+    if not motion.any():
+        raise _nobody(path)
+    return motion, video.size if video else None, rate
+
+
+def _from_files(path: Path, size: Size, options: KeypointOptions) -> np.ndarray:
+    """A pose for each numbered frame. Without a rate, frames that are numbered in steps follow each other."""
+    if options.keypoint_frame or options.first_frame is not None:
+        raise UserError(f"{path} is no video, so --keypoint-frame and --first-frame have no effect. Leave them out.")
+    files = [path / name for name in list_files(path) if is_keypoint_name(name)] if path.is_dir() else [path]
+    if not (frames := numbered_frames(files)):
+        raise _nobody(path)
+    figure = figure_in(frames, size, options.order, options.min_confidence, path, own=False)
+    first = min(frames)
+    step = 1 if options.keypoint_fps else max(1, int(np.gcd.reduce(np.array(list(frames)) - first)))
+    if (count := (max(frames) - first) // step + 1) > MAX_FRAMES:
+        raise UserError(f"{path}: its frame numbers span more than {MAX_FRAMES:,}. Number the frames from 0.")
+    return _as_array(path, {(number - first) // step: pose for number, pose in figure.items()}, count)
+
+
+def _as_array(path: Path, poses: dict[int, Pose], count: int) -> np.ndarray:
+    """Poses by frame as (count, 18, 3). If only every nth frame has one, those between are interpolated."""
+    if not poses:
+        raise _nobody(path)
+    motion = np.zeros((count, 18, 3), np.float32)
+    motion[list(poses)] = list(poses.values())
+    spacing = int(np.diff(list(poses)).min()) if len(poses) > 1 else 1
+    return _as_poses(_bridged(motion, spacing)) if spacing > 1 else motion
+
+
+def _nobody(path: Path) -> UserError:
+    return UserError(f"{path}: none of its frames shows a person. Give a video, or keypoint files, of one.")
+
+
+def _as_poses(points: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.dstack([points, ~np.isnan(points[..., 0])])).astype(np.float32)
+
+
+def _bridged(poses: np.ndarray, max_gap: int) -> np.ndarray:
+    """The poses' points (n, 18, 2), with each joint interpolated through gaps of up to `max_gap` frames."""
     frames, points = np.arange(len(poses)), points_of(poses).astype(np.float64)
     for track in points.swapaxes(0, 1):
         if len(seen := np.flatnonzero(~np.isnan(track[:, 0]))) > 1:
             after = np.searchsorted(seen, frames).clip(1, len(seen) - 1)
             short = (seen[0] < frames) & (frames < seen[-1]) & (seen[after] - seen[after - 1] <= max_gap + 1)
             track[short] = np.column_stack([np.interp(frames[short], seen, axis[seen]) for axis in track.T])
+    return points
+
+
+def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:
+    """Bridge each joint's gaps of up to `max_gap` frames, and smooth it over `sigma` frames.
+
+    Through a longer gap a joint stays missing, and a whole figure holds its last pose, or at the start its first.
+    """
+    points = _bridged(poses, max_gap)
     present = ~np.isnan(points[..., :1])
     if sigma:
         sums, weights = (
             gaussian_filter1d(x, sigma, axis=0, mode="nearest") for x in (np.nan_to_num(points), 1.0 * present)
         )
-        points = sums / np.maximum(weights, 1e-9)
+        points = np.where(present, sums / np.maximum(weights, 1e-9), np.nan)
     shown = present.any((1, 2))
     if held := int((~shown).sum()):
-        _log.warning(
-            "warning: %d frames show no figure for longer than the gap that is bridged; the pose is held.", held
-        )
-    result = np.where(present, np.concatenate([points, present], 2), 0).astype(np.float32)
-    return result[np.maximum.accumulate(frames * shown)]
+        _log.info("%d frames have no pose; the nearest before them is held.", held)
+    return _as_poses(points)[np.maximum.accumulate(np.where(shown, np.arange(len(poses)), shown.argmax()))]
 
 
 def followed(poses: np.ndarray) -> np.ndarray:

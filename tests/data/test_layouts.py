@@ -189,3 +189,8 @@ def test_a_validation_folder_is_not_trained_on(tmp_path):
     datasets.write_folder(tmp_path / "train", PHOTOS[:6])
     datasets.write_folder(tmp_path / "val", PHOTOS[6:])
     assert [len(read_pairs(tmp_path, split)) for split in ("train", "test")] == [6, 2]
+
+
+def test_the_sheet_never_replaces_a_users_file(patn, capsys):
+    (patn.parent / "sheet.png").write_text("mine")
+    assert check(patn, capsys)[1]["contact_sheet"] is None and (patn.parent / "sheet.png").read_text() == "mine"

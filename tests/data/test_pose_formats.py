@@ -14,7 +14,7 @@ from gpa.data.figures import figure_split
 from gpa.data.poses.checking import without_strays
 from gpa.data.poses.files import KeypointFile, pose_from_array
 from gpa.data.poses.pose import JOINTS
-from gpa.data.video.keypoints import find_keypoints, read_sequence
+from gpa.data.video.keypoints import find_keypoints, numbered_frames
 from gpa.errors import UserError
 from tests.data.test_pose_files import COCO_17, NAMED, POSE, in_order
 
@@ -76,6 +76,10 @@ FILES = {
 CONTENTS = {name: x if isinstance(x, bytes) else json.dumps(x).encode() for name, x in FILES.items()}
 
 
+def read_sequence(files):
+    return {number: file.people(name, SIZE, "auto") for number, (file, name) in numbered_frames(files).items()}
+
+
 def assert_is_the_pose(found):
     np.testing.assert_allclose(np.delete(found, 1, 0), np.delete(POSE, 1, 0), rtol=1e-5)  # some make up the neck
 
@@ -87,7 +91,7 @@ def test_each_format_gives_the_pose_alone_in_a_sequence_and_in_a_dataset(name, t
         path.write_bytes(CONTENTS[name])
         figure_split("test", SIZE).photos[0].image().save(path.with_suffix(".png"))
     assert_is_the_pose(read_pose(path, size=SIZE))
-    frames = read_sequence(sorted(path.parent.glob(f"*{path.suffix}")), SIZE, "auto")
+    frames = read_sequence(sorted(path.parent.glob(f"*{path.suffix}")))
     assert list(frames) == [0, 1]
     assert_is_the_pose(frames[1][-1])
     assert_is_the_pose(read_pairs(tmp_path, "train")[0].target.pose)
@@ -114,7 +118,7 @@ def test_candidates_are_read_with_their_subset(tmp_path):
 )
 def test_one_file_holds_a_sequence(document, tmp_path):
     (tmp_path / "m.json").write_text(json.dumps(document))
-    frames = read_sequence([tmp_path / "m.json"], SIZE, "auto")
+    frames = read_sequence([tmp_path / "m.json"])
     assert list(frames) == [0, 1, 2]
     assert_is_the_pose(frames[2][0])
 

@@ -1,5 +1,6 @@
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ from gpa.data.poses.pose import make_pose
 from gpa.data.video import store
 from gpa.data.video.cropping import steady_boxes
 from gpa.errors import UserError
+from tests.datasets import write_openpose
 from tests.runs import TINY, gpa
-from tests.videos import write_clip
+from tests.videos import FRAMES, JOINTS, write_clip, write_video
 
 
 @pytest.fixture
@@ -122,3 +124,56 @@ def test_videos_with_one_name_never_share_a_keypoint_file(tmp_path, capsys):
     assert run_import(tmp_path / "videos", "--keypoints", tmp_path / "poses") is None
     assert "b/clip.mp4: another video has its name" in capsys.readouterr().err
     assert len(store.read_index(tmp_path / "set").clips) == 1
+
+
+def splits_of(root):
+    return sorted((clip.name[:-9], clip.split) for clip in store.read_index(root).clips)
+
+
+@pytest.mark.parametrize("given", [["videos"], ["videos/Train", "videos/val"], ["videos/Train/a.mp4", "videos/val/x"]])
+def test_folders_called_train_and_test_are_the_split(given, tmp_path):
+    for n, name in enumerate(["Train/a", "val/x/b", "val/x/c"]):
+        write_clip(tmp_path / f"videos/{name}.mp4", seed=n, frames=2)
+    assert gpa("data", "import-video", *(tmp_path / x for x in given), "-o", tmp_path / "set", "--size=32x16") is None
+    assert splits_of(tmp_path / "set") == [("a", "train"), ("b", "test"), ("c", "test")]
+
+
+def test_corrected_keypoints_and_a_new_export_replace_their_clip(tmp_path):
+    video, root = write_video(tmp_path / "videos/a.mp4", FRAMES[:4]), tmp_path / "set"
+    for n in range(4):
+        write_openpose(tmp_path / f"videos/a/a_{n:012}_keypoints.json", *[make_pose(JOINTS[n])] * (n != 2))
+    run_import(video.parent)
+    write_openpose(tmp_path / f"videos/a/a_{2:012}_keypoints.json", make_pose(JOINTS[2]))
+    run_import(video.parent)
+    (before,) = store.read_index(root).clips
+    write_video(video, FRAMES[:4], quality=20)
+    run_import(video.parent)
+    (after,) = store.read_index(root).clips
+    assert (before.frames, after.outfit, after.split) == (4, before.outfit, before.split) and after.name != before.name
+    assert list((root / "clips").iterdir()) == [store.clip_path(root, after.name)]
+
+
+def test_a_namesake_stays_and_shares_the_split_of_a_clip_whose_video_is_gone(tmp_path):
+    write_clip(tmp_path / "videos/a.mp4", frames=2)
+    run_import(tmp_path / "videos")
+    shutil.rmtree(tmp_path / "videos")
+    write_clip(tmp_path / "moved/a.mp4", seed=1, frames=2)
+    run_import(tmp_path / "moved")
+    assert splits_of(tmp_path / "set") == [("a", "train")] * 2
+
+
+def test_a_later_split_by_person_leaves_no_trained_person_in_the_test(videos):
+    run_import(videos, "--split-by", "video")
+    assert [split for _, split in splits_of(videos.parent / "set")].count("test") == 1
+    run_import(videos, "--split-by", "person")
+    assert {split for _, split in splits_of(videos.parent / "set")} == {"train"}
+
+
+def test_clips_are_added_to_an_earlier_releases_dataset_and_a_changed_file_is_kept(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "stored/v1/videos", root := tmp_path / "set")
+    before = splits_of(root)
+    write_clip(tmp_path / "videos/c.mp4", frames=2)
+    assert run_import(tmp_path / "videos", "--size=32x16") is None
+    assert splits_of(root) == [*before, ("c", "train")]
+    (clip := next(root.glob("clips/c-*"))).write_text("mine")
+    assert "so it is kept" in run_import(tmp_path / "videos", "--size=32x16") and clip.read_text() == "mine"

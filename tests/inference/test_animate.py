@@ -9,6 +9,7 @@ from PIL import Image, ImageSequence
 
 from gpa.data.figures import figure_split
 from gpa.data.poses.files import as_openpose
+from gpa.data.video.alignment import KeypointOptions
 from gpa.inference.model import Model
 from gpa.inference.movies import movie_writer
 from gpa.inference.sequences import followed, read_motion, steady
@@ -17,7 +18,7 @@ from gpa.models import Generator
 from tests.data.test_pose_files import BODY_25B, in_order
 from tests.datasets import write_openpose
 from tests.runs import gpa
-from tests.videos import write_clip
+from tests.videos import JOINTS, write_clip, write_results, write_video
 
 START, END = (photo.pose for photo in figure_split("test", (240, 320)).photos[:2])
 MOTION = np.linspace(START, END, 30)
@@ -80,19 +81,50 @@ def test_a_clip_of_varying_rate_follows_its_timestamps(tmp_path):
             movie.mux(stream.encode(frame))
         movie.mux(stream.encode())
     np.save(tmp_path / "clip.npy", MOTION[times])
-    poses, _, rate = read_motion(tmp_path / "clip.mp4", (240, 320), "auto", None)
+    poses, _, rate = read_motion(tmp_path / "clip.mp4", (240, 320), KeypointOptions(), None)
     shown = np.array([abs(MOTION - pose).sum((1, 2)).argmin() for pose in poses])
     assert (len(poses) - 1) / rate == pytest.approx(0.9, abs=0.07) and (shown == 3).sum() / rate == pytest.approx(
         0.4, abs=0.1
     )
 
 
-def test_a_scrambled_motion_is_named_and_sigterm_leaves_nothing(guided_run, files, monkeypatch, capsys):
+@pytest.mark.parametrize("numbers", [range(0, 30, 3), range(8, 24), [0, 15, 29]])
+@pytest.mark.parametrize("rate", [None, 10, 60])
+def test_an_animation_has_its_clips_length_and_pace(numbers, rate, tmp_path):
+    write_video(tmp_path / "clip.mp4")
+    write_results(tmp_path / "clip.json", {number: JOINTS[number] for number in numbers})
+    poses, _, found = read_motion(tmp_path / "clip.mp4", (240, 320), KeypointOptions(), None, rate)
+    assert (len(poses), found) == (rate or 30, rate or 30)
+    wrists = steady(poses, max_gap=0, sigma=0)[:, 4, :2]
+    frames = (np.arange(len(poses)) * 30 // found).astype(int).clip(min(numbers), max(numbers))
+    np.testing.assert_allclose(wrists, JOINTS[frames, 4], atol=0.01)
+
+
+@pytest.mark.parametrize("rate", [50, 60, 240])
+def test_a_fast_gif_keeps_its_pace_with_delays_that_browsers_obey(rate, tmp_path):
+    movie_writer(tmp_path / "a.gif", rate)(Image.new("RGB", (4, 4), (n, 0, 0)) for n in range(rate))
+    delays = [frame.info["duration"] for frame in ImageSequence.Iterator(Image.open(tmp_path / "a.gif"))]
+    assert min(delays) >= 20 and 990 <= sum(delays) <= 1000
+
+
+def test_an_mp4_is_tagged_with_the_matrix_that_it_uses(tmp_path):
+    movie_writer(tmp_path / "a.mp4", 25)([Image.new("RGB", (32, 32), (255, 0, 0))])
+    with av.open(tmp_path / "a.mp4") as movie:
+        frame = next(movie.decode(video=0))
+    assert (frame.colorspace, frame.color_range) == (1, 1)
+    np.testing.assert_allclose([bytes(plane)[0] for plane in frame.planes], [63, 102, 240], atol=1)  # BT.709's red
+
+
+def test_a_scrambled_motion_is_refused_and_sigterm_leaves_nothing(guided_run, files, monkeypatch):
     np.save("motion.npy", [in_order(BODY_25B)] * 3)
+    words = "animate", guided_run, "--source", "photo.png", "--poses", "motion.npy", "-o"
+    assert "body25b" in gpa(*words, "o.gif")
+    (files / "mine.gif").write_text("mine")
+    assert "so it is kept" in gpa(*words, "mine.gif", "--order", "body25b")
     before = set(files.iterdir())
     draws, render = [], Model.render
     monkeypatch.setattr(
         Model, "render", lambda *x: draws.append(len(draws) and os.kill(os.getpid(), signal.SIGTERM)) or render(*x)
     )
-    assert gpa("animate", guided_run, "--source", "photo.png", "--poses", "motion.npy", "-o", "o.gif") == 143
-    assert "body25b" in capsys.readouterr().err and set(files.iterdir()) == before
+    assert gpa(*words, "o.gif", "--order", "body25b") == 143
+    assert set(files.iterdir()) == before
