@@ -32,7 +32,7 @@ def write_clip(path, seed=0, frames=8, absent=(), bystander=False):
 
 
 _RNG = np.random.default_rng(3)
-JOINTS = np.linspace(random_joints(_RNG, (64, 96)), random_joints(_RNG, (64, 96)) + (32, 0), 30)
+JOINTS = np.linspace(random_joints(_RNG, (64, 96)), random_joints(_RNG, (64, 96)) + np.array([32, 0]), 30)
 FRAMES = [np.asarray(draw_figure(Outfit.random(np.random.default_rng(1)), joints, (96, 96))) for joints in JOINTS]
 """One second of a figure that walks to the right, with its `JOINTS`."""
 

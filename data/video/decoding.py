@@ -8,7 +8,9 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import av
 import numpy as np
+from av.video.reformatter import Interpolation
 from PIL import Image
 
 from gpa.data.canvas import Size
@@ -18,6 +20,7 @@ from gpa.errors import UserError, first_line
 
 VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
 MAX_FRAMES = 200_000  # in one clip
+SCALING = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT  # else white becomes 253
 _THUMBNAILS, _THUMBNAIL_SIDE = 32, 128  # at most
 
 
@@ -47,7 +50,7 @@ class Orientation:
     def pixels(self, frame: Any, size: Size) -> np.ndarray:
         """A decoded frame as it is shown, RGB (H, W, 3) of this `size`."""
         width, height = self.size(size)
-        pixels = frame.to_ndarray(width=width, height=height, format="rgb24", interpolation="BICUBIC")
+        pixels = frame.to_ndarray(width=width, height=height, format="rgb24", interpolation=SCALING, threads=1)
         pixels = pixels.swapaxes(0, 1) if self.swap else pixels
         return pixels[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1]
 
@@ -98,11 +101,13 @@ class Video:
                 raise _unreadable(path)
             # A clip of varying rate may claim a very high one.
             rate = float(stream.guessed_rate if 0 < (stream.guessed_rate or 0) <= 60 else stream.average_rate or 25)
+            stated_end = float((stream.duration or 0) * (stream.time_base or 0))
         times = np.array(stamps, float) - (stamps[0] or 0)
         if not (np.diff(times, prepend=-1) > 0).all():  # without usable timestamps, players go by the rate
             times = np.arange(len(times)) / rate
-        last = float((frame.duration or 0) * (frame.time_base or 0)) or 1 / rate
-        return Video(path, stored, orientation, size, times, times[-1] + last, rate, thumbnails)
+        last_end = times[-1] + float((frame.duration or 0) * (frame.time_base or 0))
+        duration = max(times[-1] + 1 / rate, min(last_end, stated_end))
+        return Video(path, stored, orientation, size, times, duration, rate, thumbnails)
 
     def frames(self) -> Iterator[Image.Image]:
         with _opened(self.path) as (_, frames):
@@ -129,8 +134,6 @@ def _unreadable(path: Path) -> UserError:
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Iterator[Any]]]:
     """A file's video stream and its frames."""
-    import av
-
     try:
         with av.open(str(path.resolve()), options={"protocol_whitelist": "file"}, metadata_errors="ignore") as file:
             if (stream := file.streams.best("video")) is None:

@@ -6,8 +6,10 @@ from functools import partial
 from itertools import chain
 from pathlib import Path
 
+import av
 from PIL import GifImagePlugin, Image
 
+from gpa.data.video.decoding import SCALING
 from gpa.errors import UserError, first_line
 from gpa.marking import NOTICE
 from gpa.storage import replacing
@@ -27,8 +29,6 @@ def _write(path: Path, rate: float, frames: Iterable[Image.Image]) -> None:
 
 
 def _mp4(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Image]) -> None:
-    import av
-
     try:
         with av.open(str(path), "w", "mp4", options={"movflags": "faststart"}) as container:
             container.metadata["comment"] = NOTICE
@@ -41,7 +41,12 @@ def _mp4(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Ima
             codec.colorspace, codec.color_primaries, codec.color_range, codec.color_trc = 1, 1, 1, 13
             for image in frames:
                 frame = av.VideoFrame.from_image(image).reformat(
-                    stream.width, stream.height, "yuv420p", dst_colorspace="ITU709", dst_color_range="MPEG"
+                    stream.width,
+                    stream.height,
+                    "yuv420p",
+                    dst_colorspace="ITU709",
+                    dst_color_range="MPEG",
+                    interpolation=SCALING,
                 )
                 container.mux(stream.encode(frame))
             container.mux(stream.encode())

@@ -103,15 +103,16 @@ def test_keypoints_of_a_resized_copy_are_refused_until_its_size_is_given(side, v
     assert_on_frames(aligned(video, joints, keypoint_frame=(side, side)), range(30))
 
 
-def test_keypoints_of_another_motion_are_refused(video):
+def test_keypoints_that_move_across_a_still_figure_are_refused(tmp_path):
+    video = Video.scan(write_video(tmp_path / "clip.mp4", FRAMES[15:16] * 30))
     with pytest.raises(UserError, match="do not follow the figure"):
-        aligned(video, JOINTS[::-1])
+        aligned(video, JOINTS)
 
 
 def test_too_many_frames_are_refused_before_they_are_parsed(tmp_path, monkeypatch):
     (tmp_path / "a.json").write_text(json.dumps([{"image_id": n} for n in range(200_001)]))
     monkeypatch.delattr(keypoints, "KeypointFile")
-    with pytest.raises(UserError, match="more than 200,000 frames. Cut"):
+    with pytest.raises(UserError, match="more than 200,000 frames"):
         keypoints.numbered_frames([tmp_path / "a.json"])
 
 

@@ -96,7 +96,9 @@ def test_an_animation_has_its_clips_length_and_pace(numbers, rate, tmp_path):
     poses, _, found = read_motion(tmp_path / "clip.mp4", (240, 320), KeypointOptions(), None, rate)
     assert (len(poses), found) == (rate or 30, rate or 30)
     wrists = steady(poses, max_gap=0, sigma=0)[:, 4, :2]
-    frames = (np.arange(len(poses)) * 30 // found).astype(int).clip(min(numbers), max(numbers))
+    frames = (np.arange(len(poses)) * 30 // found).astype(int)
+    posed = frames[(min(numbers) <= frames) & (frames <= max(numbers))]
+    frames = frames.clip(posed[0], posed[-1])
     np.testing.assert_allclose(wrists, JOINTS[frames, 4], atol=0.01)
 
 
