@@ -8,13 +8,11 @@ defaults:
   - recipe: paper
   - guide: none
   - perceptual: vgg
-  - optional recipe/with_guide: ${recipe}_${guide}  # what a recipe adds for each choice of those two
-  - optional recipe/with_perceptual: ${recipe}_${perceptual}
   - experiment: demo
   - generator: null
   - logger: null
-  - variant: null
   - sweep: null
+  - variant: null
   - cluster: null
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
@@ -26,12 +24,20 @@ allow: []  # classes of your own that a resumed run may import, if the command d
 
 model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
-  heatmap_sigma: 6.0  # pixels at a height of 256
-  heatmap_gain: 10.0  # on the networks' pose inputs
-  twin_start: false  # both UNets start with the same weights, and the keys with the queries'
-  colour_path: false  # three channels start by carrying the source's colours to the output
-  logit_range: null  # normalises queries and keys, so that an unrelated key's logit is this far below a match's
+  heatmap_sigma: 24.0  # pixels at a height of 256
+  heatmap_gain: 3.0  # on the generator's pose inputs
+  twin_start: true  # both UNets start with the same weights, and the keys with the queries'
+  colour_path: true  # three channels start by carrying the source's colours to the output
+  logit_range: 50.0  # normalises queries and keys, so that an unrelated key's logit is this far below a match's
   tracking: null  # see recipe/quick.yaml
+  guide:  # with guide=limbs; guide=none makes it null
+    coordinates: true  # the map between the two poses is each level's flow prior
+    warp: true  # the warped source is an input of the target UNet
+    pixels: true  # the last level copies the source's colours, and a gate blends them into the output
+    scene: true  # the source without its figure is the background
+    content_gain: 0.3  # on the features in queries and keys, so that they start as a small correction to the flow
+    yielding: false  # an additive gate: the network always draws, and learns how much of the copy is added
+    anchored: false  # a bounded offset: all levels but the finest keep their flow and its sharpness near the guide's
 
 attention:  # cell and kappa come from architecture
   affinity: euclidean  # or dot; for GPA and full attention
@@ -45,35 +51,39 @@ generator:
 
 perceptual:
   weights: null  # a local file in place of the download
+  pixels: 1.0  # the weight of the pyramid distance, which is added to the network's, on pairs
+  pixels_on_affine: 1.0  # and on the affine task
   jitter: 0  # pixels by which both images shift before the network, differently at each step
-  stages: 5  # how many of ResNet-18's are used
+  stages: 5  # how many of the network's are used
 
 loss:  # a weight of 0 switches its term off
   perceptual: 1.0
   self_supervised: 1.0
-  adversarial: 1.0
-  discriminator: pixels  # the paper's; or features: small heads on the perceptual network's, without R1
+  adversarial: 0.1
+  discriminator: pixels  # the paper's; features: heads on the perceptual network, without R1; auto: those, if there is one
+  discriminator_heatmap_gain: 0.3  # on its pose inputs; null is model.heatmap_gain
   affine_noise: 0.15
-  r1_gamma: 10.0
+  r1_gamma: auto  # StyleGAN2-ADA's rule: 0.0002 × pixels / batch
   r1_every: 16  # steps
   minibatch_std: false
   terms: {}  # further terms, each as NAME: {_target_: package.Class, weight: 0.1, ...}; see docs/extending.md
 
 trainer:
   max_steps: null  # training ends at whichever of the three comes first
-  max_images: null  # training pairs seen
+  max_images: ${unless:${scale.images},${.max_steps},${.max_hours}}  # training pairs seen
   max_hours: null
   batch_size: 3  # images per optimiser step, over all processes
   micro_batch: null  # images in memory at once; it does not change the gradients
   checkpoint_activations: false  # run the generator's blocks again in the backward pass, to save memory
   compile: false  # torch.compile the generator
   optimiser: adam  # or muon, for the generator's 3 × 3 convolutions
-  learning_rate: 0.002
-  discriminator_learning_rate: null  # by default the generator's
-  betas: [0.0, 0.99]
+  learning_rate: ${scale.learning_rate}  # Adam's, for the generator and the parameters of loss terms
+  muon_learning_rate: null  # by default learning_rate
+  discriminator_learning_rate: null  # by default learning_rate; a number, or one for each term, as {adversarial: 0.01}
+  betas: [0.9, 0.99]
   schedule: constant  # or linear, cosine: the rates fall to 0 at the end of the budget
   decay_share: 1.0  # they fall over this last share of it
-  warmup_steps: 0  # they rise from 0 over so many steps
+  warmup_steps: 20  # they rise from 0 over so many steps
   average_half_life: 10000  # images, for the EMA of the generator's weights
   average_ramp: 0.05  # the half-life is at most this share of the images seen
   unpaired: false  # use single photos, with target poses drawn at random
@@ -94,6 +104,7 @@ trainer:
 validation:  # outfits held out of the training split
   share: 0.05
   max_outfits: 100
+  outfits: null  # those held out; a run stores its own, so that they stay when data is added
   max_pairs: 200
   metrics: [ssim, l1, garment_delta_e]  # any of gpa evaluate's; they are logged beside the baselines'
   best: l1  # the metric that chooses best.safetensors

@@ -14,6 +14,7 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from gpa.errors import UserError, first_line
+from gpa.migrations import upgrade
 from gpa.storage import replacing
 
 
@@ -40,16 +41,19 @@ class Format:
             save_file(tensors, scratch, metadata | {"crc32": _checksum(tensors, config)})
 
     def load(self, path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        """The tensors and the description, in today's format."""
         with self.opened(path) as (file, description):
             tensors, metadata = {name: file.get_tensor(name) for name in file.keys()}, file.metadata()  # noqa: SIM118
             if "crc32" in metadata and metadata["crc32"] != _checksum(tensors, metadata["config"]):
                 raise ValueError("its crc32 does not match")
+            description, tensors = upgrade(self.kind, int(metadata["format_version"]), description, tensors)
             return tensors, description
 
     def describe(self, path: Path) -> dict[str, Any]:
         """The description alone, without reading the tensors."""
-        with self.opened(path) as (_, description):
-            return description
+        with self.opened(path) as (file, description):
+            version, names = int(file.metadata()["format_version"]), dict.fromkeys(file.keys())
+            return upgrade(self.kind, version, description, names)[0]
 
     @contextmanager
     def opened(self, path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:

@@ -14,9 +14,16 @@ class Adversarial(nn.Module):
 
     task = "pairs"
 
-    def __init__(self, architecture: Architecture, r1_gamma: float, r1_every: int, minibatch_std: bool) -> None:
+    def __init__(
+        self,
+        architecture: Architecture,
+        r1_gamma: float,
+        r1_every: int,
+        minibatch_std: bool,
+        heatmap_gain: float | None = None,
+    ) -> None:
         super().__init__()
-        self.discriminator = Discriminator(architecture, minibatch_std)
+        self.discriminator = Discriminator(architecture, minibatch_std, heatmap_gain)
         self.r1_gamma, self.r1_every = r1_gamma, r1_every
 
     def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:

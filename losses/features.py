@@ -1,4 +1,4 @@
-"""A frozen network's features of a sample's output and target. They are computed once, for all the terms."""
+"""Distances between images. The features of a sample's output and target are computed once, for all the terms."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,21 +17,32 @@ class Seen(NamedTuple):
     unit: Sequence[Tensor]
 
 
-class FeatureDistance(nn.Module):
-    """A distance between images in a pretrained network's features. `channels` has each stage's width.
+class Distance(nn.Module):
+    """A distance (B,) between two batches of images: in a frozen network's features, and in pixels.
 
-    With `jitter`, both images of a sample shift by up to that many pixels, differently at each step. Otherwise the
-    generator learns a pattern that suits the fixed grid of the network's strides.
+    This class has no network, and so is the pyramid alone: the absolute error, summed over four scales. A network
+    gives no pull towards a match that is several pixels away, so the pyramid is added to it with the weight `pixels`.
+    On the affine task, whose truth can be met exactly and so rewards no blur, that weight is `pixels_on_affine`.
+
+    With `jitter`, both images of a sample shift by up to that many pixels before the network, differently at each step.
+    Otherwise the generator learns a pattern that suits the fixed grid of the network's strides.
     """
 
-    channels: Sequence[int]
+    channels: Sequence[int] = ()  # of each stage
+    pixels = pixels_on_affine = 1.0
     jitter = 0
 
     def stages(self, image: Tensor) -> Sequence[Tensor]:
-        raise NotImplementedError
+        return ()
 
-    def between(self, drawn: Seen, truth: Seen) -> Tensor:
-        raise NotImplementedError
+    def in_features(self, drawn: Seen, truth: Seen) -> Tensor | float:
+        return 0.0
+
+    def between(self, drawn: Seen, truth: Seen, affine: bool = False) -> Tensor:
+        error = drawn.image - truth.image
+        scales = [error, *(F.avg_pool2d(error, side) for side in (2, 4, 8))]
+        weight = self.pixels_on_affine if affine else self.pixels
+        return weight * torch.stack([mean_abs(x) for x in scales]).sum(0) + self.in_features(drawn, truth)
 
     def forward(self, image: Tensor, truth: Tensor) -> Tensor:
         return self.between(self._see(image), self._see(truth))
@@ -39,17 +50,22 @@ class FeatureDistance(nn.Module):
     def look_at(self, sample: Sample) -> tuple[Seen, Seen]:
         """The sample's output and its target."""
         if self not in sample.shared:
-            y, x = (n % (2 * self.jitter or 1) - self.jitter for n in (3 * sample.step + sample.step // 8, sample.step))
+            step, shifts = sample.step, 2 * self.jitter or 1
+            x, y = step % shifts - self.jitter, (3 * step + step // 8) % shifts - self.jitter
             sample.shared[self] = self._see(sample.output, x, y), self._see(sample.target, x, y)
         return sample.shared[self]
 
-    def train(self, mode: bool = True) -> "FeatureDistance":
+    def train(self, mode: bool = True) -> "Distance":
         """Always in eval mode: dropout and batch statistics have no place in a distance."""
         return super().train(False)
 
     def _see(self, image: Tensor, x: int = 0, y: int = 0) -> Seen:
         stages = self.stages(F.pad(image, (x, -x, y, -y), mode="replicate") if x or y else image)
         return Seen(image, [_unit(stage.float()) for stage in stages])
+
+
+def mean_abs(x: Tensor) -> Tensor:
+    return x.abs().mean((1, 2, 3))
 
 
 def _unit(x: Tensor) -> Tensor:

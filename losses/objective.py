@@ -1,6 +1,5 @@
 """The objective: named, weighted loss terms, and the drawn images that each needs."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,7 +12,6 @@ from gpa.plugins import Spec, blamed_on, build_module, check_shape
 
 TASKS = ("affine", "pairs")
 """The images that a step can draw: the source under a random affine τ, and the source in the target's pose."""
-_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -23,6 +21,9 @@ class Losses:
     logged: list[tuple[str, Tensor]] = field(default_factory=list)
     generator: list[Tensor] = field(default_factory=list)
     discriminator: list[Tensor] = field(default_factory=list)
+
+    def detached(self) -> list[tuple[str, Tensor]]:
+        return [(name, loss.detach().float()) for name, loss in self.logged]
 
 
 @dataclass(frozen=True)
@@ -48,21 +49,11 @@ class Objective:
     """Built from `loss.terms`. A term with weight 0 costs nothing: it is not built, and no image is drawn for it.
 
     A term's attribute `task` is one of `TASKS`, or "drawn" for whichever the other terms need. Without one, it gets
-    the `default_task`. `offered` is what a term's constructor may ask for by name. `tracking` says whether samples will
-    have `copied`; if not, terms with `needs_tracking` are left out.
+    the `default_task`. `offered` is what a term's constructor may ask for by name.
     """
 
-    def __init__(
-        self, specs: Mapping[str, Spec], default_task: str, offered: Mapping[str, Callable[[], Any]], tracking: bool
-    ) -> None:
-        terms = [_build(name, spec, default_task, offered) for name, spec in specs.items() if spec["weight"]]
-        self.terms = [term for term in terms if tracking or not getattr(term.module, "needs_tracking", False)]
-        if idle := " and ".join(term.name for term in terms if term not in self.terms):
-            if not self.terms:
-                raise UserError(f"loss.terms: {idle} cannot train this generator. Use recipe=quick guide=none.")
-            _log.warning(
-                "warning: this generator does not track its attention, so it trains without the term %s.", idle
-            )
+    def __init__(self, specs: Mapping[str, Spec], default_task: str, offered: Mapping[str, Callable[[], Any]]) -> None:
+        self.terms = [_build(name, spec, default_task, offered) for name, spec in specs.items() if spec["weight"]]
         self.tasks = [task for task in TASKS if any(term.task == task for term in self.terms)] or [default_task]
 
     def discriminators(self) -> dict[str, nn.Module]:

@@ -5,9 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.data.affine import places_before
+from gpa.errors import UserError
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
-from gpa.models.guide.pose_map import PoseMap
+from gpa.models.guide.pose_map import PoseMap, rescaled
 
 _MAP_HEIGHT = 32  # at least; a map from two poses is no finer than this
 
@@ -20,7 +21,6 @@ class Position(nn.Module):
     """
 
     task = "drawn"
-    needs_tracking = True
 
     def __init__(self, architecture: Architecture, on_pairs: float = 1.0) -> None:
         super().__init__()
@@ -30,6 +30,11 @@ class Position(nn.Module):
         self.on_pairs = on_pairs
 
     def forward(self, sample: Sample) -> Tensor:
+        if not sample.copied:
+            raise UserError(
+                "loss.terms.position needs a generator that tracks its attention: ours or a subclass of it, with "
+                "model.tracking. Pass loss.terms.position.weight=0 to train without that term."
+            )
         if sample.affine is None:
             truth, weight = self._from_poses(sample)
         else:
@@ -46,10 +51,7 @@ class Position(nn.Module):
         return torch.stack(errors).mean(0)
 
     def _from_poses(self, sample: Sample) -> tuple[Tensor, Tensor]:
-        poses = (
-            torch.cat([(x[..., :2] + 0.5) / self.shrink - 0.5, x[..., 2:]], 2)
-            for x in (sample.source_pose, sample.target_pose)
-        )
+        poses = (rescaled(x, 1 / self.shrink) for x in (sample.source_pose, sample.target_pose))
         position, confidence, _, cover = self.pose_map(*poses)
         return position * (2 / position.shape[2]), confidence * cover * self.on_pairs
 

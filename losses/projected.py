@@ -12,9 +12,10 @@ from torch import Tensor, nn
 from gpa.data.poses.heatmaps import draw_heatmaps
 from gpa.data.poses.pose import JOINTS
 from gpa.losses.adversarial import loss_as_fake, loss_as_real
-from gpa.losses.features import FeatureDistance, Seen, UsesDistance
+from gpa.losses.features import Distance, Seen, UsesDistance
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
+from gpa.models.guide.pose_map import rescaled
 from gpa.models.layers import SLOPE, Conv
 
 _WIDTH = 64
@@ -43,7 +44,7 @@ class ProjectedAdversarial(UsesDistance):
 
     task = "pairs"
 
-    def __init__(self, distance: FeatureDistance, architecture: Architecture) -> None:
+    def __init__(self, distance: Distance, architecture: Architecture) -> None:
         super().__init__(distance)
         self.size = architecture.size
         self.discriminator = nn.ModuleList(Head(x, down=n < 2) for n, x in enumerate(distance.channels[1:]))
@@ -65,8 +66,7 @@ class ProjectedAdversarial(UsesDistance):
 
     def _heatmaps(self, pose: Tensor, like: Tensor) -> Tensor:
         height, width = like.shape[2:]
-        pose = torch.cat([(pose[..., :2] + 0.5) * (height / self.size[1]) - 0.5, pose[..., 2:]], 2)
-        return draw_heatmaps(pose, (width, height), max(_POSE_SIGMA, 128 / height))
+        return draw_heatmaps(rescaled(pose, height / self.size[1]), (width, height), max(_POSE_SIGMA, 128 / height))
 
 
 def _mean(losses: Iterable[Tensor]) -> Tensor:

@@ -15,20 +15,20 @@ Side = Annotated[int, Field(ge=16, le=8192)]
 
 @dataclass(frozen=True)
 class Guide:
-    """The parts of pose-guided copying. configs/guide/limbs.yaml describes each."""
+    """The parts of pose-guided copying. configs/train.yaml describes each."""
 
     coordinates: bool
     warp: bool
     pixels: bool
     scene: bool
-    content_gain: PositiveFloat | None = None  # None is 0.3 with the coordinates, and 1 without
-    yielding: bool = False
-    anchored: bool = False
+    content_gain: PositiveFloat
+    yielding: bool
+    anchored: bool
 
 
 @dataclass(frozen=True)
 class Tracking:
-    """What is done with the places and colours that ride along with the values. configs/recipe/quick.yaml says more."""
+    """The uses of the places and colours that the attention copies. configs/recipe/quick.yaml describes each."""
 
     steering: bool
     colours: bool
@@ -47,7 +47,7 @@ class Architecture:
     guide: Guide | None = None
     twin_start: bool = False
     colour_path: bool = False
-    logit_range: PositiveFloat | None = None
+    logit_range: PositiveFloat | tuple[PositiveFloat | None, ...] | None = None  # or one for each level, as `channels`
     tracking: Tracking | None = None
 
     def __post_init__(self) -> None:
@@ -57,6 +57,8 @@ class Architecture:
                 raise UserError(
                     f"This model needs {least} channels at each level. Raise model.channels, or use {remedy}."
                 )
+        if isinstance(self.logit_range, tuple) and len(self.logit_range) != len(self.channels):
+            raise UserError("model.logit_range is a list of another length than model.channels. Give one for each.")
         factor = 2 ** (len(self.channels) - 1)
         if self.height % factor or self.width % factor:
             raise UserError(
@@ -74,13 +76,9 @@ class Architecture:
         """The height and the channels of each decoder level, lowest first."""
         return [(self.height >> level, width) for level, width in enumerate(self.channels)][::-1]
 
-    def generator_class(self) -> type:
-        """The generator of ours that these options describe."""
-        from gpa.models.generator import Generator
-        from gpa.models.guide.generator import GuidedGenerator
-        from gpa.models.tracking.generator import TrackingGenerator
-
-        return GuidedGenerator if self.guide else TrackingGenerator if self.tracking else Generator
+    def logit_range_at(self, level: int) -> float | None:
+        """That of one level, counted from the lowest."""
+        return self.logit_range[-1 - level] if isinstance(self.logit_range, tuple) else self.logit_range
 
     def pose_input(self, poses: Tensor) -> Tensor:
         """What the networks get for poses (B, 18, 3).

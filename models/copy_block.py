@@ -1,40 +1,128 @@
-"""The paper's attention copying module (its figure 4b)."""
+"""The paper's attention copying module (its figure 4b), and the parts that may be added to it."""
+
+from contextlib import nullcontext
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa.attention.tensors import without_autocast
 from gpa.models.architecture import Fusion
+from gpa.models.flow import (
+    FAINT,
+    FLOW_CHANNELS,
+    GuidedFlow,
+    SteeredFlow,
+    for_each_source,
+    keys_with_places,
+    pixel_places,
+    queries_with_flow,
+)
+from gpa.models.guide.pose_map import Guidance
 from gpa.models.layers import Conv
+from gpa.models.protocol import Copied
+
+_CORRECTIONS = 3  # channels of the queries' convolution that correct a flow: x, y and sharpness
 
 
 class CopyBlock(nn.Module):
     """Copies from the source's features to the target's, each (B, channels, H, W), through any attention layer.
 
-    With a `logit_range`, queries and keys are normalised; see `normalise`.
+    The paper's block has none of the parts after `fusion`:
+
+    - With a `logit_range`, the content of queries and keys is normalised.
+    - A flow `prior` says where each query should look. The layer then has to take plain dot products.
+    - With `colours`, each key's colour is an auxiliary value, in place of three channels of its features.
+    - With `tracking`, so are its colour and its place, and the temperature is learnt.
     """
 
     def __init__(
-        self, channels: int, attention: nn.Module, fusion: Fusion = "concatenate", logit_range: float | None = None
+        self,
+        channels: int,
+        attention: nn.Module,
+        fusion: Fusion = "concatenate",
+        logit_range: float | None = None,
+        prior: GuidedFlow | SteeredFlow | None = None,
+        colours: bool = False,
+        tracking: bool = False,
     ) -> None:
         super().__init__()
-        self.query = Conv(channels, channels, 1)
-        self.key = Conv(channels, channels, 1, bias=False)  # softmax ignores it, or the query's bias does its work
-        self.value = Conv(channels, channels, 1)
-        self.attention, self.logit_range = attention, logit_range
+        self.logit_range, self.colours, self.tracking = logit_range, colours or tracking, tracking
+        self.content = channels - FLOW_CHANNELS if prior else channels
+        self.query = Conv(channels, self.content + (_CORRECTIONS if prior else 0), 1)
+        nn.init.zeros_(self.query.weight[self.content :])
+        self.key = Conv(channels, self.content, 1, bias=False)  # softmax ignores a bias, or the query's does its work
+        self.value = Conv(channels, channels - 3 * self.colours - 2 * tracking, 1)
+        self.attention, self.prior = attention, prior
         self.fuse = Conv(2 * channels, channels, 1) if fusion == "concatenate" else None
+        self.log_length = nn.Parameter(torch.zeros(1)) if tracking else None  # of queries and keys
+        self.has_places = bool(prior) or tracking  # which 16 bits would round by whole pixels
 
     def keys_and_values(self, source: Tensor, images: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The half that needs only the source, and serves any number of targets.
 
         With `images` (B, S, 3, H, W), `source` has the features of all B·S.
         """
-        sources, keys = 1 if images is None else images.shape[1], normalise(self.key(source), self.logit_range)
-        return stack_sources(keys, sources), stack_sources(self.value(source), sources)
+        sources = 1 if images is None else images.shape[1]
+        keys, values = self._content(self.key(source)), self.value(source)
+        if self.colours and images is not None:
+            values = self._with_auxiliary_values(values, images.flatten(0, 1))
+        keys, values = _stacked(keys, sources), _stacked(values, sources)
+        if self.prior:
+            keys = keys_with_places(keys, sources, self.prior.scale**2)
+        return keys, values
 
-    def forward(self, target: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        copied = self.attention(normalise(self.query(target), self.logit_range), keys, values)
-        return fuse(self.fuse, target, copied)
+    def forward(
+        self,
+        target: Tensor,
+        keys: Tensor,
+        values: Tensor,
+        guidance: Guidance | None = None,
+        below: Copied | None = None,
+    ) -> tuple[Tensor, Copied]:
+        """The target's new features, and the auxiliary values that came with them. `below` is the level below's."""
+        sources = keys.shape[2] // target.shape[2]
+        queries = self.query(target)
+        if self.prior:
+            content, corrections = queries.float().split([self.content, _CORRECTIONS], 1)
+            queries = queries_with_flow(self._content(content), self.prior(corrections, sources, guidance, below))
+        else:
+            queries = self._content(queries)
+
+        with without_autocast(target) if self.has_places else nullcontext():
+            attended = self.attention(queries, keys, values.float() if self.has_places else values)
+            copied = self._auxiliary(attended, queries, keys, sources)
+
+        attended = attended.to(target.dtype)
+        return target + (attended if self.fuse is None else self.fuse(torch.cat([target, attended], 1))), copied
+
+    def _content(self, x: Tensor) -> Tensor:
+        x = normalise(x.float() if self.has_places else x, self.logit_range)
+        return x if self.log_length is None else x * self.log_length.exp()
+
+    def _with_auxiliary_values(self, values: Tensor, images: Tensor) -> Tensor:
+        batch, _, height, width = values.shape
+        factor = images.shape[2] // height
+        colours = F.avg_pool2d(images, factor) if factor > 1 else images
+        parts = [values.float().permute(0, 2, 3, 1), colours.permute(0, 2, 3, 1)]
+        if self.tracking:
+            parts.insert(1, (pixel_places(height, width, values) * (2 / height)).expand(batch, -1, -1, -1))
+        return torch.cat(parts, 3).permute(0, 3, 1, 2)
+
+    def _auxiliary(self, attended: Tensor, queries: Tensor, keys: Tensor, sources: int) -> Copied:
+        (batch, _, height, width), heads = attended.shape, getattr(self.attention, "heads", 1)
+        colours = attended[:, -3 if self.colours else attended.shape[1] :]
+        if not self.tracking:
+            nothing = attended[:, None, :0]
+            return Copied(nothing, nothing, colours)
+        if sources == heads == 1:
+            position = attended[:, None, -5:-3].contiguous()
+            return Copied(position, torch.ones_like(position[:, :, :1]), colours)
+        # A mean over several sources would lie between them, and each head has other channels. So this asks again.
+        places = F.pad(pixel_places(height, width, queries) * (2 / height), (0, 1), value=1)
+        sums = self.attention(queries, keys, for_each_source(places, sources, batch).repeat(1, heads, 1, 1))
+        sums, share = sums.unflatten(1, (heads, sources, 3)).mean(1).split([2, 1], 2)
+        return Copied(sums / (share.abs() + FAINT), share, colours)
 
 
 def normalise(x: Tensor, logit_range: float | None) -> Tensor:
@@ -50,13 +138,7 @@ def normalise(x: Tensor, logit_range: float | None) -> Tensor:
     return F.layer_norm(rows - rows.mean((1, 2), keepdim=True), length.shape, length).to(x.dtype).permute(0, 3, 1, 2)
 
 
-def fuse(convolution: nn.Module | None, target: Tensor, copied: Tensor) -> Tensor:
-    """The target's features plus the copied ones: through a convolution of both, or without one as they are."""
-    copied = copied.to(target.dtype)
-    return target + (copied if convolution is None else convolution(torch.cat([target, copied], 1)))
-
-
-def stack_sources(x: Tensor, sources: int) -> Tensor:
+def _stacked(x: Tensor, sources: int) -> Tensor:
     """Features (B·S, C, H, W) as (B, C, S·H, W): to the attention, several sources are one tall image."""
     if sources == 1:
         return x

@@ -1,6 +1,7 @@
 """Judges an image together with the pose that it should show."""
 
 import math
+from dataclasses import replace
 
 import torch
 import torch.nn.functional as F
@@ -13,11 +14,17 @@ from gpa.models.unet import Encoder
 
 
 class Discriminator(nn.Module):
-    """The generator's encoder, then two linear layers. Returns one logit for each image; positive means real."""
+    """The generator's encoder, then two linear layers. Returns one logit for each image; positive means real.
 
-    def __init__(self, architecture: Architecture, minibatch_std: bool = False) -> None:
+    `heatmap_gain` takes the place of the generator's. As strong as those, 18 heatmaps drown the 3 channels of colour.
+    """
+
+    def __init__(
+        self, architecture: Architecture, minibatch_std: bool = False, heatmap_gain: float | None = None
+    ) -> None:
         super().__init__()
-        self.architecture, self.minibatch_std = architecture, minibatch_std
+        self.architecture = replace(architecture, heatmap_gain=heatmap_gain or architecture.heatmap_gain)
+        self.minibatch_std = minibatch_std
         channels = architecture.channels
         positions = math.prod(math.ceil(side / 2 ** len(channels)) for side in architecture.size)
         self.encoder = Encoder(3 + len(JOINTS), channels)

@@ -1,7 +1,9 @@
-"""The pose-morphing generator G(M1, B1, B2): two UNets joined by copy blocks (the paper's figure 4a and appendix B)."""
+"""The pose-morphing generator G(M1, B1, B2): two UNets joined by copy blocks (the paper's figure 4a and appendix B).
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self, cast
+The paper's model has no `architecture.guide` and no `architecture.tracking`. configs/train.yaml describes those parts.
+"""
+
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -12,13 +14,19 @@ from gpa.errors import UserError
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.copy_block import CopyBlock
+from gpa.models.flow import FLOW_CHANNELS, GuidedFlow, SteeredFlow
+from gpa.models.gates import AdditiveGate, BlendingGate
+from gpa.models.guide.bones import SILHOUETTES
+from gpa.models.guide.pose_map import Guidance, PoseMap
+from gpa.models.guide.warp import WARP_CHANNELS, Warp, empty_scenes, warp_sources
 from gpa.models.initialisation import open_colour_path, start_as_twins
 from gpa.models.layers import ToRGB
-from gpa.models.protocol import PoseGenerator
+from gpa.models.protocol import Copied, PoseGenerator
 from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]
+_SEARCHING_LEVELS = 2  # under steering, the lowest levels match by content; above them, it only refines the flow
 
 
 class SourceCode(NamedTuple):
@@ -27,32 +35,37 @@ class SourceCode(NamedTuple):
     levels: list[tuple[Tensor, Tensor]]
     images: Tensor
     poses: Tensor
-    scenes: Tensor | None = None  # the images without their figures, for a subclass that uses them
+    scenes: Tensor | None = None  # the images without their figures, for a guide that uses them
 
 
 class Generator(PoseGenerator):
-    """The paper's generator. The source UNet sees (M1, B1), the target UNet B2, and each level copies between them."""
-
-    def __new__(cls, architecture: Architecture | None = None, *_: Any, **__: Any) -> Self:
-        """`Generator(...)` is the subclass that the architecture asks for, as `Path(...)` is the system's."""
-        return super().__new__(architecture.generator_class() if cls is Generator and architecture else cls)
+    """The source UNet sees (M1, B1), the target UNet B2, and each level of their decoders copies between them."""
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan, backend: Backend = "auto") -> None:
         super().__init__(architecture, attention)
-        channels, levels = architecture.channels, architecture.levels
-        self.copy_blocks = nn.ModuleList(filter(None, (self._copy_block(*level, backend) for level in levels)))
+        channels, levels, guide = architecture.channels, architecture.levels, architecture.guide
+        blocks = (self._copy_block(level, backend) for level in range(len(levels)))
+        self.copy_blocks = nn.ModuleList(filter(None, blocks))
         if not self.copy_blocks:
             raise UserError(
                 f"attention=none with attention.full_size={attention.full_size} leaves the source unused. "
                 f"Set attention.full_size to at least {levels[0][0]}, the height of the lowest level."
             )
+        self.pose_map = PoseMap(architecture.size) if guide else None
+        self.gate = self._gate()
+        inputs = len(JOINTS) + (WARP_CHANNELS * guide.warp + SILHOUETTES * guide.yielding if guide else 0)
+        outputs = self.gate.drawn_channels if self.gate else 3
+
         # The source's decoder stops at the last level that copies from it.
         self.source = UNet(3 + len(JOINTS), channels, levels=len(self.copy_blocks))
-        self.target = UNet(self._target_channels(), channels, levels=len(channels))
-        self.to_rgb = nn.ModuleList(
-            ToRGB(width, channels[-1], _RGB_GAIN, self._output_channels()) for _, width in levels
-        )
-        self._initialise()
+        self.target = UNet(inputs, channels, levels=len(channels))
+        self.to_rgb = nn.ModuleList(ToRGB(width, channels[-1], _RGB_GAIN, outputs) for _, width in levels)
+
+        branches = self.source, self.target, list(self.copy_blocks)
+        if architecture.twin_start:
+            start_as_twins(*branches, self.to_rgb)
+        if architecture.colour_path:
+            open_colour_path(*branches, cast(ToRGB, self.to_rgb[len(self.copy_blocks) - 1]))
 
     def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
         """The source branch: its decoder gives each copy block the keys and the values."""
@@ -64,54 +77,79 @@ class Generator(PoseGenerator):
         for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
             x = run_block(block, self.recompute, x, skip, style)
             levels.append(cast(CopyBlock, copy).keys_and_values(x, images))
-        return SourceCode(levels, images, poses)
+        return SourceCode(levels, images, poses, self._scenes(images, poses))
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch: its decoder asks the queries, and draws from what they copy."""
-
-        def copy(level: int, x: Tensor) -> Tensor:
-            return run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level])
-
-        return self._decode(self.architecture.pose_input(pose), copy)[0]
+        inputs, guidance, warp = self._target_inputs(code, pose)
+        skips, style = self.target(inputs, self.recompute)
+        x, image, copied = None, None, list[Copied]()
+        for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
+            x = run_block(block, self.recompute, x, skip, style)
+            if level < len(self.copy_blocks):
+                below = copied[-1] if copied else None
+                x, found = run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level], guidance, below)
+                copied.append(found)
+            rgb = run_block(to_rgb, self.recompute, x, style).to(inputs.dtype)
+            image = rgb if image is None else upsample(image) + rgb  # StyleGAN2's skip sum
+        if self.traced is not None and self.architecture.tracking:
+            self.traced[:] = copied
+        return self._composed(cast(Tensor, image), cast(Tensor, x), copied[-1].colours, warp)
 
     def attention_layers(self) -> dict[int, nn.Module]:
         blocks = zip(self.architecture.levels, self.copy_blocks, strict=False)
         return {height: cast(CopyBlock, block).attention for (height, _), block in blocks}
 
-    def _decode(self, inputs: Tensor, copy: Callable[[int, Tensor], Tensor]) -> tuple[Tensor, Tensor]:
-        """Run the target UNet, with `copy` after each level that copies. Returns the image and the last features."""
-        skips, style = self.target(inputs, self.recompute)
-        x, colours = None, []
-        for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
-            x = run_block(block, self.recompute, x, skip, style)
-            if level < len(self.copy_blocks):
-                x = copy(level, x)
-            colours.append(run_block(to_rgb, self.recompute, x, style).to(inputs.dtype))
-        image = colours[0]
-        for finer in colours[1:]:  # StyleGAN2's skip sum
-            image = upsample(image) + finer
-        return image, cast(Tensor, x)
+    def _target_inputs(self, code: SourceCode, pose: Tensor) -> tuple[Tensor, Guidance | None, Warp | None]:
+        """What the target UNet sees: the heatmaps, and what a guide adds. Then that guide's map and its warp."""
+        heatmaps, guide = self.architecture.pose_input(pose), self.architecture.guide
+        if not (guide and self.pose_map):
+            return heatmaps, None, None
+        guidance = self.pose_map.to_each(code.poses, pose)
+        warp = warp_sources(code.images, code.scenes, guidance)
+        inputs = [heatmaps]
+        if guide.warp:
+            inputs.append(warp.as_input())
+        if guide.yielding:
+            inputs.append(self.pose_map.silhouettes(pose))
+        return torch.cat(inputs, 1), guidance, warp
 
-    def _copy_block(self, height: int, channels: int, backend: Backend) -> nn.Module | None:
-        layer = self.attention.layer(height, channels, backend)
-        return (
-            None
-            if layer is None
-            else CopyBlock(channels, layer, self.architecture.fusion, self.architecture.logit_range)
-        )
+    def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
+        guide = self.architecture.guide
+        return empty_scenes(self.pose_map, images, poses) if guide and guide.scene and self.pose_map else None
 
-    def _initialise(self) -> None:
-        branches = self.source, self.target, list(self.copy_blocks)
-        if self.architecture.twin_start:
-            start_as_twins(*branches, self.to_rgb)
-        if self._has_colour_path():
-            open_colour_path(*branches, cast(ToRGB, self.to_rgb[len(self.copy_blocks) - 1]))
+    def _composed(self, drawn: Tensor, features: Tensor, colours: Tensor, warp: Warp | None) -> Tensor:
+        """The output: what was drawn, with the `colours` that the last copy block fetched if a part uses them."""
+        architecture, guide = self.architecture, self.architecture.guide
+        if guide and warp and self.gate:
+            follows_guide = len(self.copy_blocks) == len(architecture.levels) and self.copy_blocks[-1].prior
+            figure = colours if follows_guide else warp.figure
+            return self.gate(features, drawn, figure if guide.pixels else None, warp)
+        if not guide and architecture.tracking and architecture.tracking.colours:
+            for _ in architecture.levels[len(self.copy_blocks) :]:  # NO's last level that copies is not the finest
+                colours = upsample(colours)
+            return drawn + colours
+        return drawn
 
-    def _has_colour_path(self) -> bool:
-        return self.architecture.colour_path
+    def _gate(self) -> AdditiveGate | BlendingGate | None:
+        guide = self.architecture.guide
+        if guide and guide.yielding:
+            return AdditiveGate()
+        return BlendingGate(self.architecture.channels[0]) if guide and (guide.pixels or guide.scene) else None
 
-    def _output_channels(self) -> int:
-        return 3
-
-    def _target_channels(self) -> int:
-        return len(JOINTS)
+    def _copy_block(self, level: int, backend: Backend) -> CopyBlock | None:
+        """That level's block, counted from the lowest. A guide's map takes the place of steering as the flow prior."""
+        architecture, guide, tracking = self.architecture, self.architecture.guide, self.architecture.tracking
+        height, channels = architecture.levels[level]
+        finest, steerable = height == architecture.height, self.attention.is_steerable(height)
+        logit_range, prior = architecture.logit_range_at(level), cast(GuidedFlow | SteeredFlow | None, None)
+        if steerable and guide:
+            prior = GuidedFlow(guide, finest, channels - FLOW_CHANNELS)
+        elif steerable and tracking and tracking.steering:
+            prior = SteeredFlow(level == 0, finest, channels - FLOW_CHANNELS)
+            if logit_range and level >= _SEARCHING_LEVELS:
+                logit_range *= 0.06
+        if (layer := self.attention.layer(height, channels, backend, guided=bool(prior))) is None:
+            return None
+        colours = bool(guide and guide.pixels and prior and finest)
+        return CopyBlock(channels, layer, architecture.fusion, logit_range, prior, colours, bool(tracking))

@@ -68,7 +68,7 @@ def open_colour_path(source: UNet, target: UNet, blocks: Sequence[Any], to_rgb: 
     # The decoder's demodulation has added its gain, and the target's constant a second 1.
     output: Any = to_rgb.conv
     _diagonal(output.weight).fill_(1 / (output.scale * _LEVEL * ACTIVATION_GAIN))
-    output.bias.fill_(-2 / output.gain)
+    output.bias[:3].fill_(-2 / output.gain)
 
 
 def _pass_on(layer: Conv | StyledConv, first: int = 0) -> None:

@@ -14,6 +14,7 @@ class Copied(NamedTuple):
 
     `position` (B, S, 2, h, w) is the mean x and y of its weights in each source, in half-heights from the centre.
     `share` (B, S, 1, h, w) is their sum in each source, and `colours` (B, 3, h, w) their mean of the sources' colours.
+    Each has no channels in a block that does not carry it.
     """
 
     position: Tensor
@@ -36,7 +37,7 @@ class PoseGenerator(nn.Module):
     """
 
     spec: Spec | None = None  # names the class, if it is a user's
-    tracks = False  # whether `trace` says what each level copied
+    traced: list[Copied] | None = None  # during `trace`, where `draw` leaves what each level copied
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan) -> None:
         super().__init__()
@@ -53,7 +54,15 @@ class PoseGenerator(nn.Module):
 
     def trace(self, code: Any, pose: Tensor) -> Drawing:
         """What `draw` returns, with all that loss terms may look at."""
-        return Drawing(self.draw(code, pose))
+        drawer = self.drawer()
+        copied = drawer.traced = list[Copied]()
+        image = self.draw(code, pose)
+        drawer.traced = None
+        return Drawing(image, tuple(copied))
+
+    def drawer(self) -> "PoseGenerator":
+        """The generator that does the drawing: this one, unless it wraps another."""
+        return self
 
     def attention_layers(self) -> dict[int, nn.Module]:
         """The layers that copy from the source, by their queries' height, lowest first. Each takes (q, k, v)."""

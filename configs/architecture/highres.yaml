@@ -5,5 +5,5 @@ model:
   width: ${scale.highres.width}
   channels: ${scale.highres.channels}
 attention:
-  cell: 2  # a query cell's side, in downsampled pixels
-  kappa: 12
+  cell: ${scale.highres.cell}  # a query cell's side, in downsampled pixels
+  kappa: ${scale.highres.kappa}

@@ -5,5 +5,5 @@ model:
   width: ${scale.square.width}
   channels: ${scale.square.channels}
 attention:
-  cell: 2  # a query cell's side, in downsampled pixels
-  kappa: 12
+  cell: ${scale.square.cell}  # a query cell's side, in downsampled pixels
+  kappa: ${scale.square.kappa}

@@ -5,5 +5,5 @@ model:
   width: ${scale.tall.width}
   channels: ${scale.tall.channels}
 attention:
-  cell: 1  # a query cell's side, in downsampled pixels
-  kappa: 4
+  cell: ${scale.tall.cell}  # a query cell's side, in downsampled pixels
+  kappa: ${scale.tall.kappa}

@@ -2,6 +2,7 @@
 # A few minutes on a CPU, with no download.
 defaults:
   - override /scale: small
+  - override /recipe: plain
   - override /guide: limbs
   - override /perceptual: pyramid
 

@@ -4,4 +4,4 @@ defaults:
   - override /guide: limbs
 
 trainer:
-  max_hours: 168
+  max_hours: ${scale.hours.pivot}

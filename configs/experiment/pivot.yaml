@@ -1,4 +1,4 @@
 # @package _global_
-# The paper's main model, GPA1024_12_64: all three losses for seven days.
+# The paper's main model, GPA1024_12_64: all three losses.
 trainer:
-  max_hours: 168
+  max_hours: ${scale.hours.pivot}

@@ -8,4 +8,4 @@ loss:
 trainer:
   unpaired: true
   batch_size: 2
-  max_hours: 168
+  max_hours: ${scale.hours.pivot}

@@ -1,5 +1,28 @@
 # @package _global_
-# Beyond the paper: all that makes a model learn sooner. What that is depends on the guide and on the perceptual network,
-# so its parts are in with_guide/ and with_perceptual/.
-defaults:
-  - paper
+# Beyond the paper: all that makes a model learn sooner. What is not here is as in train.yaml.
+model:
+  tracking:  # the attention also copies each key's place and colour, so each level knows where it looked
+    steering: true  # without a guide, each level's flow prior is what the level below found
+    colours: true  # without a guide, the colours that the last level copies are added to the output
+  colour_path: false  # the copied colours do its work
+  guide:  # if there is one
+    yielding: true
+    anchored: true
+
+perceptual:
+  jitter: 2
+
+loss:
+  adversarial: 0.05
+  discriminator: auto
+  terms:
+    position: {_target_: gpa.losses.position.Position, weight: 8.0, on_pairs: 1.0}
+    # These two need pairs, so they are off where loss.perceptual is.
+    tone: {_target_: gpa.losses.histogram.HistogramLoss, weight: "${loss.perceptual}"}
+    structure: {_target_: gpa.losses.ssim.SsimLoss, weight: "${loss.perceptual}"}
+
+trainer:
+  optimiser: muon
+  muon_learning_rate: ${scale.muon_learning_rate}
+  schedule: linear
+  decay_share: 0.3

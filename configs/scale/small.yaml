@@ -1,11 +1,13 @@
 # 64 px high and about 1 M parameters, for a CPU.
-highres: {height: 64, width: 48, channels: [16, 32, 64, 64]}
+highres: {height: 64, width: 48, channels: [16, 32, 64, 64], cell: 2, kappa: 12}
 market: {channels: [8, 16, 32, 64, 128], routing_size: 32, cell: 1, kappa: 4, batch_size: 8, images: 72000, save_every: 750}
-square: {height: 64, width: 64, channels: [16, 32, 64, 64]}
-tall: {height: 64, width: 32, channels: [16, 32, 64, 64]}
+square: {height: 64, width: 64, channels: [16, 32, 64, 64], cell: 2, kappa: 12}
+tall: {height: 64, width: 32, channels: [16, 32, 64, 64], cell: 1, kappa: 4}
 full_size: 16
-learning_rate: 0.004  # of the recipes paper and quick
-muon_learning_rate: 0.03  # of quick with a guide
+learning_rate: 0.004
+muon_learning_rate: 0.03
 rank: 48
+images: 9000  # the budget
+hours: {pivot: null, distortion: null}
 save_every: 500
 ablation: {smaller_s: 8, larger_s: 32, rivals: "nystrom,performer"}

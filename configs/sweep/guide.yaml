@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's model against the guided one, each with its own recipe unless one is named.
+# The paper's model against the guided one.
 # With experiment=distortion, on the affine task.
 defaults:
   - override /experiment: pivot

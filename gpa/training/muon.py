@@ -21,26 +21,33 @@ _POLYNOMIALS = (
 
 
 class Muon(torch.optim.Adam):
-    """Muon for the 3 × 3 convolutions and fused Adam for all else. Both keep their momentum as Adam's `exp_avg`."""
+    """Muon for the parameter groups that are marked `muon`, and fused Adam for the others.
+
+    Both keep their momentum as Adam's `exp_avg`.
+    """
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        (group,) = self.param_groups
-        filters = [(x, x.grad) for x in group["params"] if x.grad is not None and _is_filter(x)]
-        # As fused Adam does, follow the gradient scaler without waiting for the device.
-        skip, scale = getattr(self, "found_inf", None), getattr(self, "grad_scale", None)
-        for weight, gradient in filters:
-            momentum, rate = self.state[weight]["exp_avg"], 1.0 if skip is None else 1 - skip
-            gradient = gradient if scale is None else gradient / scale
-            gradient = gradient if skip is None else torch.where(skip > 0, momentum, gradient)
-            direction = gradient.lerp(momentum.lerp_(gradient, 1 - _MOMENTUM), _MOMENTUM).permute(0, 2, 3, 1)
-            rows = direction.flatten(1)
-            update = orthogonalise(rows, rate * group["lr"] * _STEP * max(rows.shape) ** 0.5)
-            weight.mul_(1 - rate * group["lr"] * _DECAY).sub_(update.view(direction.shape).permute(0, 3, 1, 2))
-            weight.grad = None
+        groups = self.param_groups
+        for group in (x for x in groups if x.get("muon")):
+            for weight in (x for x in group["params"] if x.grad is not None):
+                self._step_filter(weight, weight.grad, group["lr"])
+        self.param_groups = [x for x in groups if not x.get("muon")]
         super().step()
-        for weight, gradient in filters:
-            weight.grad = gradient
+        self.param_groups = groups
+
+    def _step_filter(self, weight: Tensor, gradient: Tensor, rate: Tensor | float) -> None:
+        momentum = self.state[weight]["exp_avg"]
+        # As fused Adam does, follow the gradient scaler without waiting for the device.
+        if (scale := getattr(self, "grad_scale", None)) is not None:
+            gradient = gradient / scale
+        if (skip := getattr(self, "found_inf", None)) is not None:
+            gradient, rate = torch.where(skip > 0, momentum, gradient), (1 - skip) * rate
+        momentum.lerp_(gradient, 1 - _MOMENTUM)
+        direction = gradient.lerp(momentum, _MOMENTUM).permute(0, 2, 3, 1)  # Nesterov's
+        rows = direction.flatten(1)
+        update = orthogonalise(rows, rate * _STEP * max(rows.shape) ** 0.5)
+        weight.mul_(1 - rate * _DECAY).sub_(update.view(direction.shape).permute(0, 3, 1, 2))
 
 
 def orthogonalise(matrix: Tensor, factor: Tensor | float = 1.0) -> Tensor:
@@ -55,5 +62,6 @@ def orthogonalise(matrix: Tensor, factor: Tensor | float = 1.0) -> Tensor:
         return (whole * factor) @ matrix
 
 
-def _is_filter(x: Tensor) -> bool:
+def is_filter(x: Tensor) -> bool:
+    """Whether a parameter is the weight of a 3 × 3 convolution that is wide enough for Muon."""
     return x.ndim == 4 and x.shape[2:] == (3, 3) and min(x.shape[:2]) >= _FEWEST_CHANNELS

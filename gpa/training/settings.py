@@ -1,12 +1,8 @@
-"""A run's options, checked. configs/train.yaml holds their defaults and describes each.
-
-A default here is something else: the value that releases without that option implied. Stored runs rely on it, so it
-never changes.
-"""
+"""A run's options, checked. configs/train.yaml holds their defaults and describes each."""
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -19,8 +15,10 @@ from gpa.errors import UserError
 from gpa.evaluation.tasks import ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
 from gpa.models import Architecture, AttentionPlan
+from gpa.options import is_within
 from gpa.plugins import Spec
 
+_R1_PER_PIXEL = 0.0002  # Karras et al., arXiv 2006.06676
 Share = Annotated[float, Field(ge=0, lt=1)]
 _TERM_NAME = re.compile(
     r"(?!(step|images|seconds|discriminator|r1|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
@@ -30,15 +28,17 @@ _TERM_NAME = re.compile(
 
 @dataclass(frozen=True)
 class GeneratorSettings:
-    network: Spec | None = None
+    network: Spec | None
 
 
 @dataclass(frozen=True)
 class PerceptualSettings:
     kind: PerceptualKind
     weights: Path | None
-    jitter: Annotated[int, Field(ge=0, le=8)] = 0
-    stages: Annotated[int, Field(ge=2, le=5)] = 5
+    pixels: NonNegativeFloat
+    pixels_on_affine: NonNegativeFloat
+    jitter: Annotated[int, Field(ge=0, le=8)]
+    stages: Annotated[int, Field(ge=2, le=5)]
 
 
 @dataclass(frozen=True)
@@ -46,16 +46,17 @@ class LossSettings:
     perceptual: NonNegativeFloat
     self_supervised: NonNegativeFloat
     adversarial: NonNegativeFloat
+    discriminator: Literal["pixels", "features", "auto"]
+    discriminator_heatmap_gain: PositiveFloat | None
     affine_noise: Annotated[float, Field(ge=0, lt=0.5)]  # from 0.5 on, a matrix can be singular
-    r1_gamma: NonNegativeFloat
+    r1_gamma: NonNegativeFloat | Literal["auto"]
     r1_every: PositiveInt
     minibatch_std: bool
-    terms: dict[str, Spec] = field(default_factory=dict)
-    discriminator: Literal["pixels", "features"] = "pixels"
+    terms: dict[str, Spec]
 
     def __post_init__(self) -> None:
         for name, spec in self.terms.items():
-            if name in self._papers_terms():
+            if name in ("self_supervised", "perceptual", "adversarial"):
                 raise UserError(
                     f"loss.terms.{name} has the name of the paper's term. Rename it; loss.{name}=0 drops that."
                 )
@@ -65,30 +66,13 @@ class LossSettings:
                 )
             if type(weight := spec.get("weight")) not in (int, float) or not 0 <= spec["weight"] < math.inf:
                 raise UserError(f"loss.terms.{name}.weight={weight} is not possible. Give a number of at least 0.")
-        if not any(spec["weight"] for spec in self.specs.values()):
+        if not any(
+            [self.perceptual, self.self_supervised, self.adversarial, *(x["weight"] for x in self.terms.values())]
+        ):
             raise UserError(
                 "loss.perceptual, loss.self_supervised and loss.adversarial are all 0, so there is nothing to learn. "
                 "Give one of them a weight."
             )
-
-    @property
-    def specs(self) -> dict[str, Spec]:
-        """Every term by name, as a class with its weight and arguments: the paper's three, then `terms`."""
-        return self._papers_terms() | self.terms
-
-    def _papers_terms(self) -> dict[str, Spec]:
-        gan: Spec = {"_target_": "gpa.losses.projected.ProjectedAdversarial"}
-        if self.discriminator == "pixels":
-            gan = {"_target_": "gpa.losses.adversarial.Adversarial", "minibatch_std": self.minibatch_std}
-            gan |= {"r1_gamma": self.r1_gamma, "r1_every": self.r1_every}
-        return {
-            "self_supervised": {
-                "_target_": "gpa.losses.self_supervised.SelfSupervised",
-                "weight": self.self_supervised,
-            },
-            "perceptual": {"_target_": "gpa.losses.perceptual.Perceptual", "weight": self.perceptual},
-            "adversarial": {**gan, "weight": self.adversarial},
-        }
 
 
 @dataclass(frozen=True)
@@ -116,13 +100,14 @@ class TrainerSettings:
     log_every: PositiveInt
     save_every: PositiveInt
     keep_checkpoints: PositiveInt
-    sources: Annotated[int, Field(ge=1, le=16)] = 1
-    max_images: PositiveInt | None = None
-    discriminator_learning_rate: PositiveFloat | None = None
-    schedule: Literal["constant", "linear", "cosine"] = "constant"
-    decay_share: Annotated[float, Field(gt=0, le=1)] = 1.0
-    warmup_steps: NonNegativeInt = 0
-    optimiser: Literal["adam", "muon"] = "adam"
+    sources: Annotated[int, Field(ge=1, le=16)]
+    max_images: PositiveInt | None
+    optimiser: Literal["adam", "muon"]
+    muon_learning_rate: PositiveFloat | None
+    discriminator_learning_rate: PositiveFloat | dict[str, PositiveFloat] | None
+    schedule: Literal["constant", "linear", "cosine"]
+    decay_share: Annotated[float, Field(gt=0, le=1)]
+    warmup_steps: NonNegativeInt
 
     def __post_init__(self) -> None:
         if not (self.max_steps or self.max_images or self.max_hours):
@@ -152,10 +137,8 @@ class TrainSettings:
     loss: LossSettings
     trainer: TrainerSettings
     validation: ValidationSettings
-    generator: GeneratorSettings = field(default_factory=GeneratorSettings)
-    loggers: dict[str, Spec | None] = field(
-        default_factory=lambda: {"tensorboard": {"_target_": "gpa.loggers.tensorboard.TensorBoard"}}
-    )
+    generator: GeneratorSettings
+    loggers: dict[str, Spec | None]
 
     def __post_init__(self) -> None:
         if self.trainer.unpaired and self.loss.perceptual:
@@ -175,6 +158,58 @@ class TrainSettings:
                 "loss.minibatch_std needs the whole batch at once, and trainer.micro_batch splits it. Drop one of them."
             )
 
+    @property
+    def discriminator(self) -> str:
+        """What the paper's GAN term judges: "pixels" or "features"."""
+        if self.loss.discriminator != "auto":
+            return self.loss.discriminator
+        return "pixels" if self.perceptual.kind == "pyramid" else "features"
+
+    @property
+    def loss_terms(self) -> dict[str, Spec]:
+        """Every term by name, as a class with its weight and arguments: the paper's three, then `loss.terms`."""
+        loss, pixels = self.loss, self.model.height * self.model.width
+        gan: Spec = {"_target_": "gpa.losses.projected.ProjectedAdversarial"}
+        if self.discriminator == "pixels":
+            gan = {
+                "_target_": "gpa.losses.adversarial.Adversarial",
+                "r1_gamma": _R1_PER_PIXEL * pixels / self.trainer.batch_size
+                if loss.r1_gamma == "auto"
+                else loss.r1_gamma,
+                "r1_every": loss.r1_every,
+                "minibatch_std": loss.minibatch_std,
+                "heatmap_gain": loss.discriminator_heatmap_gain,
+            }
+        return {
+            "self_supervised": {"_target_": "gpa.losses.perceptual.SelfSupervised", "weight": loss.self_supervised},
+            "perceptual": {"_target_": "gpa.losses.perceptual.Perceptual", "weight": loss.perceptual},
+            "adversarial": gan | {"weight": loss.adversarial},
+            **loss.terms,
+        }
+
+    def idle_options(self) -> dict[str, str]:
+        """The options that have no effect on this run, each with the option that has switched its part off."""
+        model, attention, loss, trainer = self.model, self.attention, self.loss, self.trainer
+        kind, guide = attention.kind, model.guide
+        r1 = "loss.r1_gamma loss.r1_every loss.minibatch_std loss.discriminator_heatmap_gain"
+        network = "perceptual.weights perceptual.jitter perceptual.stages"
+        parts = [
+            ("attention.kind", kind != "gpa", "attention.routing_size attention.cell attention.kappa"),
+            ("attention.kind", kind not in ("nystrom", "performer"), "attention.rank"),
+            ("attention.kind", kind != "performer", "trainer.redraw_every"),
+            ("model.guide", bool(guide and model.tracking), "model.tracking.steering model.tracking.colours"),
+            ("perceptual.kind", self.perceptual.kind == "pyramid", network),
+            ("loss.self_supervised", not (loss.self_supervised or loss.terms), "perceptual.pixels_on_affine"),
+            ("loss.perceptual", not (loss.perceptual or loss.terms), "perceptual.pixels"),
+            ("loss.discriminator", self.discriminator != "pixels", r1),
+            ("loss.adversarial", not loss.adversarial, f"loss.discriminator {r1}"),
+            ("loss.adversarial", not (loss.adversarial or loss.terms), "trainer.discriminator_learning_rate"),
+            ("loss.self_supervised", not (loss.self_supervised or loss.terms), "loss.affine_noise"),
+            ("trainer.optimiser", trainer.optimiser != "muon", "trainer.muon_learning_rate"),
+            ("trainer.schedule", trainer.schedule == "constant", "trainer.decay_share"),
+        ]
+        return {option: switch for switch, is_off, options in parts if is_off for option in options.split()}
+
     def check_team(self, processes: int) -> None:
         if processes > self.trainer.batch_size:
             raise UserError(
@@ -193,7 +228,10 @@ _ADJUSTABLE = (
     "trainer.micro_batch", "trainer.checkpoint_activations", "trainer.compile",
     "trainer.workers", "trainer.log_every", "trainer.save_every", "trainer.keep_checkpoints",
 )  # fmt: skip
-_RATES = ("trainer.learning_rate", "trainer.discriminator_learning_rate", "trainer.schedule", "trainer.decay_share")
+_RATES = (
+    "trainer.learning_rate", "trainer.muon_learning_rate", "trainer.discriminator_learning_rate", "trainer.schedule",
+    "trainer.decay_share",
+)  # fmt: skip
 
 
 def is_adjustable(option: str) -> bool:
@@ -203,4 +241,4 @@ def is_adjustable(option: str) -> bool:
 
 def may_change(option: str) -> bool:
     """Whether a command may give an option another value when it resumes a run."""
-    return is_adjustable(option) or option in _RATES
+    return is_adjustable(option) or any(is_within(option, rate) for rate in _RATES)

@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from gpa.attention import PerformerAttention
 from gpa.attention.backends import named_backend
@@ -21,9 +20,10 @@ from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.sample import Sample
 from gpa.models.model_file import build_generator
 from gpa.processes.team import ALONE, Team
+from gpa.training.detached_code import DetachedCode
 from gpa.training.ema import saved_buffers, start_ema, update_ema
 from gpa.training.gradient_scaler import GradientScaler
-from gpa.training.optimisers import make_adam, rate_factor
+from gpa.training.optimisers import discriminator_rates, make_optimiser, rate_factor
 from gpa.training.settings import TrainSettings
 
 
@@ -43,22 +43,23 @@ class Trainer:
             settings.model, settings.attention, options.backend, settings.generator.network
         )
         offered = {"distance": lambda: self.distance, "architecture": lambda: settings.model}
-        self.objective = Objective(
-            settings.loss.specs, "affine" if options.unpaired else "pairs", offered, self.generator.tracks
-        )
+        self.objective = Objective(settings.loss_terms, "affine" if options.unpaired else "pairs", offered)
         for module in (self.generator, *(term.module for term in self.objective.terms)):
             module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.ema = start_ema(self.generator)
         self.generator.recompute = options.checkpoint_activations
         # Discriminators are not compiled: compiled code has no second derivative for R1.
-        prepare: Callable = torch.compile if options.compile else lambda function: function
+        prepare: Callable = _compiled if options.compile else lambda function: function
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
 
         self._discriminators = self.objective.discriminators()
         self.networks: dict[str, nn.Module] = {"generator": self.generator}
         self.networks |= self._discriminators | self.objective.learners()
+        terms = {x.name: x.own("discriminator") for x in self.objective.terms if x.is_adversarial}
+        rates = {terms[name]: rate for name, rate in discriminator_rates(options, list(terms)).items()}
+        muon = options.optimiser == "muon"
         self.optimisers = {
-            name: make_adam(x, options, name == "generator" and options.optimiser == "muon")
+            name: make_optimiser(x, options, rates.get(name, options.learning_rate), muon and name == "generator")
             for name, x in self.networks.items()
             if _trained(x)
         }
@@ -70,7 +71,10 @@ class Trainer:
         """The run's perceptual distance, which its terms share. It is loaded when one asks for it."""
         with torch.random.fork_rng(devices=[]):  # its choice leaves the other networks' first weights alone
             options = self.settings.perceptual
-            return perceptual_distance(options.kind, options.weights, jitter=options.jitter, stages=options.stages)
+            distance = perceptual_distance(options.kind, options.weights, stages=options.stages)
+        distance.pixels, distance.pixels_on_affine = options.pixels, options.pixels_on_affine
+        distance.jitter = options.jitter
+        return distance
 
     def step(self, batch: Batch, step: int, seconds: float = 0.0) -> dict[str, Tensor]:
         """Update all networks from `batch`, and return each loss's mean. Nothing here waits for the device.
@@ -80,9 +84,8 @@ class Trainer:
         options = self.settings.trainer
         self._seed(step)
         losses = self.accumulate_gradients(batch, step)
-        for name, optimiser in self.optimisers.items():
-            rate = options.discriminator_learning_rate if name in self._discriminators else None
-            optimiser.param_groups[0]["lr"] = (rate or options.learning_rate) * rate_factor(options, step, seconds)
+        for group in (group for optimiser in self.optimisers.values() for group in optimiser.param_groups):
+            group["lr"] = group["initial_lr"] * rate_factor(options, step, seconds)
         norms = self.scaler.step(self.optimisers.values(), losses)
         self.health |= {f"{name}_gradient_norm": x for name, x in zip(self.optimisers, norms, strict=True)}
         update_ema(self.ema, self.generator, options, step)
@@ -96,33 +99,34 @@ class Trainer:
         for optimiser in self.optimisers.values():
             optimiser.zero_grad()
         for part in batch.split(self.settings.trainer.micro_batch or size):
-            for name, losses in self._run_backward(part, step):
+            for name, losses in self._run_phases(part, step):
                 totals[name] = losses.sum() / size + totals.get(name, 0)
         if self.team.size > 1:
             self._all_reduce(totals)
         self.health = {name: totals.pop(name) for name in list(totals) if name.endswith(("real_logit", "fake_logit"))}
         return totals
 
-    def _run_backward(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
-        """Draw what the objective needs, add to the gradients, and yield each loss for each image.
-
-        The source is encoded once. Each drawn image runs back only as far as that code, so one is in memory at a time.
-        """
+    def _run_phases(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
+        """Add both sides' gradients, and yield each loss for each image. Both learn from the same drawn images."""
         sources = to_signed(batch.sources)
         with self.autocast():
-            encoded, layout = tree_flatten(self._encode(sources, batch.source_poses))
-        leaves = {
-            n: x.detach().requires_grad_() for n, x in enumerate(encoded) if torch.is_tensor(x) and x.requires_grad
-        }
-        code = tree_unflatten([leaves.get(n, x) for n, x in enumerate(encoded)], layout)
+            code = DetachedCode(self._encode(sources, batch.source_poses))
+
+        # The generator's phase: draw each task's image. The discriminators learn from it too, while it is in memory.
         for task in self.objective.tasks:
-            yield from self._backward(self._on_drawn(task, code, sources[:, 0], batch, step), list(leaves.values()))
-        if used := [n for n, leaf in leaves.items() if leaf.grad is not None]:
-            torch.autograd.backward([encoded[n] for n in used], [leaves[n].grad for n in used])
-        del encoded, leaves, code
+            losses = self._on_drawn(task, code.value, sources[:, 0], batch, step)
+            self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)
+            self._backward(losses.generator, [*self._parameters(of_discriminators=False), *code.leaves])
+            yield from losses.detached()
+            del losses
+        code.backward()
+        del code
+
+        # The discriminators' phase: real images, and at intervals R1.
         with self.autocast():
-            on_real = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
-        yield from self._backward(on_real, [])
+            losses = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
+        self._backward(losses.discriminator, self._parameters(of_discriminators=True))
+        yield from losses.detached()
 
     def _on_drawn(self, task: str, code: Any, source: Tensor, batch: Batch, step: int) -> Losses:
         target, pose, affine = to_signed(batch.target), batch.target_pose, None
@@ -130,29 +134,23 @@ class Trainer:
             affine = batch.affine
             target, pose = warp_images(source, affine), warp_poses(batch.source_pose, affine, self.settings.model.size)
         with self.autocast():
-            drawing = self._draw(code, pose)
-            return self.objective.on_drawn(
-                task, Sample(drawing.image, target, source, pose, batch.source_pose, affine, drawing.copied, step)
-            )
+            image, copied = self._draw(code, pose)
+            sample = Sample(image, target, source, pose, batch.source_pose, affine, copied, step)
+            return self.objective.on_drawn(task, sample)
 
-    def _backward(self, losses: Losses, leaves: list[Tensor]) -> list[tuple[str, Tensor]]:
-        """Add both sides' gradients from one forward pass. With `inputs`, autograd skips the other side's."""
-        factor = self.scaler.factor() / self.settings.trainer.batch_size
-        if losses.discriminator:
-            total = torch.cat(losses.discriminator).sum() * factor
-            torch.autograd.backward(total, inputs=self._parameters(True), retain_graph=bool(losses.generator))
-        if losses.generator:
-            total = torch.cat(losses.generator).sum() * factor
-            torch.autograd.backward(total, inputs=[*self._parameters(False), *leaves])
-        return [(name, loss.detach().float()) for name, loss in losses.logged]
+    def _backward(self, losses: list[Tensor], learners: list[Tensor], keep_graph: bool = False) -> None:
+        """Add the gradient of the losses' share in the batch's mean to these tensors. Autograd skips all others."""
+        if losses:
+            total = torch.cat(losses).sum() * (self.scaler.factor() / self.settings.trainer.batch_size)
+            torch.autograd.backward(total, inputs=learners, retain_graph=keep_graph)
 
     def _parameters(self, of_discriminators: bool) -> list[Tensor]:
         chosen = (x for name, x in self.optimisers.items() if (name in self._discriminators) == of_discriminators)
-        return [parameter for optimiser in chosen for parameter in optimiser.param_groups[0]["params"]]
+        return [parameter for optimiser in chosen for group in optimiser.param_groups for parameter in group["params"]]
 
     def _all_reduce(self, totals: dict[str, Tensor]) -> None:
         """Sum gradients and losses over the processes, once: DistributedDataParallel would miss the lazy R1 pass."""
-        parameters = [*self._parameters(False), *self._parameters(True)]
+        parameters = [*self._parameters(of_discriminators=False), *self._parameters(of_discriminators=True)]
         for x in parameters:  # a user's class may use a parameter in one process and not in another
             x.grad = torch.zeros_like(x) if x.grad is None else x.grad
         self.team.all_reduce([*(x.grad for x in parameters if x.grad is not None), *totals.values()])
@@ -179,6 +177,11 @@ class Trainer:
                 named_backend(name, torch.empty(0, device=self.device, dtype=self.dtype))
             except RuntimeError as error:
                 raise UserError(f"trainer.backend={name}: {error}") from error
+
+
+def _compiled(function: Callable) -> Callable:
+    """`torch.compile`, told that the backward pass runs outside autocast. It would assume the forward pass's."""
+    return torch._functorch.config.patch(backward_pass_autocast="off")(torch.compile(function))
 
 
 def _trained(network: nn.Module) -> bool:

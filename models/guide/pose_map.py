@@ -70,6 +70,10 @@ class PoseMap(nn.Module):
         sure = sure * per_pixel(((there.seen * here.seen).sum(1) / _ENOUGH_JOINTS).clamp(max=1))
         return Guidance(torch.stack(position, 1), sure[:, None], facing, cover(here, around))
 
+    def to_each(self, sources: Tensor, target: Tensor) -> Guidance:
+        """The map from poses (B, 18, 3) to each of their `sources` (B, S, 18, 3), which are folded into the batch."""
+        return self(sources.flatten(0, 1), target[:, None].expand_as(sources).flatten(0, 1))
+
     def silhouettes(self, pose: Tensor) -> Tensor:
         body = self.skeleton(pose)
         return silhouettes(body, self.skeleton.surroundings(body), self.skeleton.radii)
@@ -77,6 +81,11 @@ class PoseMap(nn.Module):
     def cover(self, pose: Tensor) -> Tensor:
         body = self.skeleton(pose)
         return cover(body, self.skeleton.surroundings(body))
+
+
+def rescaled(poses: Tensor, factor: float) -> Tensor:
+    """Poses (..., 18, 3) in the pixels of a canvas that is `factor` times as large."""
+    return torch.cat([(poses[..., :2] + 0.5) * factor - 0.5, poses[..., 2:]], -1)
 
 
 def _across_torso(there: Body, here: Body, scale: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.tensors import without_autocast
-from gpa.models.guide.pose_map import Guidance
+from gpa.models.guide.pose_map import Guidance, PoseMap
 
 WARP_CHANNELS = 6  # colour, confidence, facing and cover
 FACING = 3.0  # how strongly a pixel prefers a source that faces its way, as a logit
@@ -44,6 +44,18 @@ def empty_scene(images: Tensor, cover: Tensor) -> Tensor:
             sums = pooled + 0.05 * F.interpolate(sums, pooled.shape[2:], mode="bilinear")
         fill = (sums[:, :3] + 1e-8) / (sums[:, 3:] + 1e-8)  # white, if the figure leaves nothing in view
         return torch.lerp(F.interpolate(fill, (height, width), mode="bilinear"), images, shown)
+
+
+def empty_scenes(pose_map: PoseMap, images: Tensor, poses: Tensor) -> Tensor:
+    """Images (B, S, 3, H, W) without the figures in these poses, (B·S, 3, H, W)."""
+    return empty_scene(images.flatten(0, 1), pose_map.cover(poses.flatten(0, 1)))
+
+
+def warp_alone(images: Tensor, poses: Tensor, target_pose: Tensor, scene: bool) -> Tensor:
+    """What the guide makes of the sources (B, S, 3, H, W) without a network: a baseline."""
+    pose_map = PoseMap((images.shape[4], images.shape[3])).to(images.device)
+    scenes = empty_scenes(pose_map, images, poses) if scene else None
+    return warp_sources(images, scenes, pose_map.to_each(poses, target_pose)).picture()
 
 
 def warp_sources(images: Tensor, scenes: Tensor | None, guidance: Guidance) -> Warp:

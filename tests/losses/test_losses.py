@@ -6,11 +6,12 @@ import pytest
 import torch
 import torchvision
 
+from gpa.data.affine import warp_images, warp_poses
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.losses.adversarial import loss_as_fake, loss_as_real, r1_penalty
-from gpa.losses.perceptual import perceptual_distance
-from gpa.losses.self_supervised import self_supervised_loss
+from gpa.losses.perceptual import SelfSupervised, perceptual_distance
+from gpa.losses.sample import Sample
 from tests.weights import save_backbone
 
 
@@ -84,11 +85,10 @@ def test_self_supervised_loss_is_zero_for_a_generator_that_follows_the_pose():
     image[:, :, 12, 10] = -1
     shift = torch.tensor([[[1, 0, 0.25], [0, 1, -0.125]]])  # 4 px right, 2 px up
 
-    def follow(target):
-        assert target[0, 0].tolist() == [14, 10, 1]
-        return image.roll((-2, 4), (2, 3))
-
-    assert self_supervised_loss(follow, perceptual_distance("pyramid", None), image, pose, shift).item() < 1e-6
+    moved = warp_poses(pose, shift, (32, 32))
+    assert moved[0, 0].tolist() == [14, 10, 1]
+    sample = Sample(image.roll((-2, 4), (2, 3)), warp_images(image, shift), image, moved, pose, shift)
+    assert SelfSupervised(perceptual_distance("pyramid", None))(sample).item() < 1e-6
 
 
 def test_logistic_losses_are_negative_log_probabilities():

@@ -6,9 +6,10 @@ import pytest
 import torch
 from skimage.metrics import structural_similarity
 
-from gpa.losses.contrast import Structure, Tone
 from gpa.losses.features import _unit
+from gpa.losses.histogram import HistogramLoss
 from gpa.losses.sample import Sample
+from gpa.losses.ssim import SsimLoss
 from gpa.training.checkpoints import state_of
 from gpa.training.step import Trainer
 from tests.runs import settings
@@ -21,15 +22,15 @@ def sample(output, target):
 
 def test_tone_sees_lost_contrast_and_neither_exposure_nor_arrangement():
     target = torch.randn(2, 3, 64, 64) * 0.4
-    assert Tone()(sample(target.flip(2) + 0.3, target)).max() < 0.01
+    assert HistogramLoss()(sample(target.flip(2) + 0.3, target)).max() < 0.01
     # Between two centred normal distributions, the distance is the difference of their deviations.
-    assert Tone()(sample(target / 4, target)).tolist() == pytest.approx([5 * 0.3] * 2, rel=0.02)
+    assert HistogramLoss()(sample(target / 4, target)).tolist() == pytest.approx([5 * 0.3] * 2, rel=0.02)
 
 
 def test_tone_reaches_every_pixel_of_a_large_image_in_turn():
     output, target = torch.randn(1, 3, 128, 64, requires_grad=True), torch.randn(1, 3, 128, 64) / 2
     for step in range(4):
-        Tone()(replace(sample(output, target), step=step)).sum().backward()
+        HistogramLoss()(replace(sample(output, target), step=step)).sum().backward()
         assert output.grad.ne(0).float().mean().item() == pytest.approx((step + 1) / 4, abs=1e-3)
 
 
@@ -40,7 +41,7 @@ def test_unit_features_have_the_values_and_derivatives_of_normalize():
 
 
 def test_structure_is_ssim_and_counts_the_figure_more():
-    term, nobody = Structure(settings("scale=small").model), torch.zeros(1, 18, 3)
+    term, nobody = SsimLoss(settings("scale=small").model), torch.zeros(1, 18, 3)
     target = torch.rand(1, 3, 64, 64) * 1.2 - 0.6
     output = 0.6 * target + 0.2 * torch.randn_like(target)
     options = {"gaussian_weights": True, "sigma": 1.5, "use_sample_covariance": False, "channel_axis": 0}

@@ -100,7 +100,7 @@ def matching_error(attention, equal_lengths, steps=250):
             source[:, 3:] = 3 * F.normalize(source[:, 3:])
         shifted = torch.stack([x.roll(torch.randint(16, (2,)).tolist(), (1, 2)) for x in source])
         markers = torch.cat([torch.zeros_like(shifted[:, :3]), shifted[:, 3:]], 1)
-        return F.mse_loss(readout(block(markers, *block.keys_and_values(source))), shifted[:, :3])
+        return F.mse_loss(readout(block(markers, *block.keys_and_values(source))[0]), shifted[:, :3])
 
     for _ in range(steps):
         optimiser.zero_grad()

@@ -11,11 +11,12 @@ from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import JOINTS
 from gpa.evaluation.garment import torso_mask
-from gpa.models import Generator
-from gpa.models.guide.blocks import GuidedCopyBlock
+from gpa.models import CopyBlock, Generator
+from gpa.models.architecture import Guide
+from gpa.models.flow import GuidedFlow
 from gpa.models.guide.bones import Skeleton
-from gpa.models.guide.pose_map import PoseMap
-from gpa.models.guide.warp import empty_scene
+from gpa.models.guide.pose_map import Guidance, PoseMap
+from gpa.models.guide.warp import empty_scene, warp_alone
 from gpa.training.step import Trainer
 from tests.runs import FULL, TINY, gpa, settings
 
@@ -59,8 +60,8 @@ def test_a_figure_that_is_only_turned_scaled_and_shifted_is_followed_exactly():
 
 
 def test_the_warp_alone_keeps_the_torsos_pattern():
-    pairs, model = batch(64), generator("scale=small", *GUIDED)
-    warped = model.warp_alone(to_signed(pairs.sources), pairs.source_poses, pairs.target_pose)
+    pairs = batch(64)
+    warped = warp_alone(to_signed(pairs.sources), pairs.source_poses, pairs.target_pose, scene=True)
     for output, truth, pose in zip(warped, to_signed(pairs.target), pairs.target_pose, strict=True):
         torso = torch.tensor(torso_mask(pose.numpy(), (64, 64)))
         flat = truth[:, torso].mean(1, keepdim=True)
@@ -128,9 +129,11 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
     for words in ((), ("variant=no_coordinates",)):
         model = generator(*TINY, *GUIDED, *words)
         code = model.encode_source(to_signed(pairs.sources), pairs.source_poses)
-        guidance, features = model.guidance(pairs.source_poses, pairs.target_pose), torch.randn(4, 8, 32, 32)
+        guidance, features = model.pose_map.to_each(pairs.source_poses, pairs.target_pose), torch.randn(4, 8, 32, 32)
         copied = [
-            model.copy_blocks[-1](features, *code.levels[-1], guidance.position + shift, *guidance[1:])[1]
+            model.copy_blocks[-1](features, *code.levels[-1], guidance._replace(position=guidance.position + shift))[
+                1
+            ].colours
             for shift in (0, 4)
         ]
         moved.append((copied[0] - copied[1]).abs().mean())
@@ -140,12 +143,13 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
 @pytest.mark.parametrize("anchored", [False, True])
 def test_whatever_its_weights_an_anchored_level_copies_from_near_the_guides_place(anchored):
     """The values are the keys' coordinates, so what is copied says where it came from."""
-    block = GuidedCopyBlock(8, FullAttention("dot", 1.0), "residual", False, True, False, None, anchored)
+    prior = GuidedFlow(Guide(True, True, True, True, 0.3, False, anchored), finest=False, content=3)
+    block = CopyBlock(8, FullAttention("dot", 1.0), "residual", prior=prior, colours=True)
     block.query.register_forward_hook(lambda *call: call[2] + torch.tensor([0, 0, 0, 50.0, -50, 50])[:, None, None])
     places = torch.stack(torch.meshgrid(*[torch.arange(24.0) - 11.5] * 2, indexing="xy"))[None]
     keys, _ = block.keys_and_values(torch.zeros(1, 8, 24, 24), torch.zeros(1, 1, 3, 24, 24))
-    guided = places, torch.ones(1, 1, 24, 24), torch.ones(1), None
-    copied = block(torch.zeros(1, 8, 24, 24), keys, places.repeat(1, 4, 1, 1), *guided)[1][:, 1:]
+    guided = Guidance(places, torch.ones(1, 1, 24, 24), torch.ones(1), None)
+    copied = block(torch.zeros(1, 8, 24, 24), keys, places.repeat(1, 4, 1, 1), guided)[1].colours[:, 1:]
     assert ((copied - places)[..., 6:18, 6:18].abs().max() < 1.6) == anchored
 
 
@@ -156,11 +160,11 @@ def test_leaving_out_one_use_of_the_guide_changes_that_alone(part):
     def uses(x):
         code = x.encode_source(to_signed(pairs.sources), pairs.source_poses)
         return {
-            "coordinates": x.copy_blocks[0].coordinates,
+            "coordinates": x.copy_blocks[0].prior.followed,
             "warp": x.target.encoder.stem.weight.shape[1] > len(JOINTS),
             "pixels": torch.equal(code.levels[-1][1][:, -3:], code.images[:, 0]),
             "scene": code.scenes is not None,
-            "start": [(block.query.gain, block.sharpness.item()) for block in x.copy_blocks],
+            "start": [(block.prior.scale, block.prior.sharpness.item()) for block in x.copy_blocks],
         }
 
     assert uses(whole)[part] and uses(model) == uses(whole) | {part: False}
@@ -175,13 +179,13 @@ def test_at_256_px_attention_starts_on_the_guides_pixels_in_every_precision(dtyp
     model = generator(
         "scale=paper", "model.channels=[8,8,8,8]", "attention.full_size=32", "attention.routing_size=64", *GUIDED
     )
-    model.copy_blocks[-1].register_forward_hook(lambda *call: copied.append(call[2][1][:, :2] * 128))
+    model.copy_blocks[-1].register_forward_hook(lambda *call: copied.append(call[2][1].colours[:, :2] * 128))
     ramp = (torch.arange(256.0) - 127.5) / 128
     image = torch.stack(torch.broadcast_tensors(ramp, ramp[:, None], torch.zeros(1, 1)))[None]
     for mixed in (False, True):
         with torch.no_grad(), torch.autocast("cpu", dtype, enabled=mixed):
             model(image, pairs.source_pose[:1], pairs.target_pose[:1])
-            position, confidence, *_ = model.guidance(pairs.source_poses[:1], pairs.target_pose[:1])
+            position, confidence, *_ = model.pose_map.to_each(pairs.source_poses[:1], pairs.target_pose[:1])
     torso = torch.tensor(torso_mask(pairs.target_pose[0].numpy(), (256, 256)))
     assert (copied[0] - position).norm(dim=1)[0, torso].median() < 0.25
     assert (copied[1] - copied[0]).norm(dim=1)[confidence[:, 0] > 0.5].quantile(0.99) < 0.1
@@ -203,7 +207,7 @@ def test_the_preference_among_sources_is_learnt_only_from_several(sources):
     """Adam would turn a gradient of mere rounding error into full steps, and so could reverse the preference."""
     pairs, model = batch(32, sources=sources, turning=True), generator(*TINY, *GUIDED)
     model(to_signed(pairs.sources), pairs.source_poses, pairs.target_pose).square().sum().backward()
-    assert {bool(block.facing.grad) for block in model.copy_blocks} == {sources > 1}
+    assert {bool(block.prior.facing.grad) for block in model.copy_blocks} == {sources > 1}
 
 
 def test_the_warp_takes_the_source_that_faces_the_targets_way():
@@ -211,7 +215,7 @@ def test_the_warp_takes_the_source_that_faces_the_targets_way():
     images, poses = (
         torch.tensor(np.stack(x)) for x in zip(*(p.on_canvas((64, 64)) for p in (front, back, target)), strict=True)
     )
-    warped = generator("scale=small", *GUIDED).warp_alone(to_signed(images[None, :2]), poses[None, :2], poses[2:])
+    warped = warp_alone(to_signed(images[None, :2]), poses[None, :2], poses[2:], scene=True)
     torso = torch.tensor(torso_mask(target.pose, (64, 64)))
     assert (warped - to_signed(images[2:]))[0, :, torso].abs().mean() < 0.15
 
@@ -231,7 +235,7 @@ def test_further_sources_are_of_the_outfit_and_never_the_target():
 def test_attention_that_cannot_follow_coordinates_keeps_the_papers_block(option, guided):
     pairs, model = batch(32), generator(*TINY, *GUIDED, option)
     model(to_signed(pairs.source), pairs.source_pose, pairs.target_pose).sum().backward()
-    assert sum(isinstance(block, GuidedCopyBlock) for block in model.copy_blocks) == guided
+    assert sum(isinstance(block.prior, GuidedFlow) for block in model.copy_blocks) == guided
     assert all(x.grad.isfinite().all() for x in model.parameters())
 
 

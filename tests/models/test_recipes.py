@@ -9,8 +9,8 @@ from gpa.attention.probing import Probe
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
-from gpa.models.aiming import aimed_queries, keys_with_places
 from gpa.models.copy_block import normalise
+from gpa.models.flow import Flow, keys_with_places, queries_with_flow
 from gpa.models.model_file import load_model, save_model
 from gpa.training.step import Trainer
 from tests.models.test_generator import KINDS, build, inputs
@@ -42,11 +42,13 @@ def test_an_unrelated_keys_logit_lies_the_range_below_a_match_at_any_width(chann
 
 
 @given(st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
-def test_an_aimed_dot_product_is_the_logit_written_out(sources, height, width):
+def test_the_dot_product_with_a_flow_is_the_logit_written_out(sources, height, width):
     q, k = torch.randn(2, 3, height, width), torch.randn(2, 3, sources * height, width)
     aim, sharpness, preference = (torch.rand(2, sources, n, height, width) for n in (2, 1, 1))
     found = torch.einsum(
-        "bcq,bck->bqk", aimed_queries(q, aim, sharpness, preference).flatten(2), keys_with_places(k, sources).flatten(2)
+        "bcq,bck->bqk",
+        queries_with_flow(q, Flow(aim, sharpness, preference)).flatten(2),
+        keys_with_places(k, sources, 0.7).flatten(2),
     )
     source, y, x = torch.cartesian_prod(*map(torch.arange, (sources, height, width))).T
     places = torch.stack([x - (width - 1) / 2, y - (height - 1) / 2], 1)
@@ -54,7 +56,7 @@ def test_an_aimed_dot_product_is_the_logit_written_out(sources, height, width):
         field.flatten(3)[:, source].permute(0, 3, 1, 2) for field in (aim, sharpness, preference)
     )
     expected = preference[..., 0] - sharpness[..., 0] * (aim - places).square().sum(3)
-    expected = expected - torch.cdist(q.flatten(2).mT, k.flatten(2).mT).square()
+    expected = expected - 0.7 * torch.cdist(q.flatten(2).mT, k.flatten(2).mT).square()
     torch.testing.assert_close(found.log_softmax(2), expected.log_softmax(2), atol=1e-3, rtol=0)
 
 
@@ -81,7 +83,7 @@ def test_gpas_routing_follows_the_level_below_through_which_it_has_a_gradient():
     block.attention.register_forward_pre_hook(lambda _, qkv: routes.append(route(*qkv[:2], 4, 2, 1, scale=1.0)))
     for place in (-0.625, 0.625):
         position = torch.full_like(below.position, place).requires_grad_()
-        copied = block(torch.zeros(1, 8, 32, 32), *code.levels[2], below._replace(position=position))[1]
+        copied = block(torch.zeros(1, 8, 32, 32), *code.levels[2], None, below._replace(position=position))[1]
         assert torch.autograd.grad(copied.position.sum(), position)[0].sum() > 0
     assert [x[0, :, 0].mode().values.item() for x in routes] == [1 * 8 + 1, 6 * 8 + 6]  # the blocks at those places
 
@@ -115,7 +117,7 @@ def test_the_quick_recipe_trains_and_saves_with_any_attention_and_guide(words, t
     losses = trainer.step(
         PairStream(figure_split("test", size), size, 2, 0, 0.15, False, None, options.trainer.sources).batch(0), 0
     )
-    assert trainer.scaler.skipped == 0 and ("position" in losses) == (options.model.guide is None)
+    assert trainer.scaler.skipped == 0 and "position" in losses
     assert all(x.grad is not None for x in trainer.generator.parameters())
     save_model(tmp_path / "m.safetensors", trainer.ema, 1)
     example = inputs(trainer.ema)

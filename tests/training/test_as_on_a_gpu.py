@@ -17,7 +17,7 @@ from gpa.models import convolution
 from gpa.models.resampling import upsample
 from gpa.training import gradient_scaler
 from gpa.training.muon import Muon
-from gpa.training.optimisers import make_adam
+from gpa.training.optimisers import make_optimiser
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, settings
 
@@ -65,7 +65,9 @@ def test_a_whole_step_neither_touches_the_host_nor_reads_a_value(words, resnet18
     for module in (run.generator, run.ema, run.scaler, *(term.module for term in run.objective.terms)):
         module.to(meta)
     for name, optimiser in run.optimisers.items():
-        run.optimisers[name] = make_adam(run.networks[name], run.settings.trainer, isinstance(optimiser, Muon))
+        run.optimisers[name] = make_optimiser(
+            run.networks[name], run.settings.trainer, 0.002, isinstance(optimiser, Muon)
+        )
     monkeypatch.setattr(gradient_scaler, "_HEEDS_FOUND_INF", ("meta",))
     monkeypatch.setattr(sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_, **__: None)
     batch = BATCH.to(meta)

@@ -1,0 +1,137 @@
+"""Flow priors: they send each query to a place φ in the source, by adding −c·‖φ − x‖² to the logit of the key at x.
+
+That logit is written as one dot product, so any exact attention layer follows the flow, and GPA's routing follows it
+too. Places are in the level's pixels from its centre, and stay in float32.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from gpa.attention.tensors import channels_last
+from gpa.models.architecture import Guide
+from gpa.models.guide.pose_map import Guidance
+from gpa.models.guide.warp import FACING
+from gpa.models.protocol import Copied
+
+FLOW_CHANNELS = 5  # that the flow takes from the queries and keys, with one source
+FAINT = 1e-4  # a source with this little of the weight keeps a finite position and logit
+
+# Stored models rely on these.
+_GUIDED_OFFSET = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
+_OFFSET_BOUND, _LOG_SHARPNESS_BOUND = 1.5, 1.0  # how far a bounded level may depart from the guide
+_STEERED_OFFSET = 0.3  # half-heights for each unit
+
+
+class Flow(NamedTuple):
+    """For each query and source: φ (B, S, 2, H, W), its sharpness c (B, S, 1, H, W), and a logit for that source."""
+
+    place: Tensor
+    sharpness: Tensor
+    preference: Tensor | float
+
+
+class GuidedFlow(nn.Module):
+    """The flow of the map between the two poses. An offset, the sharpness and a preference among sources are learnt.
+
+    With `guide.anchored`, all levels but the finest are bounded. At a high learning rate they otherwise wander off
+    before the network has learnt to use what they copy, and no gradient brings them back.
+    """
+
+    def __init__(self, guide: Guide, finest: bool, content: int) -> None:
+        super().__init__()
+        self.followed, self.bounded = guide.coordinates, guide.anchored and not finest
+        self.scale = guide.content_gain * content**-0.25  # on all that the queries' and keys' convolutions give
+        self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if finest else 1.0)]))
+        self.facing = nn.Parameter(torch.tensor([FACING]))
+
+    def forward(self, corrections: Tensor, sources: int, guidance: Guidance, below: Copied | None) -> Flow:
+        """`corrections` (B, 3, H, W) are the network's, to the place and to the sharpness."""
+        batch, _, height, width = corrections.shape
+        place, confidence = guidance.position, guidance.confidence
+        if (factor := place.shape[2] // height) > 1:
+            place, confidence = F.avg_pool2d(place, factor) / factor, F.avg_pool2d(confidence, factor)
+        place, confidence = place.unflatten(0, (batch, sources)), confidence.unflatten(0, (batch, sources))
+
+        offset, sharper = (self.scale * corrections.contiguous())[:, None].split([2, 1], 2)
+        if self.bounded:
+            offset = _OFFSET_BOUND * offset.tanh()
+            log_sharpness = _LOG_SHARPNESS_BOUND * (self.sharpness / 4 + sharper).tanh()
+        else:
+            offset = _GUIDED_OFFSET * offset
+            log_sharpness = (self.sharpness + 4 * sharper).clamp(max=3)
+        sharpness = log_sharpness.exp() * confidence * self.followed
+
+        # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
+        preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()
+        # Centred, so that with one source the weight gets no gradient. Adam would follow even rounding error.
+        facing = guidance.facing.view(batch, sources, 1, 1, 1)
+        preference = preference + self.facing * (facing - facing.mean(1, keepdim=True))
+        return Flow(place + offset, sharpness, preference)
+
+
+class SteeredFlow(nn.Module):
+    """The flow that the level below found; at the lowest level, none. An offset and the sharpness are learnt.
+
+    GPA's routing follows the flow, which has a gradient, so the choice of the relevant keys is learnt too.
+    """
+
+    def __init__(self, lowest: bool, finest: bool, content: int) -> None:
+        super().__init__()
+        self.scale = content**-0.25  # the 1/√C of plain Euclidean logits
+        self.log_sharpness = math.log(0.1 if lowest else 2.0 if finest else 0.6)  # the first, per squared pixel
+
+    def forward(self, corrections: Tensor, sources: int, guidance: Guidance | None, below: Copied | None) -> Flow:
+        """`corrections` (B, 3, H, W) are the network's, to the place and to the sharpness."""
+        height, width = corrections.shape[2:]
+        offset, sharper = corrections.contiguous()[:, None].expand(-1, sources, -1, -1, -1).split([2, 1], 2)
+        shift = _STEERED_OFFSET * offset
+        preference: Tensor | float = 0.0
+        if below is not None:
+            unmoved = pixel_places(height // 2, width // 2, corrections).permute(2, 0, 1) * (4 / height)
+            shift = shift + _enlarged(below.position - unmoved)
+            preference = (_enlarged(below.share) + FAINT).log() if sources > 1 else 0.0
+        place = pixel_places(height, width, corrections).permute(2, 0, 1).contiguous() + shift * (height / 2)
+        sharpness = (self.log_sharpness + 4 * sharper).clamp(max=2).exp()
+        return Flow(place, sharpness, preference)
+
+
+def pixel_places(height: int, width: int, like: Tensor) -> Tensor:
+    """Each pixel's x and y from the centre, (H, W, 2), on the device of `like`."""
+    x, y = (torch.arange(side, device=like.device) - (side - 1) / 2 for side in (width, height))
+    return torch.stack(torch.broadcast_tensors(x, y[:, None]), 2)
+
+
+def for_each_source(features: Tensor, sources: int, batch: int) -> Tensor:
+    """Features (H, W, F) as an image (B, S·F, S·H, W) in which each stacked source has F channels of its own."""
+    slots = torch.eye(sources, device=features.device)[:, None, None, :, None] * features[:, :, None]
+    stacked = slots.reshape(1, -1, features.shape[1], sources * features.shape[2])
+    return stacked.expand(batch, -1, -1, -1).permute(0, 3, 1, 2)
+
+
+def keys_with_places(keys: Tensor, sources: int, weight: Tensor | float = 1.0) -> Tensor:
+    """The stacked sources' keys (B, C, S·H, W) with their places, for logits −weight·‖q−k‖² − c·‖φ − x‖²."""
+    places = pixel_places(keys.shape[2] // sources, keys.shape[3], keys)
+    places = torch.cat([places, places.square().sum(2, keepdim=True), torch.ones_like(places[..., :1])], 2)
+    slots = for_each_source(places, sources, len(keys)).permute(0, 2, 3, 1)
+    rows = keys.permute(0, 2, 3, 1)
+    lengths = (rows * rows).sum(3, keepdim=True)
+    return torch.cat([(2 * weight) * rows, -weight * lengths, slots], 3).permute(0, 3, 1, 2)
+
+
+def queries_with_flow(queries: Tensor, flow: Flow) -> Tensor:
+    """Queries (B, C, H, W) with their flow: the other factor of `keys_with_places`."""
+    pull = flow.sharpness * flow.place
+    constant = flow.preference - (pull * flow.place).sum(2, keepdim=True)
+    slots = torch.cat([2 * pull, -flow.sharpness, constant], 2).flatten(1, 2)
+    slots = channels_last(torch.cat([torch.ones_like(slots[:, :1]), slots], 1))
+    return torch.cat([queries.permute(0, 2, 3, 1), slots.permute(0, 2, 3, 1)], 3).permute(0, 3, 1, 2)
+
+
+def _enlarged(field: Tensor) -> Tensor:
+    """A field (B, S, F, h, w), smoothed and at twice the size."""
+    smooth = F.avg_pool2d(field.flatten(0, 1), 3, 1, 1, count_include_pad=False)
+    return F.interpolate(smooth, scale_factor=2.0, mode="bilinear").unflatten(0, field.shape[:2])
