@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from gpa.attention.tiles import Sides, per_axis, tiles_along
+from gpa.attention.tiles import Sides, compose, partition, per_axis, tiles_along
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,22 @@ class Grid:
     def blocks(self, k: Tensor) -> int:
         """The downsampled keys in one image."""
         return math.prod(tiles_along(k.shape[2:], self.downsample))
+
+    def steering_queries(self, q: Tensor, key_mask: Tensor | None) -> Tensor | None:
+        """The queries (B, *size) that steer their cell's routing when there is no query mask; None means all.
+
+        Queries of the keys' size may be the same tokens, so a cell that the padding's edge cuts follows its real ones.
+        They may also be others, so every other cell follows all its queries, as it does under a mask of another shape.
+        """
+        if key_mask is None or key_mask.shape[1:] != q.shape[2:]:
+            return None
+        leading = key_mask
+        for axis in range(1, key_mask.ndim):
+            leading = leading.cummin(axis).values
+        pads_the_end = (leading == key_mask).flatten(1).all(1)
+        real = partition(key_mask[:, None], self.cell_sides(q))
+        follows_real = real.any(2, keepdim=True) & pads_the_end[:, None, None, None]
+        return compose(real | ~follows_real, self.cell_sides(q), *q.shape[2:])[:, 0]
 
 
 def as_video(sides: Sequence[int]) -> tuple[int, ...]:

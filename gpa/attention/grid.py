@@ -19,7 +19,7 @@ from gpa.attention.inputs import (
     merge_heads,
     split_heads,
 )
-from gpa.attention.tensors import channels_last
+from gpa.attention.tensors import channels_last, masked
 from gpa.attention.tiles import Sides, per_axis
 
 
@@ -34,6 +34,7 @@ def route(
     backend: Backend = "auto",
     *,
     key_mask: Tensor | None = None,
+    query_mask: Tensor | None = None,
 ) -> Tensor:
     """Phase 1, for one head: the relevant keys of each query cell, best first, without gradient.
 
@@ -43,7 +44,8 @@ def route(
     check_counts(kappa=kappa)
     q, k, _ = split_heads(q, k, k, 1)
     settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
-    return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings)
+    check_mask("query_mask", query_mask, q)
+    return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings, query_mask)
 
 
 def attend(
@@ -58,12 +60,15 @@ def attend(
     backend: Backend = "auto",
     *,
     key_mask: Tensor | None = None,
+    query_mask: Tensor | None = None,
 ) -> Tensor:
     """Phase 2, for one head: each query cell attends to the keys under its `routes`, as `route` returns them."""
     q, k, v = split_heads(q, k, v, 1)
     settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
+    check_mask("query_mask", query_mask, q)
     # The compiler takes no function with a rule for forward mode, and the bare operator would ignore that mode.
-    return (torch.ops.gpa.attend if torch.compiler.is_compiling() else Attend.apply)(q, k, v, routes, *settings)
+    operator = torch.ops.gpa.attend if torch.compiler.is_compiling() else Attend.apply
+    return masked(operator(masked(q, query_mask), k, v, routes, *settings), query_mask)
 
 
 def grid_attention(
@@ -79,6 +84,7 @@ def grid_attention(
     heads: int = 1,
     *,
     key_mask: Tensor | None = None,
+    query_mask: Tensor | None = None,
     return_weights: bool = False,
 ) -> Any:
     """Attend from q (B, C, *size) to k (B, C, *key size) and v (B, Cv, *key size); returns (B, Cv, *size).
@@ -94,22 +100,26 @@ def grid_attention(
         backend: "torch", "native" (CPU) or "triton" (GPU); "auto" takes the fastest that can run.
         heads: equal groups of channels, each routed and attended on its own.
         key_mask: bool (B, *key size), in which True takes part. A query with no key gives zeros.
+        query_mask: bool (B, *size), likewise; the other queries steer nothing and give zeros. Without it, queries of
+            the keys' size share the padding at the end of `key_mask`: those in it steer no real query's routing.
         return_weights: also return each query's weights over its own keys, and those keys' indices in the flattened
             key size. Both are (B, *size, keys), or (B, heads, *size, keys) with several heads, and have no gradient.
     """
     check_counts(heads=heads)
     q, k, v = split_heads(q, k, v, heads)
-    if heads > 1 and key_mask is not None:
-        check_mask(key_mask, k[::heads])
-        key_mask = key_mask.repeat_interleave(heads, 0)
+    masks = {}
+    for name, mask, x in (("key_mask", key_mask, k), ("query_mask", query_mask, q)):
+        if mask is not None:
+            check_mask(name, mask, x[::heads])
+            masks[name] = mask.repeat_interleave(heads, 0)
     # A back end that has to copy would otherwise do so for each phase and each pass.
     q, k, v = (x if x.is_cpu and x.is_contiguous() else channels_last(x) for x in (q, k, v))
-    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, key_mask=key_mask)
-    out = merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend, key_mask=key_mask), heads)
+    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, **masks)
+    out = merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend, **masks), heads)
     if not return_weights:
         return out
-    grid = operators.checked(q, k, v, *_settings(q, k, downsample, cell, affinity, scale, backend, key_mask))[0]
-    sparse = torch_backend.sparse_weights(q.detach(), k.detach(), routes, grid, key_mask)
+    grid = operators.checked(q, k, v, *_settings(q, k, downsample, cell, affinity, scale, backend, None))[0]
+    sparse = torch_backend.sparse_weights(q.detach(), k.detach(), routes, grid, **masks)
     return out, *(x if heads == 1 else x.unflatten(0, (len(out), heads)) for x in sparse)
 
 
@@ -135,10 +145,18 @@ class GridAttention(nn.Module):
         self.affinity, self.scale, self.backend, self.heads = affinity, scale, backend, heads
 
     def forward(
-        self, q: Tensor, k: Tensor, v: Tensor, key_mask: Tensor | None = None, return_weights: bool = False
+        self,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        key_mask: Tensor | None = None,
+        return_weights: bool = False,
+        query_mask: Tensor | None = None,
     ) -> Any:
         settings = self.downsample, self.cell, self.kappa, self.affinity, self.scale, self.backend, self.heads
-        return grid_attention(q, k, v, *settings, key_mask=key_mask, return_weights=return_weights)
+        return grid_attention(
+            q, k, v, *settings, key_mask=key_mask, query_mask=query_mask, return_weights=return_weights
+        )
 
     def extra_repr(self) -> str:
         return f"downsample={self.downsample}, cell={self.cell}, kappa={self.kappa}, affinity={self.affinity}"
@@ -158,6 +176,6 @@ def _settings(
     check_sides(q.ndim - 2, downsample=downsample, cell=cell)
     check_logits(affinity, scale)
     check_backend(backend)
-    check_mask(key_mask, k)
+    check_mask("key_mask", key_mask, k)
     sides = (as_video(per_axis(side, q.ndim - 2)) for side in (downsample, cell))
     return *sides, affinity == "euclidean", logit_scale(q, scale), backend, key_mask

@@ -30,15 +30,16 @@ def check_sides(axes: int | None = None, **sides: Sides) -> None:
             )
 
 
-def check_mask(key_mask: Tensor | None, k: Tensor) -> None:
-    shape = k.shape[0], *k.shape[2:]
-    if key_mask is not None and not (isinstance(key_mask, Tensor) and key_mask.dtype == torch.bool):
-        found = key_mask.dtype if isinstance(key_mask, Tensor) else type(key_mask).__name__
-        raise TypeError(f"key_mask must be a bool tensor in which True takes part, not {found}.")
-    if key_mask is not None and (key_mask.shape != shape or key_mask.device != k.device):
-        raise ValueError(
-            f"key_mask must be {shape} on {k.device}, as k is; it is {tuple(key_mask.shape)} on {key_mask.device}."
-        )
+def check_mask(name: str, mask: Tensor | None, x: Tensor) -> None:
+    """Refuse a mask that is not one bool for each position of the queries or keys `x`."""
+    if mask is None:
+        return
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        found = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
+        raise TypeError(f"{name} must be a bool tensor in which True takes part, not {found}.")
+    shape = x.shape[0], *x.shape[2:]
+    if mask.shape != shape or mask.device != x.device:
+        raise ValueError(f"{name} must be {shape} on {x.device}; it is {tuple(mask.shape)} on {mask.device}.")
 
 
 def check_logits(affinity: str, scale: float | None) -> None:

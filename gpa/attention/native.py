@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpa import kernels
+from gpa.attention import torch_backend
 from gpa.attention.geometry import Grid, as_video
 from gpa.attention.tensors import channels_last, empty_images
 from gpa.attention.tiles import per_axis
@@ -23,7 +24,11 @@ def unavailable(q: Tensor) -> str | None:
     return reason if isinstance(reason := kernels.library(), str) else None
 
 
-def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
+def route(
+    q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
+) -> Tensor:
+    if query_mask is not None and not query_mask.all():  # the kernel masks keys alone
+        return torch_backend.route(q, k, kappa, grid, key_mask, query_mask)
     routes = q.new_empty(len(q), grid.cells(q), kappa, dtype=torch.int64)
     q, k = _prepared(q, k)
     _run("gpa_route", grid, kappa, (q, k, k, q), (q, k, key_mask, routes))

@@ -20,7 +20,7 @@ from gpa.attention.tiles import Sides, per_axis, tiles_along
 _library = torch.library.Library("gpa", "DEF")
 # Sides are for depth, height and width; a tensor with fewer axes takes the last.
 _GRID = "int[3] downsample, int[3] cell, bool euclidean, float scale, str backend, Tensor? key_mask=None"
-_library.define(f"route(Tensor q, Tensor k, int kappa, {_GRID}) -> Tensor")
+_library.define(f"route(Tensor q, Tensor k, int kappa, {_GRID}, Tensor? query_mask=None) -> Tensor")
 _library.define(f"attend(Tensor q, Tensor k, Tensor v, Tensor routes, {_GRID}) -> Tensor")
 _library.define(
     f"attend_backward(Tensor q, Tensor k, Tensor v, Tensor routes, Tensor d_out, {_GRID}) -> (Tensor, Tensor, Tensor)"
@@ -28,11 +28,13 @@ _library.define(
 
 
 def _route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
-    grid, backend, mask = checked(q, k, k, *settings)
+    grid, backend, mask = checked(q, k, k, *settings[:6])
+    query_mask = settings[6] if len(settings) > 6 else grid.steering_queries(q, mask)
+    check_mask("query_mask", query_mask, q)
     check_counts(kappa=kappa)
     if not len(q):
         return _fake_route(q, k, kappa, *settings)
-    return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid, mask)
+    return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid, mask, query_mask)
 
 
 def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> Tensor:
@@ -96,7 +98,7 @@ def checked(
     check_tensors(q, k, v, mixed=False)
     downsample, cell = (per_axis(side, q.ndim - 2) for side in (downsample, cell))
     check_sides(q.ndim - 2, downsample=downsample, cell=cell)
-    check_mask(key_mask, k)
+    check_mask("key_mask", key_mask, k)
     check_backend(backend)
     # A box larger than the image holds the same pixels as one that just covers it.
     downsample = tuple(map(min, downsample, map(max, q.shape[2:], k.shape[2:])))

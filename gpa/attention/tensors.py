@@ -19,9 +19,14 @@ def from_rows(rows: Tensor, like: Tensor) -> Tensor:
 
 
 def channels_last(x: Tensor) -> Tensor:
-    if x.ndim == 4:
+    if x.ndim == 4 and not torch._C._are_functorch_transforms_active():  # vmap knows no memory formats
         return x.contiguous(memory_format=torch.channels_last)
     return x.movedim(1, -1).contiguous().movedim(-1, 1)
+
+
+def masked(x: Tensor, mask: Tensor | None) -> Tensor:
+    """`x` with zeros where the mask (B, *size) is False, whatever it held there. The copy is channels-last."""
+    return x if mask is None else channels_last(x.where(mask[:, None], 0))
 
 
 def empty_images(like: Tensor, channels: int | None = None, dtype: torch.dtype | None = None) -> Tensor:

@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.geometry import Grid
-from gpa.attention.tensors import full_precision, to_rows, widen
-from gpa.attention.tiles import Sides, compose, padding_bias, partition, pool, tiles_per_block
+from gpa.attention.tensors import full_precision, masked, to_rows, widen
+from gpa.attention.tiles import Sides, compose, partition, pool, tiles_per_block
 
 # A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.
 _NEGLIGIBLE = -44.0
@@ -22,21 +22,18 @@ def unavailable(q: Tensor) -> str | None:
     return None
 
 
-def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
+def route(
+    q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
+) -> Tensor:
     with full_precision(q):
-        q, keys = pool(widen(q), grid.downsample), to_rows(pool(widen(masked(k, key_mask)), grid.downsample))
-        present = torch.ones_like(keys[..., 0], dtype=torch.bool)
-        if key_mask is not None:
-            shares = to_rows(pool(key_mask[:, None].to(keys.dtype), grid.downsample))
-            keys, present = keys / shares.clamp(min=1e-30), shares[..., 0] > 0
+        q, steering = _downsampled(q, query_mask, grid.downsample)
+        keys, present = map(to_rows, _downsampled(k, key_mask, grid.downsample))
         # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
         finite = keys.square().sum(2).isfinite()
-        keys, usable = keys.where(finite[..., None], 0), (present & finite)[:, None]
-        bias, otherwise = (
-            _key_bias(keys, grid)[:, None].where(usable, -torch.inf),
-            torch.where(finite, -torch.inf, torch.inf),
-        )
-        cells, padding = partition(q, grid.cell), padding_bias(q, grid.cell)
+        keys, usable = keys.where(finite[..., None], 0), present.mT & finite[:, None]
+        bias = _key_bias(keys, grid)[:, None].where(usable, -torch.inf)
+        otherwise = torch.where(finite, -torch.inf, torch.inf)
+        cells, idle = partition(q, grid.cell), ~partition(steering, grid.cell)
         batch, count, size, _ = cells.shape
         step = tiles_per_block(batch * size * keys.shape[1], q.device)
         routes = []
@@ -44,7 +41,7 @@ def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None 
             block = cells[:, start : start + step]
             logits = torch.baddbmm(bias, block.flatten(1, 2), keys.mT, alpha=grid.product_scale)
             affinity = logits.log_softmax(2).unflatten(1, block.shape[1:3])
-            affinity += padding[start : start + step, :, None]
+            affinity.masked_fill_(idle[:, start : start + step], -torch.inf)
             # Summed as logarithms, so that keys whose affinity underflows still rank in order.
             routes.append(_top_indices(affinity.logsumexp(2).where(usable, otherwise[:, None]), kappa))
         return torch.cat(routes, 1)
@@ -82,7 +79,9 @@ def backward(
 
 
 @torch.no_grad()
-def sparse_weights(q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None) -> tuple[Tensor, Tensor]:
+def sparse_weights(
+    q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Each query's weights over its own keys, and those keys' places in scan-line order, both (B, *q's size, keys).
 
     Padding has the place 0 and the weight 0.
@@ -92,7 +91,8 @@ def sparse_weights(q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: T
         weights = torch.cat([weights for *_, weights in tiles.blocks()]).unflatten(0, routes.shape[:2])
     places = torch.arange(math.prod(k.shape[2:]), device=k.device).view(1, 1, *k.shape[2:])
     places = partition(places, grid.downsample)[0, :, :, 0][routes].flatten(2)[:, :, None].expand_as(weights)
-    return compose(weights, side, *q.shape[2:]).movedim(1, -1), compose(places, side, *q.shape[2:]).movedim(1, -1)
+    weights, places = (compose(x, side, *q.shape[2:]) for x in (weights, places))
+    return masked(weights, query_mask).movedim(1, -1), places.movedim(1, -1)
 
 
 class _Tiles:
@@ -125,9 +125,13 @@ class _Tiles:
             yield block, queries, keys, values, weights.masked_fill_(best == -torch.inf, 0)  # a query without a key
 
 
-def masked(x: Tensor, key_mask: Tensor | None) -> Tensor:
-    """Keys or values with zeros where the mask is False, whatever they held."""
-    return x if key_mask is None else x.where(key_mask[:, None], 0)
+def _downsampled(x: Tensor, mask: Tensor | None, side: Sides) -> tuple[Tensor, Tensor]:
+    """Each block's mean over the pixels that take part (B, C, *blocks), and whether it has any (B, 1, *blocks)."""
+    means = pool(widen(masked(x, mask)), side)
+    if mask is None:
+        return means, torch.ones_like(means[:, :1], dtype=torch.bool)
+    shares = pool(mask[:, None].to(means.dtype), side)
+    return means / shares.clamp(min=1e-30), shares > 0
 
 
 def _images(tiles: Tensor, side: Sides, like: Tensor) -> Tensor:

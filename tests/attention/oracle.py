@@ -29,11 +29,12 @@ def pooled(x, side, key_mask=None):
     return x.double().flatten(2) @ members / members.sum(1, keepdim=True).clamp(min=1), members.sum(1) > 0
 
 
-def cell_affinity(q, k, downsample, cell, affinity, scale=None, key_mask=None):
+def cell_affinity(q, k, downsample, cell, affinity, scale=None, key_mask=None, query_mask=None):
     """Phase 1's scores (B, cells, downsampled keys): softmax first, then each cell's mean."""
     coarse = [-(-length // side) for length, side in zip(q.shape[2:], sides(downsample, q.ndim - 2), strict=True)]
-    (q, _), (k, present) = pooled(q, downsample), pooled(k, downsample, key_mask)
+    (q, steering), (k, present) = pooled(q, downsample, query_mask), pooled(k, downsample, key_mask)
     weights, cells = softmax(logits(q, k, affinity, scale), present[:, None]), box_of(coarse, cell)
+    weights = weights * steering[:, :, None]
     return torch.stack([weights[:, cells == index].mean(1) for index in range(cells.max() + 1)], 1)
 
 

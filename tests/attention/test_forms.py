@@ -97,7 +97,8 @@ def test_the_returned_weights_are_the_oracles_and_rebuild_the_output(case, heads
 @pytest.mark.parametrize("axes", [(0, 0, 0, 0), (2, None, None, 0), (None, 0, 1, None)])
 def test_vmap_and_per_sample_gradients_equal_a_loop(backend, axes):
     def loss(q, k, v, mask):
-        out = gpa.grid_attention(q, k, v, 2, 2, 3, "euclidean", backend=backend, heads=2, key_mask=mask)
+        masks = {"key_mask": mask, "query_mask": q[:, 0] < 1}
+        out = gpa.grid_attention(q, k, v, 2, 2, 3, "euclidean", backend=backend, heads=2, **masks)
         return out.square().sum(), out
 
     def gradients(q, k, v, mask):
@@ -113,6 +114,12 @@ def test_vmap_and_per_sample_gradients_equal_a_loop(backend, axes):
     torch.testing.assert_close([*found, out], [torch.stack(x) for x in zip(*loop, strict=True)])
 
 
+def test_vmap_takes_images_in_any_layout():
+    inputs = [x.mT for x in tensors()]
+    found = torch.vmap(gpa.grid_attention)(*(x[:, None] for x in inputs))
+    torch.testing.assert_close(found[:, 0], gpa.grid_attention(*inputs))
+
+
 def test_forward_mode_is_refused():
     q, k, v = tensors()
     with pytest.raises(NotImplementedError, match="no forward-mode"):
@@ -125,8 +132,10 @@ def test_the_examples_of_the_layers_page_run():
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/attention.md").read_text(), re.DOTALL)
     exec("\n".join(blocks), names := {})
     assert names["tokens"].grad.abs().sum() > 0 and names["clip"].grad.abs().sum() > 0
-    # With every key kept, the block's attention is torch's.
+    # With every key kept, the block's attention is torch's at the real tokens.
     q, k, v = torch.randn(3, 2, 4, 50, 8)
     mask = torch.arange(50) < torch.tensor([[50], [31]])
     expected = torch.nn.functional.scaled_dot_product_attention(q, k, v, mask[:, None, None])
-    torch.testing.assert_close(names["sparse_attention"](q, k, v, mask), expected)
+    torch.testing.assert_close(names["sparse_attention"](q, k, v, mask), expected * mask[:, None, :, None])
+    block, tokens = names["Block"](16, heads=2), torch.randn(1, 1000, 16)
+    torch.testing.assert_close(block(tokens, torch.arange(1000)[None] < 650)[:, :650], block(tokens[:, :650]))

@@ -38,7 +38,8 @@ def tensors(batch=2, channels=(6, 4), queries=(13, 10), keys=(9, 14), **_):
 def assert_matches_oracle(
     q, k, v, backend, downsample, cell, kappa, affinity, scale=None, tolerance=2e-5, key_mask=None, **_
 ):
-    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, key_mask=key_mask)
+    every_query = None if key_mask is None else torch.ones_like(q[:, 0], dtype=torch.bool)
+    routes = route(q, k, downsample, cell, kappa, affinity, scale, backend, key_mask=key_mask, query_mask=every_query)
     scores = oracle.cell_affinity(q, k, downsample, cell, affinity, scale, key_mask)
     # Comparing the chosen keys' scores, not their indices, allows for near-ties.
     best = scores.topk(min(kappa, scores.shape[2])).values
@@ -46,7 +47,7 @@ def assert_matches_oracle(
     assert (routes.sort(2).values.diff(dim=2) > 0).all()
     options = {"downsample": downsample, "cell": cell, "affinity": affinity, "scale": scale, "key_mask": key_mask}
     oracle.assert_same_with_gradients(
-        partial(gpa.grid_attention, kappa=kappa, backend=backend, **options),
+        partial(gpa.grid_attention, kappa=kappa, backend=backend, query_mask=every_query, **options),
         partial(oracle.masked_attention, routes=routes, **options),
         (q, k, v),
         tolerance,
@@ -142,6 +143,8 @@ def test_backward_keeps_no_gathered_keys(backend):
         ({"cell": (2, 0)}, "cell"),
         ({"key_mask": torch.ones(2, 9, 14)}, "key_mask must be a bool"),
         ({"key_mask": torch.ones(2, 14, 9, dtype=torch.bool), "heads": 2}, r"key_mask must be \(2, 9, 14\)"),
+        ({"query_mask": torch.ones(2, 13, 10)}, "query_mask must be a bool"),
+        ({"query_mask": torch.ones(2, 9, 14, dtype=torch.bool), "heads": 2}, r"query_mask must be \(2, 13, 10\)"),
         ({"v": torch.zeros(2, 4, 9, 14, dtype=torch.int32)}, "torch.int32"),
         ({"v": torch.zeros(2, 4, 9, 14, dtype=torch.float64)}, "one dtype"),
         ({"v": torch.zeros(2, 4, 9, 14, device="meta")}, "one device"),

@@ -67,6 +67,15 @@ def test_output_and_gradients_equal_the_dense_oracle(interpreter, name):
     interpreter(checks.matches_oracle, CASES[name])
 
 
+@pytest.mark.parametrize(
+    "sizes",
+    [[((5,), (7,)), ((3,), (9,))], [((3, 3), (3, 5))], [((1, 3, 3), (1, 3, 3))]],
+    ids=["sequences", "images", "video"],
+)
+def test_a_padded_batch_gives_each_item_what_it_has_alone(interpreter, sizes):
+    interpreter(checks.padding_changes_nothing, sizes)
+
+
 def test_inputs_may_be_any_view(interpreter):
     interpreter(checks.views_match_oracle)
 

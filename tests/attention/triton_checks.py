@@ -11,7 +11,7 @@ import torch
 
 from gpa.attention import attend, grid_attention, route, triton_backend
 from gpa.attention.geometry import Grid
-from tests.attention import oracle
+from tests.attention import oracle, padding
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,11 @@ def views_match_oracle():
     case = Case(batch=2, queries=(4, 5), keys=(4, 3))
     q, k, v = case.tensors()
     matches_oracle(case, (q.mT, k.repeat_interleave(2, 3)[..., ::2], v[:1].expand_as(v)))
+
+
+def padding_changes_nothing(sizes):
+    with bounds_checked():
+        padding.assert_as_alone(sizes, torch.nan, downsample=2, cell=2, kappa=2, affinity="euclidean", backend="triton")
 
 
 def results_with_poison(value):
