@@ -82,9 +82,18 @@ def _fold_key_bias(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
     The bias is split over three channels, each holding what the ones before rounded away. The kernels sum in float32,
     so it keeps float32's precision when the inputs have 16 bits.
     """
-    rest = widen(keys).square().sum(2, keepdim=True) / (-2 * _BIAS_UNIT)
-    parts = []
+    parts = [_rounded(widen(keys), keys.dtype)]
+    rest = parts[0].square().sum(2, keepdim=True) / (-2 * _BIAS_UNIT)
     for _ in range(3):
-        parts.append(rest.to(keys.dtype))
+        parts.append(_rounded(rest, keys.dtype))
         rest = (rest - parts[-1]).detach()
-    return F.pad(queries, (0, 3), value=_BIAS_UNIT), torch.cat([keys, *parts], 2)
+    return F.pad(queries, (0, 3), value=_BIAS_UNIT), torch.cat([x.to(keys.dtype) for x in parts], 2)
+
+
+def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x` with the digits of `dtype`, and its own gradient. By masking bits: Inductor drops a cast down and back up."""
+    if x.dtype == dtype:
+        return x
+    last_digit = int(torch.finfo(dtype).eps / torch.finfo(torch.float32).eps)
+    bits = (x.detach().view(torch.int32) + last_digit // 2) & -last_digit
+    return x + (bits.view(torch.float32) - x.detach())

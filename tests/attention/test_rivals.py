@@ -30,6 +30,23 @@ def test_full_attention_keeps_the_euclidean_bias_in_sixteen_bits(dtype):
     torch.testing.assert_close(found.double(), oracle.attention(q, k, v, "euclidean"), atol=0.03, rtol=0)
 
 
+@pytest.mark.slow
+def test_compiled_full_attention_keeps_the_euclidean_bias_of_its_rounded_keys():
+    def attention(q, k, v):  # the compiler fuses these casts with what follows
+        return FullAttention("euclidean", native=False)(q.bfloat16(), k.bfloat16(), v.bfloat16())
+
+    q, k, v = tensors(channels=64)
+    inputs = q + 50, k + 50, v
+    expected = oracle.attention(*(x.bfloat16() for x in inputs), "euclidean")
+    torch.testing.assert_close(torch.compile(attention, fullgraph=True)(*inputs).double(), expected, atol=0.03, rtol=0)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_full_attentions_sixteen_bit_gradients_include_the_bias(dtype):
+    layer, inputs = FullAttention("euclidean", native=False), [x.to(dtype) for x in tensors()]
+    oracle.assert_same_with_gradients(layer, partial(oracle.attention, affinity="euclidean"), inputs, 3e-2)
+
+
 def test_nystrom_with_every_pixel_as_a_landmark_is_full_attention():
     inputs = [x.double() for x in tensors()]
     oracle.assert_same_with_gradients(NystromAttention(rank=100, iterations=None), oracle.attention, inputs, 1e-6)
