@@ -43,14 +43,16 @@ def routing_backend(name: str, q: Tensor) -> ModuleType:
     return native
 
 
-def attending_backend(name: str, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid) -> ModuleType:
+def attending_backend(
+    name: str, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, masked: bool
+) -> ModuleType:
     """Back ends keep nothing from the forward pass, so the backward pass is free to get another."""
     if name != "auto" or not q.is_cuda or q.dtype == torch.float64:
         return routing_backend(name, q)
     if reason := "Triton is only interpreting" if triton_backend.interpreted() else triton_backend.unavailable(q):
         _say_once(f"gpa: attention uses the torch back end. The triton one cannot run: {reason}.")
         return torch_backend
-    return trial.chosen_backend(triton_backend, q, k, v, routes.shape[2], grid)
+    return trial.chosen_backend(triton_backend, q, k, v, routes.shape[2], grid, masked)
 
 
 @cache

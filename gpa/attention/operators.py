@@ -42,7 +42,7 @@ def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> 
     routes = _checked_routes(routes, q, k, grid)
     if not len(q):
         return _fake_attend(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid).forward(q, k, v, routes, grid, mask)
+    return attending_backend(backend, q, k, v, routes, grid, mask is not None).forward(q, k, v, routes, grid, mask)
 
 
 def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, *settings: Any) -> Any:
@@ -52,7 +52,9 @@ def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Ten
         raise ValueError("The incoming gradient must have the output's shape, dtype and device.")
     if not len(q):
         return _fake_attend_backward(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid).backward(q, k, v, routes, d_out, grid, mask)
+    return attending_backend(backend, q, k, v, routes, grid, mask is not None).backward(
+        q, k, v, routes, d_out, grid, mask
+    )
 
 
 def _fake_route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:

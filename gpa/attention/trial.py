@@ -21,21 +21,24 @@ _REPEATS = 3
 _choices: dict[tuple, ModuleType] = {}
 
 
-def chosen_backend(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid) -> ModuleType:
+def chosen_backend(
+    candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid, masked: bool
+) -> ModuleType:
     """`candidate` if it agrees with the torch back end and is faster; otherwise the torch back end.
 
-    Only the shapes, dtype and device of q, k and v are used. Sizes within a power of two share a choice.
+    Only the shapes, dtype and device of q, k and v are used. Sizes within a power of two share a choice. Calls with
+    `masked` keys run other kernels, and so have their own.
     """
     pixels = [math.prod(x.shape[2:]) for x in (q, k)]
     batch = min(len(q), max(1, _PIXELS // max(pixels)))
     grid = replace(grid, scale=q.shape[1] ** -0.5)  # suits the random inputs, and changes no code
     sizes = tuple((batch * count - 1).bit_length() for count in pixels)
-    kind = candidate, q.device, q.dtype, q.shape[1], v.shape[1], kappa, grid, sizes
+    kind = candidate, q.device, q.dtype, q.shape[1], v.shape[1], kappa, grid, sizes, masked
     if kind not in _choices:
         if q.is_cuda and torch.cuda.is_current_stream_capturing():
             return torch_backend  # a trial waits for the device, which would break the CUDA graph
         try:
-            wins, level, reason = _trial(candidate, q[:batch], k[:batch], v[:batch], kappa, grid)
+            wins, level, reason = _trial(candidate, q[:batch], k[:batch], v[:batch], kappa, grid, masked)
         except Exception as error:  # compilers and drivers raise all kinds
             wins, level, reason = False, logging.WARNING, f"failed its trial ({type(error).__name__}: {error})"
         _choices[kind] = candidate if wins else torch_backend
@@ -47,17 +50,20 @@ def chosen_backend(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa
     return _choices[kind]
 
 
-def _trial(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid) -> tuple[bool, int, str]:
+def _trial(
+    candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid, masked: bool
+) -> tuple[bool, int, str]:
     """Whether the candidate wins, and the level and the reason to log."""
     # The user's values may be zeros or NaN, on which any two back ends look alike; so may the routes made from them.
     rng = torch.Generator(q.device).manual_seed(0)
     d_out = empty_images(q, v.shape[1]).normal_(generator=rng)
     q, k, v = (empty_images(x).normal_(generator=rng) for x in (q, k, v))
-    routes = torch_backend.route(q, k, min(kappa, grid.blocks(k)), grid)
+    mask = empty_images(k, 1).normal_(generator=rng)[:, 0].contiguous() < 1 if masked else None
+    routes = torch_backend.route(q, k, min(kappa, grid.blocks(k)), grid, mask)
     routes = routes[:, :, torch.arange(kappa, device=q.device) % routes.shape[2]]  # a user's routes may repeat keys
 
     def run(backend: ModuleType) -> tuple[Tensor, ...]:
-        return backend.forward(q, k, v, routes, grid), *backend.backward(q, k, v, routes, d_out, grid)
+        return backend.forward(q, k, v, routes, grid, mask), *backend.backward(q, k, v, routes, d_out, grid, mask)
 
     def seconds(backend: ModuleType) -> float:
         _wait(q)

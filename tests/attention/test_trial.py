@@ -44,8 +44,8 @@ def tensors(batch=2, channels=6, height=8, dtype=torch.float32):
     return [torch.randn(batch, count, height, 7, dtype=dtype) for count in (channels, channels, 4)]
 
 
-def choose(candidate, inputs=None, kappa=3, grid=GRID):
-    return trial.chosen_backend(candidate, *(inputs or tensors()), kappa, grid)
+def choose(candidate, inputs=None, kappa=3, grid=GRID, masked=False):
+    return trial.chosen_backend(candidate, *(inputs or tensors()), kappa, grid, masked)
 
 
 def fail(name, x):
@@ -73,6 +73,22 @@ def test_compiling_is_not_timed(substitute):
 def test_any_wrong_result_means_torch(substitute, caplog, result, factor):
     assert choose(substitute(spoil=lambda name, x: x * factor if name == result else x)) is trial.torch_backend
     assert f"differs from it in {result}" in caplog.text and caplog.records[0].levelname == "WARNING"
+
+
+@pytest.mark.parametrize("faulty", ["forward", "backward"])
+def test_masked_kernels_are_tried_before_a_masked_call_gets_them(substitute, monkeypatch, caplog, faulty):
+    candidate, (q, k, v) = substitute(), tensors()
+    right = getattr(candidate, faulty)
+    setattr(candidate, faulty, lambda *arguments: right(*arguments[:-1], None))  # ignores the mask
+    monkeypatch.setattr(
+        operators, "attending_backend", lambda _, q, k, v, r, *rest: choose(candidate, (q, k, v), 3, *rest)
+    )
+    for mask in (None, k[:, 0] > 0):
+        options = {"routes": route(q, k, 2, 2, 3), "downsample": 2, "cell": 2, "affinity": "dot", "key_mask": mask}
+        oracle.assert_same_with_gradients(
+            partial(attend, **options), partial(oracle.masked_attention, **options), (q, k, v)
+        )
+    assert ["uses the fast" in message for message in caplog.messages] == [True, False]
 
 
 def test_a_failure_means_torch_and_is_not_tried_again(substitute, caplog):
@@ -123,7 +139,7 @@ def test_the_random_state_and_the_inputs_are_left_alone(substitute):
 def test_autograd_works_whichever_is_chosen(substitute, monkeypatch, caplog, behaviour):
     candidate, (q, k, v) = substitute(**behaviour), tensors()
     monkeypatch.setattr(
-        operators, "attending_backend", lambda _, q, k, v, r, grid: choose(candidate, (q, k, v), 3, grid)
+        operators, "attending_backend", lambda _, q, k, v, r, *rest: choose(candidate, (q, k, v), 3, *rest)
     )
     options = {"routes": route(q, k, 2, 2, 3, backend="torch"), "downsample": 2, "cell": 2, "affinity": "euclidean"}
     oracle.assert_same_with_gradients(
@@ -146,5 +162,5 @@ def test_auto_on_a_gpu_tries_triton_only_if_it_can_run_there(monkeypatch, dtype,
     monkeypatch.setattr(backends, "triton_backend", triton)
     monkeypatch.setattr(trial, "chosen_backend", lambda candidate, *_: candidate)
     q = SimpleNamespace(is_cuda=True, is_cpu=False, dtype=dtype)
-    found = backends.attending_backend("auto", q, q, q, torch.zeros(1, 1, 3), GRID)
+    found = backends.attending_backend("auto", q, q, q, torch.zeros(1, 1, 3), GRID, False)
     assert found is (triton if tried else torch_backend)
