@@ -212,7 +212,9 @@ private:
                           Index owner, Index i, Index pixel, Index c, Floats key) {
             if (mask && !mask[pixel]) return;
             float* x = to.data + pixel * to.channels + c;
-            store(x, load(x, to.channels - c) - key * totals[block[owner] * size + i], to.channels - c);
+            Floats sum = load(x, to.channels - c);
+            add_product(sum, totals[block[owner] * size + i], -key);  // a compiler would fuse it for one layout only
+            store(x, sum, to.channels - c);
         });
     }
 };

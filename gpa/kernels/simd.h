@@ -87,6 +87,8 @@ INLINE void add_product(Floats& sum, const float& a, Floats b) {
     Floats copy = sum;  // GCC would keep an array in memory if one of its entries were an operand
     asm("vfmadd231ps %1%{1to16%}, %2, %0" : "+v"(copy) : "m"(a), "v"(b));
     sum = copy;
+#elif defined(__AVX2__) && !defined(__AVX512F__)
+    sum = _mm256_fmadd_ps(_mm256_set1_ps(a), b, sum);
 #else
     sum += a * b;
 #endif

@@ -62,9 +62,10 @@ def test_a_masked_key_has_no_effect_whatever_it_holds(backend, case, value, shar
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_the_default_layout_gives_the_same_bits_when_the_keys_do_not_all_stay_staged(backend, dtype):
+@pytest.mark.parametrize("affinity", AFFINITIES)
+def test_the_default_layout_gives_the_same_bits_when_the_keys_do_not_all_stay_staged(backend, dtype, affinity):
     inputs = [x.to(dtype) for x in tensors(2, (19, 21), (3, 30, 41), (2, 45, 70))]
-    run = partial(results, downsample=(1, 2, 3), cell=(2, 1, 2), kappa=3, backend=backend)
+    run = partial(results, downsample=(1, 2, 3), cell=(2, 1, 2), kappa=3, affinity=affinity, backend=backend)
     exact = {"rtol": 0, "atol": 0} if backend == "native" else {}
     torch.testing.assert_close(run(*inputs), run(*map(channels_last, inputs)), **exact)
 
