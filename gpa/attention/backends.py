@@ -1,22 +1,34 @@
-"""Chooses the code that runs the two phases.
+"""Chooses the code that runs the two phases: by name, or by a trial on the device.
 
 A back end is a module with `unavailable(q)`, `route`, `forward` and `backward`, all without autograd. It may trust its
 arguments, and returns channels-last tensors in the inputs' dtype. `torch_backend` is the plain one.
 """
 
-import importlib
 import logging
+import math
+from dataclasses import replace
 from functools import cache
+from time import perf_counter
 from types import ModuleType
 from typing import Literal, get_args
 
 import torch
 from torch import Tensor
 
-from gpa.attention import native, torch_backend, trial, triton_backend
+from gpa.attention import native, torch_backend, triton_backend
 from gpa.attention.geometry import Grid
+from gpa.attention.tensors import empty_images
 
 Backend = Literal["auto", "torch", "native", "triton"]
+
+# Relative to each result's largest entry.
+_TOLERANCES = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
+_PIXELS = 1 << 17  # a batch is cut to about this, which fills a GPU, so that the trial needs little memory
+_REPEATS = 3
+
+_choices: dict[tuple, ModuleType] = {}
+_log = logging.getLogger(__name__)
+_say_once = cache(_log.warning)
 
 
 def check_backend(name: str) -> None:
@@ -26,7 +38,7 @@ def check_backend(name: str) -> None:
 
 def named_backend(name: str, q: Tensor) -> ModuleType:
     """The back end of that name, or an error that says why it cannot run on `q`."""
-    backend = importlib.import_module(f"gpa.attention.{name if name == 'native' else name + '_backend'}")
+    backend = {"torch": torch_backend, "native": native, "triton": triton_backend}[name]
     if reason := backend.unavailable(q):
         raise RuntimeError(f"The {name} back end cannot run: {reason}. Use auto to get one that can.")
     return backend
@@ -52,9 +64,68 @@ def attending_backend(
     if reason := "Triton is only interpreting" if triton_backend.interpreted() else triton_backend.unavailable(q):
         _say_once(f"gpa: attention uses the torch back end. The triton one cannot run: {reason}.")
         return torch_backend
-    return trial.chosen_backend(triton_backend, q, k, v, routes.shape[2], grid, masked)
+    return chosen_backend(triton_backend, q, k, v, routes.shape[2], grid, masked)
 
 
-@cache
-def _say_once(message: str) -> None:
-    logging.getLogger(__name__).warning(message)
+def chosen_backend(
+    candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid, masked: bool
+) -> ModuleType:
+    """`candidate` if it agrees with the torch back end and is faster; otherwise the torch back end.
+
+    Only the shapes, dtype and device of q, k and v are used. Sizes within a power of two share a choice. Calls with
+    `masked` keys run other kernels, and so have their own.
+    """
+    pixels = [math.prod(x.shape[2:]) for x in (q, k)]
+    batch = min(len(q), max(1, _PIXELS // max(pixels)))
+    grid = replace(grid, scale=q.shape[1] ** -0.5)  # suits the random inputs, and changes no code
+    sizes = tuple((batch * count - 1).bit_length() for count in pixels)
+    kind = candidate, q.device, q.dtype, q.shape[1], v.shape[1], kappa, grid, sizes, masked
+    if kind not in _choices:
+        if q.is_cuda and torch.cuda.is_current_stream_capturing():
+            return torch_backend  # a trial waits for the device, which would break the CUDA graph
+        try:
+            new, old = _trial(candidate, q[:batch], k[:batch], v[:batch], kappa, grid, masked)
+            wins, level, reason = new < old, logging.INFO, f"agrees, and takes {new:.3g} s against torch's {old:.3g} s"
+        except Exception as error:  # compilers and drivers raise all kinds
+            wins, level, reason = False, logging.WARNING, f"failed its trial ({type(error).__name__}: {error})"
+        _choices[kind] = candidate if wins else torch_backend
+        _log.log(
+            level,
+            f"gpa: attention on {q.device} for {q.dtype} {tuple(q.shape)} uses the {_name(_choices[kind])} back end. "
+            f"The {_name(candidate)} one {reason}.",
+        )
+    return _choices[kind]
+
+
+def _trial(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid, masked: bool) -> list[float]:
+    """The seconds that the candidate and the torch back end take for both passes. Raises if their results differ."""
+    # The user's values may be zeros or NaN, on which any two back ends look alike; so may the routes made from them.
+    rng = torch.Generator(q.device).manual_seed(0)
+    d_out = empty_images(q, v.shape[1]).normal_(generator=rng)
+    q, k, v = (empty_images(x).normal_(generator=rng) for x in (q, k, v))
+    mask = empty_images(k, 1).normal_(generator=rng)[:, 0].contiguous() < 1 if masked else None
+    routes = torch_backend.route(q, k, min(kappa, grid.blocks(k)), grid, mask)
+    routes = routes[:, :, torch.arange(kappa, device=q.device) % routes.shape[2]]  # a user's routes may repeat keys
+
+    def run(backend: ModuleType) -> tuple[Tensor, ...]:
+        return backend.forward(q, k, v, routes, grid, mask), *backend.backward(q, k, v, routes, d_out, grid, mask)
+
+    def seconds(backend: ModuleType) -> float:
+        torch.get_device_module(q.device).synchronize(q.device)
+        start = perf_counter()
+        run(backend)
+        torch.get_device_module(q.device).synchronize(q.device)
+        return perf_counter() - start
+
+    # These first runs also compile and warm up, so they are not timed.
+    for name, found, expected in zip(("the output", "dq", "dk", "dv"), run(candidate), run(torch_backend), strict=True):
+        # The inputs are of size 1. With a single relevant key, dq and dk are zero, and only rounding is left.
+        error, limit = (found - expected).abs_().max(), _TOLERANCES[q.dtype] * expected.abs().max().clamp(min=1)
+        if not error <= limit < torch.inf:  # NaN fails too
+            raise ArithmeticError(f"it differs from torch in {name} by {error:.3g}, where {limit:.3g} is allowed")
+    rounds = [(seconds(candidate), seconds(torch_backend)) for _ in range(_REPEATS)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def _name(backend: ModuleType) -> str:
+    return backend.__name__.rpartition(".")[2].removesuffix("_backend")

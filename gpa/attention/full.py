@@ -41,12 +41,8 @@ class FullAttention(nn.Module):
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         q, k, v = split_heads(q, k, v, self.heads)
-        if (
-            self.native
-            and q.ndim == 4
-            and math.prod(k.shape[2:]) * (k.shape[1] + v.shape[1]) <= _NATIVE_NUMBERS
-            and _has_native(q)
-        ):
+        has_native = self.native and kernels.AVAILABLE and q.is_cpu and q.dtype != torch.float64
+        if has_native and q.ndim == 4 and math.prod(k.shape[2:]) * (k.shape[1] + v.shape[1]) <= _NATIVE_NUMBERS:
             grid = Grid(_BLOCK, 1, False, 1.0)
             routes = torch.arange(grid.blocks(k)).expand(len(q), grid.cells(q), -1)
             return merge_heads(attend(q, k, v, routes, _BLOCK, 1, self.affinity, self.scale), self.heads)
@@ -70,10 +66,6 @@ class NoAttention(nn.Module):
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         check_tensors(q, k, v)
         return v.new_zeros(*v.shape[:2], *q.shape[2:])
-
-
-def _has_native(q: Tensor) -> bool:
-    return q.is_cpu and q.dtype != torch.float64 and kernels.AVAILABLE
 
 
 def _fold_key_bias(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from gpa.attention import operators, torch_backend
 from gpa.attention.backends import Backend, check_backend
-from gpa.attention.derivatives import Attend
 from gpa.attention.geometry import as_video
 from gpa.attention.inputs import (
     Affinity,
@@ -67,7 +66,7 @@ def attend(
     settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
     check_mask("query_mask", query_mask, q)
     # The compiler takes no function with a rule for forward mode, and the bare operator would ignore that mode.
-    operator = torch.ops.gpa.attend if torch.compiler.is_compiling() else Attend.apply
+    operator = torch.ops.gpa.attend if torch.compiler.is_compiling() else operators.Attend.apply
     return masked(operator(masked(q, query_mask), k, v, routes, *settings), query_mask)
 
 

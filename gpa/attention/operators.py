@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from gpa.attention.backends import attending_backend, check_backend, routing_backend
-from gpa.attention.derivatives import Attend, AttendBackward
 from gpa.attention.geometry import Grid
 from gpa.attention.inputs import check_counts, check_mask, check_sides, check_tensors
 from gpa.attention.tensors import empty_images
@@ -119,6 +118,53 @@ def _checked_routes(routes: Tensor, q: Tensor, k: Tensor, grid: Grid) -> Tensor:
     if routes.numel() and not 0 <= int(routes.min()) <= int(routes.max()) < blocks:
         raise ValueError(f"routes must be indices of the {blocks} downsampled keys.")
     return routes
+
+
+class _FirstOrder(torch.autograd.Function):
+    """Phase 2 in the form that both autograd and `torch.func` take. Derivatives that it lacks are refused."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def jvp(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(
+            "Grid Partitioned Attention has no forward-mode derivative. Use torch.func.grad, vjp or jacrev."
+        )
+
+
+class Attend(_FirstOrder):
+    """Takes the arguments of the operator `gpa::attend`."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> Tensor:
+        return torch.ops.gpa.attend(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        """Only the inputs are kept: the backward pass gathers the keys and makes the weights again."""
+        ctx.save_for_backward(*inputs[:4], inputs[9])
+        ctx.settings = inputs[4:9]
+
+    @staticmethod
+    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
+        *inputs, key_mask = ctx.saved_tensors
+        return *AttendBackward.apply(*inputs, d_out, *ctx.settings, key_mask), *[None] * (len(ctx.needs_input_grad) - 3)
+
+
+class AttendBackward(_FirstOrder):
+    """Takes the arguments of the operator `gpa::attend_backward`."""
+
+    @staticmethod
+    def forward(*arguments: Any) -> tuple[Tensor, ...]:
+        return torch.ops.gpa.attend_backward(*arguments)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise RuntimeError("Grid Partitioned Attention has no second derivative.")
 
 
 for _name, _real, _fake in (

@@ -48,13 +48,9 @@ def without_autocast(x: Tensor) -> AbstractContextManager:
 def without_tf32(convolutions: bool = True) -> Iterator[None]:
     """Keep float32 products, and `convolutions`, from being rounded to TF32, whoever has switched that on."""
     backends: Any = torch.backends
-    # Newer releases of torch have two sets of switches. The older sets both, and cannot be read once they disagree.
-    owners: tuple[Any, ...] = (
-        backends.cuda.matmul,
-        getattr(backends.mkldnn, "matmul", None),
-        *(getattr(backends.cudnn, x, None) for x in ("conv", "rnn")),
-    )
-    newer = [(x, x.fp32_precision) for x in owners if hasattr(x, "fp32_precision")]
+    # Torch has two sets of switches. The older sets both, and cannot be read once they disagree.
+    owners = backends.cuda.matmul, backends.mkldnn.matmul, backends.cudnn.conv, backends.cudnn.rnn
+    newer = [(x, x.fp32_precision) for x in owners]
     products, cudnn = "highest", True
     with suppress(RuntimeError):
         products = torch.get_float32_matmul_precision()

@@ -23,11 +23,6 @@ def tiles_along(size: Sequence[int], side: Sides) -> list[int]:
     return [(length + step - 1) // step for length, step in zip(size, per_axis(side, len(size)), strict=True)]
 
 
-def count_tiles(height: int, width: int, side: Sides) -> tuple[int, ...]:
-    """Rows and columns of boxes in an image."""
-    return tuple(tiles_along((height, width), side))
-
-
 def partition(x: Tensor, side: Sides) -> Tensor:
     """Tensors (B, C, *size) as boxes (B, tiles, pixels, C), padded with zeros."""
     (batch, channels, *size), axes = x.shape, x.ndim - 2

@@ -26,25 +26,27 @@ def route(
     q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
 ) -> Tensor:
     with full_precision(q):
-        q, steering = _downsampled(q, query_mask, grid.downsample)
-        keys, present = map(to_rows, _downsampled(k, key_mask, grid.downsample))
-        # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
-        finite = keys.square().sum(2).isfinite()
-        keys, usable = keys.where(finite[..., None], 0), present.mT & finite[:, None]
-        bias = _key_bias(keys, grid)[:, None].where(usable, -torch.inf)
-        otherwise = torch.where(finite, -torch.inf, torch.inf)
-        cells, idle = partition(q, grid.cell), ~partition(steering, grid.cell)
-        batch, count, size, _ = cells.shape
-        step = tiles_per_block(batch * size * keys.shape[1], q.device)
-        routes = []
-        for start in range(0, count, step):
-            block = cells[:, start : start + step]
-            logits = torch.baddbmm(bias, block.flatten(1, 2), keys.mT, alpha=grid.product_scale)
-            affinity = logits.log_softmax(2).unflatten(1, block.shape[1:3])
-            affinity.masked_fill_(idle[:, start : start + step], -torch.inf)
-            # Summed as logarithms, so that keys whose affinity underflows still rank in order.
-            routes.append(_top_indices(affinity.logsumexp(2).where(usable, otherwise[:, None]), kappa))
-        return torch.cat(routes, 1)
+        return torch.cat([_top_indices(scores, kappa) for scores in cell_scores(q, k, grid, key_mask, query_mask)], 1)
+
+
+def cell_scores(
+    q: Tensor, k: Tensor, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
+) -> Iterator[Tensor]:
+    """The log of each cell's summed attention on each downsampled key (B, cells, keys), a block of cells at a time."""
+    q, steering = _downsampled(q, query_mask, grid.downsample)
+    keys, present = map(to_rows, _downsampled(k, key_mask, grid.downsample))
+    # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
+    finite = keys.square().sum(2).isfinite()
+    keys, usable = keys.where(finite[..., None], 0), present.mT & finite[:, None]
+    bias = _key_bias(keys, grid)[:, None].where(usable, -torch.inf)
+    otherwise = torch.where(finite, -torch.inf, torch.inf)[:, None]
+    cells, idle = partition(q, grid.cell), ~partition(steering, grid.cell)
+    step = tiles_per_block(len(cells) * cells.shape[2] * keys.shape[1], q.device)
+    for block, left_out in zip(cells.split(step, 1), idle.split(step, 1), strict=True):
+        logits = torch.baddbmm(bias, block.flatten(1, 2), keys.mT, alpha=grid.product_scale)
+        affinity = logits.log_softmax(2).unflatten(1, block.shape[1:3]).masked_fill_(left_out, -torch.inf)
+        # Summed as logarithms, so that keys whose affinity underflows still rank in order.
+        yield affinity.logsumexp(2).where(usable, otherwise)
 
 
 def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:

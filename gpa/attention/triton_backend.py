@@ -44,7 +44,7 @@ def interpreted() -> bool:
 def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
     q, k, v = _prepared(q, k, v)
     out, settings = empty_images(q, v.shape[1]), _settings(q, k, v, grid, key_mask)
-    inputs = q, k, v, _key_bias(k, grid), _bytes(key_mask, k), _batch_routes(routes, k, grid)
+    inputs = q, k, v, *_bias_and_mask(k, grid, key_mask), _batch_routes(routes, k, grid)
     programs, tiles = _cell_tiles(q, routes, grid, v.shape[1])
     _launch("attend", programs, *inputs, out, **settings, **tiles)
     return out
@@ -55,7 +55,7 @@ def backward(
 ) -> tuple[Tensor, ...]:
     q, k, v, d_out = _prepared(q, k, v, d_out)
     d_q, d_k, d_v = empty_images(q), empty_images(k), empty_images(v)
-    inputs, routes = (q, k, v, _key_bias(k, grid), _bytes(key_mask, k)), _batch_routes(routes, k, grid)
+    inputs, routes = (q, k, v, *_bias_and_mask(k, grid, key_mask)), _batch_routes(routes, k, grid)
     per_query = d_out, empty_images(q, 1, torch.float32), empty_images(q, 1, torch.float32)
     settings = _settings(q, k, v, grid, key_mask)
 
@@ -66,7 +66,7 @@ def backward(
 
     blocks, size = len(k) * grid.blocks(k), math.prod(grid.block_sides(k))
     piece = _piece(routes.numel(), size * (k.shape[1] + v.shape[1]), math.prod(grid.cell_sides(q)))
-    pieces = _ceil(routes.numel(), piece)
+    pieces = math.ceil(routes.numel() / piece)
     partial = [x.new_empty(pieces, size, x.shape[1], dtype=torch.float32) for x in (k, v)]
     arguments = *inputs, *per_query, *_inverted(routes, blocks), *partial, d_k, d_v, piece
     (per_block, chunks), tiles = _block_tiles(k, v, grid)
@@ -80,17 +80,13 @@ def _prepared(*tensors: Tensor) -> list[Tensor]:
     return [x.clone() if x.data_ptr() % 16 else x for x in map(channels_last, tensors)]
 
 
-def _key_bias(k: Tensor, grid: Grid) -> Tensor:
-    """−scale·‖k‖² (B, Hk, Wk) in float32. The kernels do not read it for dot products."""
+def _bias_and_mask(k: Tensor, grid: Grid, key_mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The keys' −scale·‖k‖² in float32 and their mask in bytes. One that the kernels do not read is a stand-in."""
+    mask = k.new_empty(1, dtype=torch.uint8) if key_mask is None else key_mask.view(torch.uint8)
     if not grid.euclidean:
-        return k.new_empty(1, dtype=torch.float32)
+        return k.new_empty(1, dtype=torch.float32), mask
     # On a GPU this widens as it reads, without a float32 copy of k.
-    return torch.linalg.vector_norm(k, dim=1, dtype=torch.float32).square_().mul_(-grid.scale).contiguous()
-
-
-def _bytes(key_mask: Tensor | None, like: Tensor) -> Tensor:
-    """The mask as the kernels read it, or a stand-in that they do not."""
-    return like.new_empty(1, dtype=torch.uint8) if key_mask is None else key_mask.view(torch.uint8)
+    return torch.linalg.vector_norm(k, dim=1, dtype=torch.float32).square_().mul_(-grid.scale).contiguous(), mask
 
 
 def _batch_routes(routes: Tensor, k: Tensor, grid: Grid) -> Tensor:
@@ -108,7 +104,7 @@ def _inverted(routes: Tensor, blocks: int) -> tuple[Tensor, Tensor, Tensor]:
 def _piece(routes: int, numbers_per_block: int, cell_queries: int) -> int:
     """The most routes that one program of `key_gradients` takes."""
     pieces = max(1, min(_PIECES, _PARTIAL_NUMBERS // numbers_per_block))
-    return max(_ceil(routes, pieces), _ceil(_PIECE_QUERIES, cell_queries))
+    return max(math.ceil(routes / pieces), math.ceil(_PIECE_QUERIES / cell_queries))
 
 
 def _settings(q: Tensor, k: Tensor, v: Tensor, grid: Grid, key_mask: Tensor | None) -> dict[str, Any]:
@@ -133,7 +129,7 @@ def _cell_tiles(q: Tensor, routes: Tensor, grid: Grid, channels: int) -> tuple[t
     # Each chunk of the result makes the logits again, so chunks are as wide as the registers allow.
     m, out = _tile(queries, 64), _tile(channels, 256)
     n = _tile(kappa * math.prod(grid.block_sides(q)), (64 if out <= 128 else 32) if _tensor_cores(q) else 16)
-    programs = len(q) * grid.cells(q) * _ceil(queries, m), _ceil(channels, out)
+    programs = len(q) * grid.cells(q) * math.ceil(queries / m), math.ceil(channels / out)
     return programs, {"kappa": kappa, "M": m, "N": n, "OUT": out, "num_warps": _warps(q, m * out)}
 
 
@@ -142,7 +138,7 @@ def _block_tiles(k: Tensor, v: Tensor, grid: Grid) -> tuple[tuple[int, int], dic
     keys, out, out_v = math.prod(grid.block_sides(k)), _tile(k.shape[1], 256), _tile(v.shape[1], 256)
     sums = 1 << 14 if _tensor_cores(k) else 1 << 13
     m, n = 32 if _tensor_cores(k) else 16, _tile(keys, min(64, sums // (2 * max(out, out_v))))
-    programs = _ceil(keys, n), max(_ceil(k.shape[1], out), _ceil(v.shape[1], out_v))
+    programs = math.ceil(keys / n), max(math.ceil(k.shape[1] / out), math.ceil(v.shape[1] / out_v))
     return programs, {"M": m, "N": n, "OUT": out, "OUT_V": out_v, "num_warps": _warps(k, n * (out + out_v))}
 
 
@@ -163,10 +159,6 @@ def _tile(size: int, most: int) -> int:
 def _warps(x: Tensor, sums: int) -> int:
     """Enough that a program's running sums stay in registers."""
     return 4 if sums <= (1 << 13 if _tensor_cores(x) else 1 << 12) else 8
-
-
-def _ceil(size: int, step: int) -> int:
-    return -(-size // step)
 
 
 def _launch(name: str, programs: tuple[int, ...], *arguments: Any, **settings: Any) -> None:

@@ -5,7 +5,7 @@ from types import ModuleType, SimpleNamespace
 import pytest
 import torch
 
-from gpa.attention import attend, backends, operators, route, torch_backend, trial
+from gpa.attention import attend, backends, operators, route, torch_backend
 from gpa.attention.geometry import Grid
 from tests.attention import oracle
 
@@ -34,9 +34,9 @@ def substitute(monkeypatch, caplog):
         return backend
 
     caplog.set_level(logging.INFO)
-    monkeypatch.setattr(trial, "_choices", {})
-    monkeypatch.setattr(trial, "perf_counter", lambda: clock.now)
-    monkeypatch.setattr(trial, "torch_backend", make(1, 1, name="torch_backend"))
+    monkeypatch.setattr(backends, "_choices", {})
+    monkeypatch.setattr(backends, "perf_counter", lambda: clock.now)
+    monkeypatch.setattr(backends, "torch_backend", make(1, 1, name="torch_backend"))
     return make
 
 
@@ -45,7 +45,7 @@ def tensors(batch=2, channels=6, height=8, dtype=torch.float32):
 
 
 def choose(candidate, inputs=None, kappa=3, grid=GRID, masked=False):
-    return trial.chosen_backend(candidate, *(inputs or tensors()), kappa, grid, masked)
+    return backends.chosen_backend(candidate, *(inputs or tensors()), kappa, grid, masked)
 
 
 def fail(name, x):
@@ -60,7 +60,7 @@ def test_a_faster_back_end_that_differs_only_by_rounding_is_taken(substitute, dt
 
 @pytest.mark.parametrize(("forward", "backward"), [(0.5, 2), (2, 0.5), (1, 1)])
 def test_both_passes_together_must_be_faster(substitute, forward, backward):
-    assert choose(substitute(forward, backward)) is trial.torch_backend
+    assert choose(substitute(forward, backward)) is backends.torch_backend
 
 
 def test_compiling_is_not_timed(substitute):
@@ -71,8 +71,8 @@ def test_compiling_is_not_timed(substitute):
 @pytest.mark.parametrize("result", ["the output", "dq", "dk", "dv"])
 @pytest.mark.parametrize("factor", [1.001, torch.nan])
 def test_any_wrong_result_means_torch(substitute, caplog, result, factor):
-    assert choose(substitute(spoil=lambda name, x: x * factor if name == result else x)) is trial.torch_backend
-    assert f"differs from it in {result}" in caplog.text and caplog.records[0].levelname == "WARNING"
+    assert choose(substitute(spoil=lambda name, x: x * factor if name == result else x)) is backends.torch_backend
+    assert f"differs from torch in {result}" in caplog.text and caplog.records[0].levelname == "WARNING"
 
 
 @pytest.mark.parametrize("faulty", ["forward", "backward"])
@@ -93,7 +93,7 @@ def test_masked_kernels_are_tried_before_a_masked_call_gets_them(substitute, mon
 
 def test_a_failure_means_torch_and_is_not_tried_again(substitute, caplog):
     candidate = substitute(spoil=fail)
-    assert choose(candidate) is choose(candidate) is trial.torch_backend
+    assert choose(candidate) is choose(candidate) is backends.torch_backend
     assert len(candidate.batches) == len(caplog.records) == 1 and "out of shared memory" in caplog.text
 
 
@@ -101,7 +101,7 @@ def test_a_failure_means_torch_and_is_not_tried_again(substitute, caplog):
 def test_the_users_values_do_not_decide(substitute, value):
     inputs, right = [x.fill_(value) for x in tensors()], substitute()
     assert choose(right, inputs) is right
-    assert choose(substitute(spoil=lambda _, x: 2 * x), inputs) is trial.torch_backend
+    assert choose(substitute(spoil=lambda _, x: 2 * x), inputs) is backends.torch_backend
 
 
 def test_similar_inputs_share_one_trial_and_one_message(substitute, caplog):
@@ -123,7 +123,7 @@ def test_other_inputs_get_their_own_trial(substitute, caplog):
 
 
 def test_a_large_batch_is_tried_in_part(substitute, monkeypatch):
-    monkeypatch.setattr(trial, "_PIXELS", 3 * 8 * 7)
+    monkeypatch.setattr(backends, "_PIXELS", 3 * 8 * 7)
     choose(candidate := substitute(), tensors(batch=10))
     assert set(candidate.batches) == {3}
 
@@ -160,7 +160,7 @@ def test_autograd_works_whichever_is_chosen(substitute, monkeypatch, caplog, beh
 def test_auto_on_a_gpu_tries_triton_only_if_it_can_run_there(monkeypatch, dtype, reason, interpreted, tried):
     triton = SimpleNamespace(unavailable=lambda _: reason, interpreted=lambda: interpreted)
     monkeypatch.setattr(backends, "triton_backend", triton)
-    monkeypatch.setattr(trial, "chosen_backend", lambda candidate, *_: candidate)
+    monkeypatch.setattr(backends, "chosen_backend", lambda candidate, *_: candidate)
     q = SimpleNamespace(is_cuda=True, is_cpu=False, dtype=dtype)
     found = backends.attending_backend("auto", q, q, q, torch.zeros(1, 1, 3), GRID, False)
     assert found is (triton if tried else torch_backend)
