@@ -31,6 +31,7 @@ def substitute(monkeypatch, caplog):
             return tuple(map(spoil, ("dq", "dk", "dv"), torch_backend.backward(*arguments)))
 
         backend.forward, backend.backward, backend.route = run_forward, run_backward, torch_backend.route
+        backend.unavailable = torch_backend.unavailable
         return backend
 
     caplog.set_level(logging.INFO)
