@@ -43,9 +43,9 @@ class DatasetFraming:
     @staticmethod
     def standard(canvas_size: Size) -> "DatasetFraming":
         """The framing of the built-in figures."""
-        habits = DatasetFraming.of(figure_split("test", canvas_size).photos, canvas_size)
-        assert habits
-        return habits
+        framing = DatasetFraming.of(figure_split("test", canvas_size).photos, canvas_size)
+        assert framing
+        return framing
 
     @property
     def examples(self) -> np.ndarray:

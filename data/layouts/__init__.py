@@ -20,7 +20,6 @@ from gpa.options import validate
 
 LAYOUTS = (clips, patn, nted, folder)
 SPLITS = ("train", "test")
-HOW_TO_GET_DATA = instructions.DEEPFASHION
 
 
 def read_split(root: Path, split: str, options: ReadOptions, height: int | None = None) -> Reading:

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,23 +62,8 @@ class KeypointFile:
     @staticmethod
     def read(path: Path, content: bytes | None = None) -> "KeypointFile":
         """With `content`, `path` is only a name."""
-        if content is None and _PAIRED.search(path.name):
-            texts = [read_text(path.with_name(_PAIRED.sub(part, path.name))) for part in ("_candidate", "_subset")]
-            with _blamed_on(path):
-                return KeypointFile.of(path, read_candidates(*texts))
-        if (content := read_bytes(path) if content is None else content).startswith(NPY_MAGIC):
-            with _blamed_on(path):
-                return KeypointFile.of(path, read_npy(content))
-        return KeypointFile.parse(decode_text(content, path), path)
-
-    @staticmethod
-    def parse(text: str, path: Path) -> "KeypointFile":
-        is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
         with _blamed_on(path):
-            return KeypointFile.of(path, read_json(parse_json(text, path)) if is_json else read_text_pose(text))
-
-    @staticmethod
-    def of(path: Path, entries: Sequence[Entry]) -> "KeypointFile":
+            entries = _entries(path, content)
         images: dict[str, list[Entry]] = {}
         for entry in entries:
             images.setdefault(entry.image or "0", []).append(entry)
@@ -136,17 +121,6 @@ def choose_person(people: list[Pose]) -> tuple[Pose, list[str]]:
     return pose, doubts + [IMPLAUSIBLE] * looks_scrambled(pose)
 
 
-def read_people(path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
-    """The people of each image in the file."""
-    file = KeypointFile.read(path)
-    return {name: file.people(name, size, order, own=True) for name in file.images}
-
-
-def parse_people(text: str, path: Path, size: Size | None = None, order: Order = "auto") -> dict[str, list[Pose]]:
-    file = KeypointFile.parse(text, path)
-    return {name: file.people(name, size, order, own=True) for name in file.images}
-
-
 def pose_from_array(joints: Any, size: Size, name: str, order: Order = "auto") -> Pose:
     """A pose from rows of x, y and perhaps confidence, in any of the known orders."""
     try:
@@ -165,6 +139,17 @@ def as_openpose(people: list[Pose], size: Size | None = None) -> dict[str, Any]:
         **({"canvas_width": size[0], "canvas_height": size[1]} if size else {}),
         "people": [{"pose_keypoints_2d": x.astype(float).round(3).ravel().tolist()} for x in people],
     }
+
+
+def _entries(path: Path, content: bytes | None) -> list[Entry]:
+    if content is None and _PAIRED.search(path.name):
+        candidates, subsets = (path.with_name(_PAIRED.sub(part, path.name)) for part in ("_candidate", "_subset"))
+        return read_candidates(read_text(candidates), read_text(subsets))
+    if (content := read_bytes(path) if content is None else content).startswith(NPY_MAGIC):
+        return read_npy(content)
+    text = decode_text(content, path)
+    is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
+    return read_json(parse_json(text, path)) if is_json else read_text_pose(text)
 
 
 @contextmanager
