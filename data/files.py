@@ -3,21 +3,17 @@
 import json
 import math
 import os
-import re
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from charset_normalizer import from_bytes
 
 from gpa.errors import UserError, first_line
 from gpa.formats import check_version
 
 MAX_TEXT_BYTES = 500_000_000
-MAX_JSON_DEPTH = 32
 MAX_FOLDER_DEPTH = 32
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "cp1252"]
-_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?')
 _STRAY = ("thumbs.db", "desktop.ini", "__macosx", "@eadir")
 
 
@@ -47,24 +43,11 @@ def decode_text(raw: bytes, path: Path) -> str:
 
 def parse_json(text: str, path: Path) -> Any:
     """One JSON document, or a list of them for a file with one on each line."""
-    marks = np.frombuffer(_STRING.sub("", text).encode(errors="replace"), np.uint8) | 0x20  # [ and ] become { and }
-    brackets = marks[(marks == ord("{")) | (marks == ord("}"))]
-    if np.where(brackets == ord("{"), 1, -1).cumsum().max(initial=0) > MAX_JSON_DEPTH:
-        raise UserError(f"{path}: it is nested more than {MAX_JSON_DEPTH} deep. Give a keypoint file.")
     try:
-        try:
-            return json.loads(text)
-        except json.JSONDecodeError as error:
-            if error.msg != "Extra data":
-                raise
-            try:
-                return [json.loads(line) for line in text.split("\n") if line.strip()]
-            except ValueError:
-                raise error from None
-    except ValueError as error:
-        raise UserError(
-            f"{path}: this is not valid JSON ({first_line(error)}). Repair it or export it again."
-        ) from error
+        document, end = json.JSONDecoder().raw_decode(text := text.strip())
+        return document if end == len(text) else [json.loads(line) for line in text.split("\n") if line.strip()]
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path}: this is not valid JSON ({first_line(error)}). Repair or export it again.") from error
 
 
 def read_versioned(path: Path, newest: int, kind: str) -> dict[str, Any]:

@@ -158,6 +158,8 @@ def _blamed_on(path: Path) -> Iterator[None]:
         yield
     except Unreadable as error:
         raise UserError(f"{path}: {error}") from None
+    except RecursionError:
+        raise UserError(f"{path}: it is nested too deeply. {KNOWN}") from None
 
 
 def _stem(name: str) -> str:

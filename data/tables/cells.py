@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
@@ -34,27 +34,19 @@ def read_lines(path: Path) -> Lines:
         yield number, line
 
 
-def choose_delimiter(lines: Sequence[str], score: Callable[[list[str]], int], candidates: Sequence[str]) -> str | None:
-    """The first of the candidates that gives the lines' cells the highest total score, or None if that is 0."""
-    totals = {x: sum(score(split_cells(line, x)) for line in lines) for x in candidates}
-    return max(totals, key=totals.__getitem__) if any(totals.values()) else None
-
-
 def find_header(lines: Lines, *layouts: Sequence[str], mixed: bool = False) -> Header | None:
     """Consume the lines up to the first that has all the columns of one of the `layouts`.
 
     With `mixed`, every delimiter in that line counts, as when a spreadsheet has put its own around the table's.
     """
-
-    def has_columns(cells: list[str]) -> bool:
-        return any(set(columns) <= set(map(column_name, cells)) for columns in layouts)
-
     for number, line in islice(lines, HEADER_LINES + 1):
         candidates = ["".join(x for x in DELIMITERS if x in line)] if mixed else list(DELIMITERS)
         if len(split_cells(line, " ")) in map(len, layouts):  # a title such as "pairs from A to B" is no header
             candidates.append(" ")
-        if delimiters := choose_delimiter([line], has_columns, candidates):
-            return Header(number, [column_name(cell) for cell in split_cells(line, delimiters)], delimiters)
+        for delimiters in filter(None, candidates):
+            columns = [column_name(cell) for cell in split_cells(line, delimiters)]
+            if any(set(layout) <= set(columns) for layout in layouts):
+                return Header(number, columns, delimiters)
     return None
 
 
@@ -77,8 +69,6 @@ def note_row(path: Path, line: int) -> Problem:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        cells = line.split(delimiter)
-    elif len(cells := next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))) == 1:
-        cells = next(csv.reader(cells, delimiter=delimiter), [""])  # a whole row that was saved as one cell
+    if len(cells := next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) or [""]) == 1:
+        cells = next(csv.reader(cells, delimiter=delimiter)) or [""]  # a whole row that was saved as one cell
     return [cell.strip(" \t\xa0\u200b\"'“”") for cell in cells]

@@ -5,16 +5,7 @@ from pathlib import Path
 
 from gpa.data.images import is_image_name
 from gpa.data.problems import Problem
-from gpa.data.tables.cells import (
-    HEADER_LINES,
-    Header,
-    choose_delimiter,
-    column_name,
-    find_header,
-    note_row,
-    read_lines,
-    split_cells,
-)
+from gpa.data.tables.cells import HEADER_LINES, column_name, find_header, note_row, read_lines, split_cells
 from gpa.errors import UserError
 
 _LAYOUTS = (("from", "to"), ("source", "target"))
@@ -34,7 +25,11 @@ def read_pair_table(path: Path, problems: list[Problem]) -> list[PairRow]:
         raise UserError(
             f"{path}: no header row has the columns from and to, so the pairs' direction is unknown. Add one."
         )
-    (source, target), header = _source_and_target(path, found), found.columns
+    header = found.columns
+    names = next(layout for layout in _LAYOUTS if set(layout) <= set(header))
+    if sum(map(header.count, names)) > 2:
+        raise UserError(f"{path}, line {found.line}: {' or '.join(names)} heads two columns. Keep one.")
+    source, target = map(header.index, names)
     rows, width = [], len(header)
     for number, line in lines:
         cells = split_cells(line, found.delimiters)
@@ -58,7 +53,7 @@ def read_target_first_table(path: Path, problems: list[Problem]) -> list[PairRow
     """NTED's list: on each line the target, then one or more sources."""
     lines = list(read_lines(path))
     sample = [line for _, line in lines[:HEADER_LINES]]
-    delimiter = choose_delimiter(sample, lambda cells: sum(map(is_image_name, cells)), ",;\t ") or ","
+    delimiter = max(",;\t ", key=lambda x: sum(is_image_name(cell) for line in sample for cell in split_cells(line, x)))
     rows = []
     for number, line in lines:
         cells = split_cells(line, delimiter)
@@ -69,10 +64,3 @@ def read_target_first_table(path: Path, problems: list[Problem]) -> list[PairRow
         elif any(cells) and not names:
             problems.append(note_row(path, number))
     return rows
-
-
-def _source_and_target(path: Path, header: Header) -> tuple[int, int]:
-    source, target = next(columns for columns in _LAYOUTS if set(columns) <= set(header.columns))
-    if header.columns.count(source) + header.columns.count(target) > 2:
-        raise UserError(f"{path}, line {header.line}: {source} or {target} heads two columns. Keep one.")
-    return header.columns.index(source), header.columns.index(target)

@@ -80,7 +80,8 @@ def test_nobody_gives_missing_joints_and_says_so(tmp_path, caplog):
     ("document", "message"),
     [
         ('{"people": [', "not valid JSON"),
-        ("[" * 100_000, "nested more than 32"),
+        ("[" * 100_000, "not valid JSON"),
+        ('{"a":' * 600 + "{}" + "}" * 600, "nested too deeply"),
         ({"people": [{"pose_keypoints_2d": [1.5] * 53}]}, "53 numbers"),
         ({"people": [{"pose_keypoints_2d": [0.5] * 54}]}, "from 0 to 1"),
         ({"people": [{"pose_keypoints_2d": [1e30] * 54}]}, "beyond"),
