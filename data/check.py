@@ -1,14 +1,17 @@
-"""Checks a dataset: quickly before training, or in full for `gpa data check`."""
+"""Checks a dataset: quickly before training, or in full and with a contact sheet for `gpa data check`."""
 
 import hashlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
+from PIL import Image, ImageDraw
 from tqdm import tqdm
 
 from gpa.data.photos import Photo
 from gpa.data.poses.checking import IMPLAUSIBLE, misfit
+from gpa.data.poses.drawing import draw_skeleton
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import GroupedSplit, ListedSplit, Split
@@ -17,6 +20,8 @@ from gpa.errors import UserError
 
 QUICK_PHOTOS = 48
 _FRAMES_PER_CLIP = 3
+COLUMNS = 8
+_TILE, _CAPTION, _GAP = (176, 256), 16, 4
 
 
 def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
@@ -107,3 +112,18 @@ def _check_photo(photo: Photo) -> list[Problem]:
     if message := misfit(pose, photo.size):
         problems.append(Problem("warning", "keypoints do not fit", photo.path, None, message))
     return problems
+
+
+def contact_sheet(photos: Sequence[Photo]) -> Image.Image:
+    """Skeletons over photos, as the model gets both. A photo that cannot be read leaves a grey tile with its name."""
+    width, height = _TILE[0] + _GAP, _TILE[1] + _CAPTION + _GAP
+    sheet = Image.new("RGB", (min(COLUMNS, len(photos)) * width, -(-len(photos) // COLUMNS) * height), (205, 205, 205))
+    for place, photo in enumerate(photos):
+        left, top = place % COLUMNS * width + _GAP // 2, place // COLUMNS * height + _GAP // 2
+        with suppress(UserError):
+            pixels, pose = photo.on_canvas(_TILE)
+            sheet.paste(draw_skeleton(Image.fromarray(pixels), pose), (left, top))
+        ImageDraw.Draw(sheet).text(
+            (left + 2, top + _TILE[1] + 2), photo.stem[-28:].encode("ascii", "replace").decode(), "black"
+        )
+    return sheet

@@ -1,6 +1,6 @@
 """Finds out how a dataset's folder is laid out, and reads it.
 
-A layout is a module whose `read` takes the arguments of `read_split`, and returns None for a folder of another kind.
+A layout is a function that takes the arguments of `read_split`, and returns None for a folder of another kind.
 """
 
 import gc
@@ -10,15 +10,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from gpa.data import instructions
-from gpa.data.layouts import clips, folder, nted, patn
+from gpa.data.layouts import benchmarks, clips, folder
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import Pair
 from gpa.data.problems import warn_or_refuse
 from gpa.errors import UserError
 from gpa.options import validate
 
-LAYOUTS = (clips, patn, nted, folder)
+LAYOUTS = (clips.read, benchmarks.read_patn, benchmarks.read_nted, folder.read)
 SPLITS = ("train", "test")
 
 
@@ -32,7 +31,7 @@ def read_split(root: Path, split: str, options: ReadOptions, height: int | None 
     gc.disable()  # it would search the growing index again and again, for a third of the time
     try:
         for layout in LAYOUTS:
-            if reading := layout.read(root, split, options, height):
+            if reading := layout(root, split, options, height):
                 if options.test_outfits is not None and reading.test_outfits is None:
                     raise UserError(f"data.test_outfits: {root} names its own test split. Pass data.test_outfits=null.")
                 return reading

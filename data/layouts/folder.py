@@ -9,8 +9,8 @@ from pathlib import Path
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.files import list_files, read_bytes, read_text
 from gpa.data.images import is_image_name
+from gpa.data.layouts.benchmarks import text_points
 from gpa.data.layouts.listed import frame_of
-from gpa.data.layouts.nted import text_points
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import FilePhoto, Photo
 from gpa.data.poses.files import KeypointFile, is_keypoint_name

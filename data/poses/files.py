@@ -15,10 +15,9 @@ import numpy as np
 from gpa.data.canvas import Size
 from gpa.data.files import decode_text, parse_json, read_bytes, read_text
 from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
-from gpa.data.poses.formats.arrays import NPY_MAGIC, read_npy
 from gpa.data.poses.formats.entries import KNOWN, Entry, Unreadable, as_numbers
+from gpa.data.poses.formats.plain import NPY_MAGIC, read_candidates, read_npy, read_text_pose
 from gpa.data.poses.formats.records import read_json
-from gpa.data.poses.formats.text import read_candidates, read_text_pose
 from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, Order, convert
 from gpa.data.poses.pose import MAX_COORDINATE, Pose, make_pose, prominence
 from gpa.errors import UserError

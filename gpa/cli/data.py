@@ -16,8 +16,7 @@ from PIL import Image
 from gpa.cli.arguments import add_detector_options, number
 from gpa.cli.console import console
 from gpa.data.canvas import Size
-from gpa.data.check import check_overlap, check_photos
-from gpa.data.contact_sheet import COLUMNS, contact_sheet
+from gpa.data.check import COLUMNS, check_overlap, check_photos, contact_sheet
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.poses.frames import FrameName

@@ -5,7 +5,7 @@ import pytest
 
 from gpa.data import read_pairs
 from gpa.data.figures import figure_split
-from gpa.data.layouts.pairing import has_torso, make_pairs
+from gpa.data.layouts.benchmarks import has_torso, make_pairs
 from gpa.data.names import key_of
 from gpa.data.tables.annotations import read_annotation_table
 from gpa.errors import UserError

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpa.data.poses.formats.arrays import read_array
 from gpa.data.poses.formats.entries import KNOWN, Entry, Unreadable, as_canvas, as_joints, as_numbers, from_candidates
+from gpa.data.poses.formats.plain import read_array
 from gpa.data.poses.orders import LANDMARKS, from_landmarks
 
 Record = dict[str, Any]
