@@ -171,11 +171,12 @@ def join(
 def real_names(root: Path, split: str, images: FileIndex, with_keypoints: Callable[[], Iterable[str]]) -> list[str]:
     """The names of a split's real set: PATN's list, or else the split's own folder, or else those `with_keypoints`."""
     if (listing := root / f"{split}.lst").is_file():
-        return [name for line in read_text(listing).splitlines() if is_image_name(name := line.strip(' \t"'))]
-    if images.folder == root or split not in images.folder.name:
-        return [name for name in with_keypoints() if images.find(name)]
-    # Renamed files count under the name that their keypoints have, which comes first.
-    return [*(name for name in with_keypoints() if images.find(name)), *images]
+        lines = (line.strip(' \t"') for line in read_text(listing).splitlines())
+        if not (names := [line for line in lines if line and not line.startswith("#")]):
+            raise UserError(f"{listing}: it names no photo. Restore it, or delete it.")
+        return names
+    names = [name for name in with_keypoints() if images.find(name)]  # first, so that renamed files get these names
+    return [*names, *images] if images.folder != root and split in images.folder.name else names
 
 
 def _outfits(pairs: list[tuple[str, str]], table: str) -> dict[str, str]:

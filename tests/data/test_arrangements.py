@@ -102,6 +102,9 @@ def test_a_listed_photo_that_is_absent_is_named(tmp_path):
     (tmp_path / "test.lst").write_text("fashionMENDenimid0000009901_1front.jpg")
     with pytest.raises(UserError, match=r"(?i)id0000009901_1front.* there is no such image"):
         [photo.image() for photo in split_of(tmp_path).images]
+    (tmp_path / "test.lst").write_text("\n")
+    with pytest.raises(UserError, match="names no photo"):
+        real_set(tmp_path)
 
 
 @pytest.mark.parametrize(
