@@ -91,7 +91,7 @@ def decide_frame(
 
     `deepfashion` says that the names are DeepFashion's. `frame` and `bars` are the user's word.
     """
-    size = sorted((image.size for image in images), key=lambda size: (size[0] / size[1], size))[len(images) // 2]
+    size = _usual_size([image.size for image in images], deepfashion)
     side_content, edges = np.mean([(image.side_content, image.edges) for image in images], 0).tolist()
     aspect, points = size[0] / size[1], points[~np.isnan(points).all((1, 2))]
     square = abs(aspect - 1) < 0.02
@@ -129,6 +129,13 @@ def decide_frame(
         f"{centre:.0f} and reach down to y = {low:.0f}, and the images are {size[0]} wide and {size[1]} high. Pass "
         f"{choices}, and look at the contact sheet of `gpa data check`."
     )
+
+
+def _usual_size(sizes: list[Size], deepfashion: bool) -> Size:
+    """The size of median shape. Unless that is square, DeepFashion's own shape is the usual one if any file has it."""
+    median = sorted(sizes, key=lambda size: (size[0] / size[1], size))[len(sizes) // 2]
+    own = [size for size in sizes if deepfashion and abs(size[0] / size[1] - 176 / 256) < 0.02]
+    return own[0] if own and median[0] != median[1] else median
 
 
 def misfit(frame: KeypointFrame, points: np.ndarray, size: Size) -> str | None:

@@ -135,6 +135,14 @@ def test_a_photo_of_an_odd_shape_is_named_and_gives_the_benchmarks_canvas(margin
     assert [x.severity for x in check_photos(tmp_path, split_of(tmp_path), quick=False)] == ["error"]
 
 
+def test_wider_photos_are_the_odd_ones_even_if_they_are_most(tmp_path):
+    datasets.write_images(tmp_path / "test", SAMPLE, lambda image: ImageOps.expand(image, (25, 0), "white"))
+    datasets.write_images(tmp_path / "test", datasets.figures(outfits=2))
+    datasets.write_tables(tmp_path, SAMPLE)
+    name = SAMPLE.pairs[-1][0]
+    np.testing.assert_allclose(read_pairs(tmp_path, "test")[-1].source.pose[:, :2] - (25, 0), SAMPLE.points[name])
+
+
 def test_photos_in_both_splits_are_named_whatever_they_are_called(tmp_path):
     names = [f"IMG{n:04}.png" for n in range(4)]
     sample = small_sample(names, [names[:2], names[2:]])
