@@ -71,10 +71,6 @@ def is_checkpoint(path: Path) -> bool:
 def describe_model(path: Path) -> ModelDescription:
     """The description of the model in a model file or a checkpoint. Its weights are not read."""
     stored = _of_checkpoint(path) if is_checkpoint(path) else MODEL.describe(path)
-    if "validation_l1" in stored:
-        l1, stored["framing"] = stored.pop("validation_l1"), stored.pop("habits", None)
-        stored = {"network": None} | stored
-        stored["validation"] = stored.get("validation") or ({} if l1 is None else {"l1": l1})
     try:
         return _shareable(validate(ModelDescription, stored))
     except UserError as error:
@@ -133,7 +129,7 @@ def _of_checkpoint(path: Path) -> dict[str, Any]:
         parts["network"] = options["generator"]["network"]
     except (KeyError, TypeError) as error:
         raise UserError(f"{path}: this checkpoint does not describe its model. Give its run's {MODEL_NAME}.") from error
-    return parts | {name: stored.get(name) for name in ("framing", "record")}
+    return parts | {"framing": stored.get("framing"), "record": stored["progress"].get("record")}
 
 
 def find_model(run_or_file: Path) -> Path:

@@ -77,6 +77,10 @@ def test_a_full_disk_missing_weights_and_wrong_options_are_named(doctor, offline
     assert "is too full" in failure(doctor())
 
 
+def test_a_logger_that_cannot_be_imported_is_named(doctor):
+    assert "absent.Logger cannot be imported" in failure(doctor("+loggers.mine={_target_:absent.Logger}"))
+
+
 def test_an_unreachable_peer_is_named(doctor, monkeypatch):
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))

@@ -220,6 +220,7 @@ def test_a_resumed_run_continues_its_weights_and_biases_run(tmp_path, monkeypatc
     for steps in (1, 2):
         assert gpa("train", *TINY, "logger=wandb", f"trainer.max_steps={steps}", f"run_dir={tmp_path / 'run'}") is None
     files = sorted(tmp_path.glob("run/wandb/offline-run-*/*.wandb"))
-    assert len({path.name for path in files}) == 1
+    group = (tmp_path / "run/wandb/id.txt").read_bytes()
+    assert len({path.name for path in files}) == 2 and all(group in path.read_bytes() for path in files)
     for path, line in zip(files, read_log(tmp_path / "run"), strict=True):
         assert b"loss/perceptual" in path.read_bytes() and repr(line["perceptual"]).encode() in path.read_bytes()

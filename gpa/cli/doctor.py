@@ -19,7 +19,7 @@ from typing import Any
 
 from gpa.cli.arguments import number
 from gpa.cli.console import console
-from gpa.cli.train import settings_to_run, tune_for
+from gpa.cli.train import plan_command, tune_for
 from gpa.doctor.examination import examine
 from gpa.doctor.findings import CheckFailed, Finding, Findings
 from gpa.doctor.machine import describe_machine
@@ -27,7 +27,7 @@ from gpa.errors import UserError
 from gpa.processes.launching import run_on_team
 from gpa.processes.signals import die_with_parent
 from gpa.processes.team import Team
-from gpa.training.run_folder import refuse_conflicts
+from gpa.training.recording import Invocation
 from gpa.training.settings import TrainSettings
 
 
@@ -59,8 +59,7 @@ def main() -> None:
 
 def _findings(words: list[str], patience: float) -> Iterator[Finding]:
     try:
-        settings = settings_to_run(words)
-        refuse_conflicts(settings)
+        settings, invocation = plan_command(words)
     except UserError as error:
         yield Finding("options", "failed", str(error))
         return
@@ -68,7 +67,7 @@ def _findings(words: list[str], patience: float) -> Iterator[Finding]:
     folder = settings.run_dir.absolute()
     scratch = next(x for x in (folder, *folder.parents) if os.path.exists(x)) / f".gpa-doctor-{secrets.token_hex(4)}"  # noqa: PTH110
     receiver, sender = multiprocessing.Pipe(duplex=False)
-    child = multiprocessing.Process(target=_child, args=(settings, scratch, sender, patience))
+    child = multiprocessing.Process(target=_child, args=(settings, invocation, scratch, sender, patience))
     child.start()
     sender.close()
     current, failed, before = "machine", False, signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -90,7 +89,7 @@ def _findings(words: list[str], patience: float) -> Iterator[Finding]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def _child(settings: TrainSettings, scratch: Path, pipe: Connection, patience: float) -> None:
+def _child(settings: TrainSettings, invocation: Invocation, scratch: Path, pipe: Connection, patience: float) -> None:
     die_with_parent()
     findings, options = Findings(pipe), settings.trainer
     with suppress(CheckFailed, KeyboardInterrupt):
@@ -98,16 +97,16 @@ def _child(settings: TrainSettings, scratch: Path, pipe: Connection, patience: f
             finding.figures["machine"] = machine = describe_machine()
             finding.detail = ", ".join(f"{name} {value}" for name, value in machine.items())
         with findings.checking("processes") as finding:
-            job = partial(_member, settings, scratch, findings)
+            job = partial(_member, settings, invocation, scratch, findings)
             run_on_team(job, options.devices, options.device, "trainer.devices", patience)
             finding.detail = "all have finished"
 
 
-def _member(settings: TrainSettings, scratch: Path, findings: Findings, team: Team) -> None:
+def _member(settings: TrainSettings, invocation: Invocation, scratch: Path, findings: Findings, team: Team) -> None:
     logger = logging.getLogger("gpa")
     logger.setLevel(max(logger.level, logging.WARNING))
     tune_for(settings)
-    examine(settings, scratch, findings, team)
+    examine(settings, invocation, scratch, findings, team)
 
 
 def _death(status: int) -> str:

@@ -4,24 +4,29 @@ import os
 import re
 import sys
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from pathlib import Path
 from typing import Any, cast
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+import gpa.configs
 from gpa.cli.console import console, logging_to_console
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
 from gpa.processes.meeting import is_launched
 
-CONFIGS = "gpa.configs"
+CONFIGS = gpa.configs.__name__  # importing it registers the resolvers that the configs use
+_FOLDER_OPTIONS = {"train": "run_dir", "evaluate": "out"}
 
 
 def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
@@ -30,7 +35,7 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
     def task(config: DictConfig) -> None:
         try:
             with logging_to_console():  # a launcher may run this in a process of its own
-                job(resolved(config))
+                job(_with_hydras_folder(resolved(config), _FOLDER_OPTIONS[config_name]))
         except UserError as error:
             # Under torchrun or srun, a process that went on to the next job would be out of step with the others.
             if not in_sweep() or is_launched():
@@ -43,20 +48,32 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
             raise
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
-    with console():
-        try:
-            hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
-        except (HydraException, OmegaConfBaseException) as error:
-            raise UserError(_explain(error, config_name)) from error
+    sys.argv = [pasted(word) for word in sys.argv]
+    for place, word in enumerate(sys.argv[:-1]):
+        if word in ("--config-path", "-cp"):  # Hydra would look for a relative one inside our package
+            sys.argv[place + 1] = str(Path(sys.argv[place + 1]).absolute())
+    with console(), _explained(config_name):
+        hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
 
 
 def compose_options(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
     """The options that these words of a command line stand for."""
-    try:
-        with available_configs():
-            return resolved(hydra.compose(config_name, list(overrides)))
-    except (HydraException, OmegaConfBaseException) as error:
-        raise UserError(_explain(error, config_name)) from error
+    with _explained(config_name), available_configs():
+        return resolved(hydra.compose(config_name, [*map(pasted, overrides)]))
+
+
+@contextmanager
+def as_job(config_name: str, overrides: Sequence[str]) -> Iterator[dict[str, Any]]:
+    """Yields the options that `run_app` would give its job for these words, with `HydraConfig` set as for that job."""
+    with _explained(config_name), available_configs():
+        config = hydra.compose(config_name, [*map(pasted, overrides)], return_hydra_config=True)
+        config.hydra.runtime.output_dir = str(Path(config.hydra.run.dir).absolute())
+        before = HydraConfig.instance().cfg
+        HydraConfig.instance().set_config(config)
+        try:
+            yield _with_hydras_folder(compose_options(config_name, overrides), _FOLDER_OPTIONS[config_name])
+        finally:
+            HydraConfig.instance().cfg = before
 
 
 def available_configs() -> AbstractContextManager:
@@ -67,11 +84,60 @@ def available_configs() -> AbstractContextManager:
 
 
 def resolved(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    """The config as plain values. A run's record stays as it is, since it quotes a command with its interpolations."""
+    record = {"record": OmegaConf.to_container(config.record)} if config.get("record") else {}
+    rest = OmegaConf.masked_copy(config, [str(key) for key in config if key not in record]) if record else config
+    return cast(dict[str, Any], OmegaConf.to_container(rest, resolve=True, throw_on_missing=True)) | record
+
+
+def key_of(word: str) -> str:
+    """The option or config group that a word of the command line sets."""
+    return word.partition("=")[0].lstrip("+~")
+
+
+def pasted(word: str) -> str:
+    """A word of the command line, with its value quoted if that is a path which Hydra's grammar would misread.
+
+    The folders of a sweep's jobs hold = and commas. Several paths that exist, with commas between, stay a sweep.
+    """
+    key, _, value = word.partition("=")
+    if word.startswith("-") or re.fullmatch(r"[\w./-]*|['\"\[{$].*", value, re.ASCII):
+        return word
+    for paths in ([value], re.split(r",(?=[^,]*/)", value)):
+        if all(os.path.exists(os.path.expanduser(path)) for path in paths):  # noqa: PTH110, PTH111
+            break
+    else:
+        if "/" not in value:
+            return word
+        with suppress(HydraException):
+            OverridesParser.create().parse_override(word)
+            return word
+        paths = [value]
+    return f"{key}={','.join(QuotedString(path, Quote.single).with_quotes() for path in paths)}"
+
+
+def _with_hydras_folder(options: dict[str, Any], option: str) -> dict[str, Any]:
+    """The options, with hydra.run.dir as the command's folder if the user has set it."""
+    config = HydraConfig.get()
+    if in_sweep() or config.run.dir == ".":
+        return options
+    if option not in map(key_of, config.overrides.task):
+        return options | {option: config.runtime.output_dir}
+    if "hydra.run.dir" in map(key_of, config.overrides.hydra):
+        raise UserError(f"{option} and hydra.run.dir both name the folder to write. Give one of them.")
+    return options
 
 
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+@contextmanager
+def _explained(config_name: str) -> Iterator[None]:
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException) as error:
+        raise UserError(_explain(error, config_name)) from error
 
 
 def _explain(error: Exception, config_name: str) -> str:

@@ -1,75 +1,103 @@
-"""Decides which options a command names when it resumes a run. All others keep the run's stored values.
+"""Merges a command's options with stored ones: those of the run that it resumes, or of the model that it starts from.
 
-So a default that has changed since the run began neither blocks nor alters it.
+Every option that the command does not name keeps its stored value, whatever has become of the defaults.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from functools import cache
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from gpa.cli.hydra_app import compose_options
+from gpa.cli.hydra_app import compose_options, key_of
 from gpa.errors import UserError
-from gpa.options import differing, flatten, is_within, overlay
+from gpa.options import differing, flatten, overlay
 from gpa.plugins import named_classes, refuse_unallowed
-from gpa.training.run_folder import stored_options
+from gpa.training.fine_tuning import model_options, origin_file
+from gpa.training.run_folder import StoredRun
 
-NOT_STORED = ("scale", "allow")  # the first only supplies values to other options; trust is never read from a file
+# The options that the same weights can serve at any value. A config group's choice may set them for a fine-tuning.
+_BESIDE_WEIGHTS = {"model.height", "model.width", "attention.routing_size", "attention.cell", "attention.kappa"}
 _SHOWN = 6
 _log = logging.getLogger(__name__)
 
 
-def resumed_options(
-    folder: Path, options: dict[str, Any], overrides: Sequence[str], config_name: str
-) -> dict[str, Any]:
-    """The options to train with in `folder`. `options` is what Hydra made of the command's `overrides`."""
-    if (stored := stored_options(folder)) is None:
-        return options
+@dataclass(frozen=True)
+class Command:
+    """A job's `words`, with what Hydra made of them: its options, and the choice of each config group."""
 
-    def differences(composed: dict[str, Any]) -> set[str]:
-        return {x for x in differing(stored, composed) if x.partition(".")[0] not in ("run_dir", *NOT_STORED)}
+    config_name: str
+    words: Sequence[str]
+    options: dict[str, Any]
+    choices: Mapping[str, str | None]
 
-    @cache
-    def differences_of(command: tuple[str, ...]) -> set[str]:
-        return differences(compose_options(config_name, command))
+    @property
+    def keys(self) -> list[str]:
+        """What each word sets: an option or a config group."""
+        return [key_of(word) for word in self.words]
 
-    def best_fit(commands: Iterable[list[str]]) -> tuple[list[str], set[str]]:
-        """The first of these commands whose options differ least from the stored ones, and where they differ."""
-        fits = []
-        for command in commands:
+    def varied(self, key: str, values: Iterable[str | None], alone: bool = True) -> Iterator[dict[str, Any]]:
+        """The options if `key` had each of these values, or for None were left out. `alone` keeps the other groups."""
+        chosen = {x: choice for x, choice in self.choices.items() if choice and "/" not in x and x not in self.keys}
+        words = [f"{group}={choice}" for group, choice in chosen.items() if alone]
+        words += [word for word in self.words if key_of(word) != key]
+        for value in values:
             with suppress(UserError):  # not every choice goes with the rest of a command
-                fits.append((command, differences_of(tuple(command))))
-        return min(fits, key=lambda fit: len(fit[1]))
+                yield compose_options(self.config_name, [*words, f"{key}={value}"] if value else words)
 
-    keys = [OverridesParser.create().parse_override(word).key_or_group for word in overrides]
-    direct = {key for key in keys if not _choices(key) and not is_within(key, "scale")}
-    open_ones = {name for name in differences(options) if not any(is_within(name, key) for key in direct)}
-    named, command = {"run_dir", *direct}, list(overrides)
-    if open_ones and set(keys) - direct:
-        # A group's choice, such as experiment=pivot, sets many options, and its file may have changed too. So it names
-        # an option only if the run was evidently started with another choice: one that fits the stored options better.
-        # The default recipe is the likeliest to have changed, so that is settled first.
-        recipes = [] if "recipe" in keys else _choices("recipe")
-        command, unexplained = best_fit([command, *([*command, word] for word in recipes)])
-        for place, key in enumerate(keys):
-            if key not in direct and unexplained & open_ones:
-                others = [[], *([word] for word in _choices(key))]
-                fit = best_fit([command, *([*command[:place], *x, *command[place + 1 :]] for x in others)])[1]
-                named |= (unexplained & open_ones) - fit
-    merged = overlay(stored, options, named)
-    refuse_unallowed(merged, [*named_classes(options), *options["allow"]], folder)
-    values = dict(flatten(merged))
-    if kept := [f"{name}={values[name]}" for name in sorted(open_ones - named) if values.get(name) is not None]:
-        more = f" and {len(kept) - _SHOWN} more" if len(kept) > _SHOWN else ""
-        _log.info("The command does not name them, so the run keeps its own %s%s.", ", ".join(kept[:_SHOWN]), more)
-    return merged
+
+def resumed_options(command: Command, run: StoredRun, folder: Path) -> dict[str, Any]:
+    """The options with which the command resumes a run."""
+    named = {"run_dir", *command.keys}
+    for key in command.keys:
+        if key in command.choices:
+            named |= _named_by_choice(command, key, run)
+        elif key.partition(".")[0] not in run.options:  # it only supplies values to other options, as scale's do
+            named.update(*(differing(command.options, other) for other in command.varied(key, [None])))
+    return _merged(run.options, command, named, folder)
+
+
+def inherited_options(command: Command) -> dict[str, Any]:
+    """The options of a new run with `init_from`: its model is that one, but for what the command names."""
+    path = origin_file(Path(command.options["init_from"]))
+    stored, named = model_options(path), set(command.keys)
+    for group in named & set(command.choices):
+        for other in command.varied(group, _choices(group), alone=False):
+            named |= _BESIDE_WEIGHTS.intersection(differing(command.options, other))
+        if group in stored:  # such as attention=none
+            named |= {f"{group}.{name}" for name in ("kind", "layer", "network")}
+        elif bool(stored["model"].get(group)) != bool(command.options["model"].get(group)):  # such as guide=none
+            named.add(f"model.{group}")
+    return _merged(command.options | stored, command, named, path)
+
+
+def _named_by_choice(command: Command, group: str, run: StoredRun) -> set[str]:
+    """The options that a group's choice names: none if it is the run's own, and else those in which the two differ.
+
+    A run that does not record its choices was made with another only if it has that one's value for each of those.
+    """
+    possible = [None, *_choices(group)] if run.choices is None else [run.choices.get(group)]
+    for other in command.varied(group, [choice for choice in possible if choice != command.choices[group]]):
+        named = {name for name in differing(command.options, other) if name.partition(".")[0] in run.options}
+        if named and (run.choices is not None or named.isdisjoint(differing(run.options, other))):
+            return named
+    return set()
 
 
 def _choices(group: str) -> list[str]:
-    """Each choice of a config group, as a word of a command. Empty if it is no group."""
-    return [f"{group}={choice}" for choice in GlobalHydra.instance().config_loader().get_group_options(group)]
+    return GlobalHydra.instance().config_loader().get_group_options(group)
+
+
+def _merged(stored: dict[str, Any], command: Command, named: Collection[str], source: Path) -> dict[str, Any]:
+    named = [name for name in named if name not in command.choices]
+    merged = overlay(stored, command.options, named)
+    refuse_unallowed(merged, [*named_classes(command.options), *command.options.get("allow", ())], source)
+    values, changed = dict(flatten(merged)), differing(merged, command.options)
+    kept = [f"{x}={values[x]}" for x in sorted(changed) if values.get(x) is not None and not x.endswith("outfits")]
+    if kept:
+        more = f" and {len(kept) - _SHOWN} more" if len(kept) > _SHOWN else ""
+        _log.info("The command does not name them, so %s keeps its own %s%s.", source, ", ".join(kept[:_SHOWN]), more)
+    return merged

@@ -1,8 +1,7 @@
 """`gpa train` and `python train.py`."""
 
-import hashlib
+import logging
 import os
-import re
 import sys
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,21 +11,28 @@ from typing import Any
 
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from gpa.cli.hydra_app import available_configs, compose_options, in_sweep, run_app
-from gpa.cli.resuming import NOT_STORED, resumed_options
+from gpa.cli.hydra_app import as_job, compose_options, in_sweep, pasted, run_app
+from gpa.cli.resuming import Command, inherited_options, resumed_options
+from gpa.cli.sweeps import job_folder, shared_adjustments, twin_job
 from gpa.devices import tune_process
-from gpa.options import validate
+from gpa.errors import UserError
+from gpa.models.provenance import Record
+from gpa.options import flatten, is_within, validate
 from gpa.processes.clusters import find_launch
 from gpa.processes.launching import run_on_team
 from gpa.processes.team import Team
-from gpa.training.run_folder import LOG_NAME, note_failure
-from gpa.training.settings import TrainSettings, is_adjustable
+from gpa.training.loop import train
+from gpa.training.recording import Invocation
+from gpa.training.run_folder import CONFIG_NAME, LOG_NAME, as_config, note_failure, options_of, stored_run
+from gpa.training.settings import TrainSettings
+
+_NOT_STORED = ("scale", "allow")  # the first only supplies values to other options; trust is never read from a file
+_log = logging.getLogger(__name__)
 
 
 def main() -> None:
-    run_app("train", partial(_job, sys.argv[1:]))  # a launcher's process has another command line
+    run_app("train", partial(_job, [*map(pasted, sys.argv[1:])]))  # a launcher's process has another command line
 
 
 def compose_settings(overrides: Sequence[str]) -> TrainSettings:
@@ -34,11 +40,37 @@ def compose_settings(overrides: Sequence[str]) -> TrainSettings:
     return _settings(compose_options("train", overrides))
 
 
-def settings_to_run(overrides: Sequence[str]) -> TrainSettings:
-    """The settings that `gpa train` would run with for these words: those of a run that they resume, too."""
-    with available_configs():
-        options = compose_options("train", overrides)
-        return _settings(resumed_options(Path(str(options["run_dir"])), options, overrides, "train"))
+def plan_command(overrides: Sequence[str]) -> tuple[TrainSettings, Invocation]:
+    """What `gpa train` would train for these words."""
+    with as_job("train", overrides) as options:
+        return _plan_run(options, Path(str(options["run_dir"])))
+
+
+def run_training(settings: TrainSettings, invocation: Invocation) -> None:
+    job = partial(_train, settings, invocation)
+    run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
+
+
+def _plan_run(options: dict[str, Any], folder: Path) -> tuple[TrainSettings, Invocation]:
+    """What Hydra's present job trains in `folder`: a run that it resumes, a recorded one again, or a new one."""
+    hydra = HydraConfig.get()
+    choices = {group: choice for group, choice in hydra.runtime.choices.items() if not group.startswith("hydra")}
+    invocation = Invocation(tuple(hydra.overrides.task), choices)
+    if recorded := "format_version" in options:  # the config is a run's config.yaml
+        repeats = validate(Record, options["record"]) if options.get("record") else None
+        invocation = replace(invocation, choices=repeats and repeats.choices, repeats=repeats)
+        options = options_of(options, Path(CONFIG_NAME))
+    command = Command(hydra.job.config_name or "train", invocation.command, options, choices)
+    if stored := stored_run(folder):
+        options = resumed_options(command, stored, folder)
+    elif options["init_from"] and not recorded:
+        options = inherited_options(command)
+    settings = replace(_settings(options), run_dir=folder)
+    if not (stored or in_sweep()):
+        _refuse_idle(command, settings)
+    if not find_launch(os.environ):  # launched processes learn a stored run's batch size only once they have met
+        settings.check_team(settings.trainer.devices)
+    return settings, invocation
 
 
 def tune_for(settings: TrainSettings) -> None:
@@ -50,20 +82,28 @@ def tune_for(settings: TrainSettings) -> None:
 
 
 def _settings(options: dict[str, Any]) -> TrainSettings:
-    return validate(TrainSettings, {name: value for name, value in options.items() if name not in NOT_STORED})
+    return validate(TrainSettings, {name: value for name, value in options.items() if name not in _NOT_STORED})
 
 
-def _job(words: list[str], options: dict[str, Any]) -> None:
-    folder = _job_folder(words) if in_sweep() else Path(str(options["run_dir"]))
+def _refuse_idle(command: Command, settings: TrainSettings) -> None:
+    """Refuse an option that is typed but has no effect, unless the command also names what switches it off."""
+    keys = command.keys
+    for option, switch in settings.idle_options().items():
+        switched = any(key == switch or (key in command.choices and key in switch.split(".")) for key in keys)
+        if not switched and (typed := [key for key in keys if is_within(key, option)]):
+            value = dict(flatten(as_config(settings))).get(switch, "on")
+            raise UserError(f"{typed[0]} has no effect, since {switch} is {value}. Leave it out, or change that.")
+
+
+def _job(typed: list[str], options: dict[str, Any]) -> None:
+    shared = shared_adjustments(typed) if in_sweep() else set()
+    folder = job_folder(shared) if in_sweep() else Path(str(options["run_dir"]))
     try:
-        hydra = HydraConfig.get()
-        settings = _settings(resumed_options(folder, options, hydra.overrides.task, hydra.job.config_name or "train"))
-        devices = settings.trainer.devices
-        if not find_launch(os.environ):  # launched processes learn a stored run's batch size only once they have met
-            settings.check_team(devices)
-        run_on_team(
-            partial(_train, replace(settings, run_dir=folder)), devices, settings.trainer.device, "trainer.devices"
-        )
+        settings, invocation = _plan_run(options, folder)
+        if in_sweep() and (twin := twin_job(settings, shared)):
+            _log.info("%s is left out: it would train the same model as %s", folder.name, twin)
+        else:
+            run_training(settings, invocation)
     except Exception as error:
         launch = find_launch(os.environ)
         if (launch is None or launch.team.is_main) and (in_sweep() or (folder / LOG_NAME).is_file()):
@@ -71,23 +111,6 @@ def _job(words: list[str], options: dict[str, Any]) -> None:
         raise
 
 
-def _train(settings: TrainSettings, team: Team) -> None:
-    from gpa.training.loop import train  # after the options have passed: its imports take seconds
-
+def _train(settings: TrainSettings, invocation: Invocation, team: Team) -> None:
     tune_for(settings)
-    train(settings, team)
-
-
-def _job_folder(words: list[str]) -> Path:
-    """The sweep's folder, then the job's overrides. Adjustable ones that are not swept stay out, so it can resume."""
-    parser, hydra = OverridesParser.create(), HydraConfig.get()
-    typed = parser.parse_overrides([word for word in words if "=" in word and not word.startswith("-")])
-    swept = {override.key_or_group for override in typed if override.is_sweep_override()}
-    overrides = [
-        text
-        for text in hydra.overrides.task
-        if (key := parser.parse_override(text).key_or_group) in swept or not is_adjustable(key)
-    ]
-    name = ",".join(sorted(overrides)) or "default"
-    safe = re.sub(r"[^\w.,=+\[\]-]", "_", name, flags=re.ASCII)[:200]
-    return Path(hydra.sweep.dir) / (name if safe == name else f"{safe}-{hashlib.sha256(name.encode()).hexdigest()[:8]}")
+    train(settings, invocation, team)

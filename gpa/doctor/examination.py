@@ -1,6 +1,7 @@
 """The doctor's checks, in the order in which they run. Every process of the run's team takes part."""
 
 import math
+import os
 import shutil
 import statistics
 import time
@@ -19,11 +20,16 @@ from gpa.doctor.oracles import attention_fault, convolution_fault
 from gpa.downloads import DOWNLOADS, FOR_EVALUATION
 from gpa.errors import UserError, first_line, is_out_of_memory
 from gpa.processes.team import Team
-from gpa.storage import writing
+from gpa.storage import locked, writing
 from gpa.training.checkpoints import Progress, resume, save_checkpoint, state_of
+from gpa.training.destinations import Destinations
+from gpa.training.faults import rehearse
 from gpa.training.fine_tuning import start_from
 from gpa.training.health import SLOW_LOADER, health_warnings, peak_memory
 from gpa.training.loading import load_batches, pair_stream
+from gpa.training.loop import agree_on_run
+from gpa.training.recording import Invocation, new_record
+from gpa.training.run_folder import CHECKPOINTS_NAME
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
@@ -33,26 +39,37 @@ _TIMED_SECONDS, _MOST_STEPS = 8.0, 24  # of plain steps; a slower one is taken o
 _SCALING_STEPS = 20  # that float16 may skip while its loss scale comes down
 
 
-def examine(settings: TrainSettings, scratch: Path, findings: Findings, team: Team) -> None:
+def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, findings: Findings, team: Team) -> None:
     """Run all checks. Files go into `scratch`, a folder on the run's disk that may not exist yet."""
     findings = replace(findings, quiet=team.local_rank > 0)
+    with findings.checking("folder") as finding:
+        settings, resuming = agree_on_run(settings, team)
+        if team.is_main and (settings.run_dir / ".lock").exists():
+            with locked(settings.run_dir, f"run_dir={settings.run_dir}"):
+                pass
+        finding.detail = f"{settings.run_dir} {'holds a run to resume' if resuming else 'is free for a new run'}"
     with findings.checking("devices") as finding:
-        settings.check_team(team.size)
         device = team.device(settings.trainer.device)
         finding.detail = f"{team.size} × {device.type}{_try_collectives(team, device)}"
     with findings.checking("data") as finding:
-        data = open_training_data(settings, resuming=False)
-        if len({(mark.examples, mark.digest) for mark in team.gather(data.mark)}) > 1:
-            raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
+        data = open_training_data(settings, resuming, team)
         finding.detail = f"{data.examples.examples:,} examples, and {len(data.validation):,} to validate"
     with findings.checking("weights") as finding:
         trainer = Trainer(settings, device, team)
+        rehearse(trainer, data)
         scorer = make_scorer(trainer, data)
-        if settings.init_from and team.is_main:
-            start_from(settings.init_from, trainer)
+        if team.is_main and not resuming:
+            new_record(invocation, settings, data, start_from(trainer, invocation.repeats))
+        elif team.is_main and (progress := resume(settings.run_dir / CHECKPOINTS_NAME, trainer, tidy=False)):
+            data.check_against(progress, settings.run_dir)
         _describe_weights(trainer, finding)
     with findings.checking("disk") as finding:
         _check_disk(trainer, scratch, finding)
+    with findings.checking("loggers") as finding:
+        os.environ["WANDB_MODE"] = "disabled"  # a trial is no run for the user's dashboard
+        if team.is_main:
+            Destinations(replace(settings, run_dir=scratch), first_step=1).send("close")
+        finding.detail = ", ".join(["log.jsonl", *(name for name, spec in settings.loggers.items() if spec)])
     with findings.checking("kernels") as finding:
         _check_kernels(trainer, data, finding)
     with findings.checking("steps") as finding:
@@ -203,7 +220,7 @@ def _save_and_resume(trainer: Trainer, data: TrainingData, scratch: Path) -> str
         return [float(x.double().sum()) for x in map(torch.Tensor.cpu, state_of(trainer).values())]
 
     before, start = sums(), time.perf_counter()
-    save_checkpoint(scratch, trainer, Progress(data.mark, step=1), keep=1)
+    save_checkpoint(scratch, trainer, Progress(data.mark, step=1), data.framing)
     seconds = time.perf_counter() - start
     for tensor in state_of(trainer).values():
         tensor.zero_()

@@ -14,17 +14,28 @@ from gpa.storage import write_text
 
 
 class WeightsAndBiases:
-    """Logs to one W&B run for each run's folder, however often that resumes. `arguments` go to `wandb.init`."""
+    """Logs to one W&B run for each run's folder, however often that resumes. `arguments` go to `wandb.init`.
+
+    Offline, each start is a W&B run of its own, and the folder's are one group.
+    """
 
     def __init__(self, run_dir: Path, config: dict[str, Any], **arguments: Any) -> None:
         require("wandb", "logger=wandb", "wandb")
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")  # its crash reports to Sentry
         import wandb
 
         if not (identity := run_dir / "wandb" / "id.txt").is_file():
             write_text(identity, secrets.token_hex(8))
-        ours: dict[str, Any] = {"id": identity.read_text(), "resume": "allow", "dir": run_dir, "name": run_dir.name}
-        if is_offline() and (arguments.get("mode") or os.environ.get("WANDB_MODE")) != "disabled":
-            arguments["mode"] = "offline"
+        mode = arguments.pop("mode", None) or os.environ.get("WANDB_MODE")
+        if "disabled" in (mode, os.environ.get("WANDB_MODE")):
+            mode = "disabled"
+        elif is_offline():
+            mode = "offline"
+        ours: dict[str, Any] = {"dir": run_dir, "name": run_dir.name, "mode": mode}
+        if mode == "offline":  # W&B cannot resume then, and syncing one start would replace another of the same id
+            ours["group"] = identity.read_text()
+        else:
+            ours |= {"id": identity.read_text(), "resume": "allow"}
         self._run, self._image = wandb.init(**ours | arguments), wandb.Image
         self._run.config.update(config, allow_val_change=True)
         # W&B's own step may only grow, and ours goes back to the last checkpoint after a crash.

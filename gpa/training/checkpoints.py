@@ -6,11 +6,14 @@ from pathlib import Path
 
 from torch import Tensor, nn
 
+from gpa.data.dataset_framing import DatasetFraming
 from gpa.errors import UserError
 from gpa.formats import Damaged
+from gpa.models.model_file import CHECKPOINT
+from gpa.models.provenance import Record
 from gpa.options import validate
 from gpa.storage import writing
-from gpa.training.run_folder import CHECKPOINT, as_config, list_checkpoints
+from gpa.training.run_folder import as_config, list_checkpoints
 from gpa.training.step import Trainer
 
 _log = logging.getLogger(__name__)
@@ -18,11 +21,13 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DataMark:
-    """Tells a dataset that has moved from another one."""
+    """Tells a dataset that has moved from another one, by digests. Those that a checkpoint lacks are empty."""
 
     root: str
     examples: int
-    digest: str
+    digest: str  # of the training outfits' names
+    content: str = ""  # of the training photos and poses
+    validation: str = ""  # of the validation pairs' names
 
 
 @dataclass
@@ -32,12 +37,14 @@ class Progress:
     seconds: float = 0.0  # spent on steps, without validation and saving
     skipped_images: int = 0
     unlogged: dict[str, tuple[float, float]] = field(default_factory=dict)  # each loss's sum and count
+    record: Record | None = None
 
 
-def save_checkpoint(folder: Path, trainer: Trainer, progress: Progress, keep: int) -> None:
+def save_checkpoint(folder: Path, trainer: Trainer, progress: Progress, framing: DatasetFraming | None) -> None:
     path = folder / f"step-{progress.step:09}.safetensors"
-    CHECKPOINT.save(path, state_of(trainer), {"progress": asdict(progress), "options": as_config(trainer.settings)})
-    _prune(path, keep)
+    description = {"progress": asdict(progress), "options": as_config(trainer.settings)}
+    CHECKPOINT.save(path, state_of(trainer), description | {"framing": framing and asdict(framing)})
+    _prune(path, trainer.settings.trainer.keep_checkpoints)
 
 
 def _prune(newest: Path, keep: int) -> None:
@@ -45,8 +52,8 @@ def _prune(newest: Path, keep: int) -> None:
         old.unlink(missing_ok=True)
 
 
-def resume(folder: Path, trainer: Trainer) -> Progress | None:
-    """Restore the newest whole checkpoint. Damaged ones after it are renamed, so that they do not count as kept."""
+def resume(folder: Path, trainer: Trainer, tidy: bool = True) -> Progress | None:
+    """Restore the newest whole checkpoint. With `tidy`, damaged ones after it are renamed, and old ones removed."""
     damaged: list[tuple[Path, Damaged]] = []
     for path in reversed(list_checkpoints(folder)):
         try:
@@ -54,6 +61,8 @@ def resume(folder: Path, trainer: Trainer) -> Progress | None:
         except Damaged as error:
             damaged.append((path, error))
             continue
+        if not tidy:
+            return progress
         for bad, reason in damaged:
             _log.warning("warning: %s Falling back to %s; the damaged file is kept as .damaged.", reason, path.name)
             with writing(bad):

@@ -4,13 +4,19 @@ import logging
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import asdict, replace
 
 from torch import Tensor
 
 from gpa.data.batches import BadFile
 from gpa.data.splits import Split
 from gpa.errors import UserError, first_line, is_out_of_memory
+from gpa.plugins import blamed_on, foreign_classes
+from gpa.training.attention_health import attention_health
+from gpa.training.ema import saved_buffers
+from gpa.training.loading import pair_stream
 from gpa.training.step import Trainer
+from gpa.training.training_data import TrainingData
 
 _log = logging.getLogger(__name__)
 
@@ -32,6 +38,17 @@ def explained() -> Iterator[None]:
             "trainer.micro_batch=1, trainer.checkpoint_activations=true, more trainer.devices, and "
             "trainer.precision=bf16 or fp16. A lower trainer.batch_size or scale=small changes it."
         ) from error
+
+
+def rehearse(trainer: Trainer, data: TrainingData) -> None:
+    """Run the user's own classes on one batch, so that a mistake shows before anything is written."""
+    if foreign_classes(asdict(replace(trainer.settings, loggers={}))):
+        buffers = [(x, x.clone()) for network in trainer.networks.values() for x in saved_buffers(network)]
+        trainer.accumulate_gradients(pair_stream(trainer, data).batch(0).to(trainer.device), 0)
+        for buffer, before in buffers:
+            buffer.copy_(before)
+        with blamed_on("Probing the attention layers"):
+            attention_health(trainer.ema, [pair.source for pair in data.shown[:1]])
 
 
 class BadFiles:

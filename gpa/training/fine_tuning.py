@@ -2,42 +2,52 @@
 
 import json
 import logging
-import re
-from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
+from pydantic import TypeAdapter
 from torch import Tensor, nn
 
 from gpa.errors import UserError
-from gpa.formats import Damaged
-from gpa.models.model_file import MODEL, find_model
-from gpa.options import flatten
-from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, list_checkpoints, read_config
+from gpa.models.model_file import (
+    CHECKPOINT,
+    ModelDescription,
+    describe_model,
+    find_model,
+    is_checkpoint,
+    read_weights,
+)
+from gpa.models.provenance import Record
+from gpa.options import differing, flatten, is_within
+from gpa.training.run_folder import CHECKPOINTS_NAME, as_config, list_checkpoints
 from gpa.training.step import Trainer
 
-_INPUT_OPTIONS = ("heatmap_sigma", "heatmap_gain", "logit_range", "tracking.colours")  # they change no shape
 _log = logging.getLogger(__name__)
 
 
-def start_from(origin: Path, trainer: Trainer) -> None:
-    """Give the generator the EMA weights of `origin`. A run's folder or a checkpoint also has the other networks."""
-    path = [*list_checkpoints(origin / CHECKPOINTS_NAME)[-1:], origin][0]
-    if path.parent.name == CHECKPOINTS_NAME or _is_checkpoint(path):
-        (stored, description), prefix = CHECKPOINT.load(path), "average."
-        description = description.get("options") or read_config(path.parent.parent) or {}
-    else:
-        (stored, description), prefix = MODEL.load(path := find_model(path)), ""
-    if trainer.generator.spec and not any(name.startswith(f"{prefix}network.") for name in stored):
-        # A user's subclass of our generator holds the same weights one level down.
-        stored = {re.sub(f"^{re.escape(prefix)}", f"{prefix}network.", name): x for name, x in stored.items()}
-    # Attention layers may differ between the two runs, so theirs are taken only where they fit.
-    if misfit := _misfit(trainer.generator, stored, prefix, optional=".attention."):
-        raise UserError(
-            f"init_from={path} is another network: {misfit}. Repeat its scale, architecture, recipe and model "
-            "options, and with a guide or recipe=quick its attention too."
-        )
-    for generator in (trainer.generator, trainer.ema):
-        _fill(generator, stored, prefix)
+def origin_file(origin: Path, step: int | None = None) -> Path:
+    """The file that `init_from` stands for. Of a run's folder that is its checkpoint of `step`, or else its last."""
+    checkpoints = list_checkpoints(origin / CHECKPOINTS_NAME)
+    of_step = [path for path in checkpoints if path.stem == f"step-{step or 0:09}"]
+    return (of_step or checkpoints or [find_model(origin)])[-1]
+
+
+def model_options(path: Path) -> dict[str, Any]:
+    """The sections of a run's options that describe the model in this file."""
+    stored = TypeAdapter(ModelDescription).dump_python(describe_model(path), mode="json", by_alias=True)
+    return {"model": stored["model"], "attention": stored["attention"], "generator": {"network": stored["network"]}}
+
+
+def start_from(trainer: Trainer, repeats: Record | None) -> Path | None:
+    """Give the generator the EMA weights that `init_from` names, if any. Returns their file.
+
+    A checkpoint also has the other networks. A run that `repeats` a record takes the recorded step.
+    """
+    if not (origin := trainer.settings.init_from):
+        return None
+    path = origin_file(origin, repeats.init_from.step if repeats and repeats.init_from else None)
+    _fill_generator(trainer, path)
+    stored = CHECKPOINT.load(path)[0] if is_checkpoint(path) else {}
     for name, network in trainer.networks.items():
         if name == "generator":
             continue
@@ -48,19 +58,27 @@ def start_from(origin: Path, trainer: Trainer) -> None:
         else:
             _fill(network, stored, f"{name}.")
     _log.info("Starting from the weights of %s.", path)
-    before, now = dict(flatten(description.get("model", {}))), dict(flatten(asdict(trainer.settings.model)))
-    if changed := [name for name in _INPUT_OPTIONS if before and before.get(name) != now.get(name)]:
-        options = " ".join(f"model.{name}={json.dumps(before.get(name))}" for name in changed)
-        _log.warning(
-            "warning: they were trained with %s. Pass that too, or they will not draw what they drew.", options
+    return path
+
+
+def _fill_generator(trainer: Trainer, path: Path) -> None:
+    weights, options, config = read_weights(path), model_options(path), as_config(trainer.settings)
+    if trainer.generator.spec and not any(name.startswith("network.") for name in weights):
+        # A user's subclass of our generator holds the same weights one level down.
+        weights = {f"network.{name}": x for name, x in weights.items()}
+    changed = differing(options, {section: config[section] for section in options})
+    before = {name: value for name, value in flatten(options) if any(is_within(x, name) for x in changed)}
+    theirs = " ".join(f"{name}={json.dumps(value, separators=(',', ':'))}" for name, value in before.items())
+    # Attention layers may differ between the two runs, so theirs are taken only where they fit.
+    if misfit := _misfit(trainer.generator, weights, "", optional=".attention."):
+        raise UserError(
+            f"init_from={path} is another network, with {theirs or 'other classes'}: {misfit}. Leave out what changes "
+            "those options, and they are inherited."
         )
-
-
-def _is_checkpoint(path: Path) -> bool:
-    try:
-        return bool(CHECKPOINT.describe(path))
-    except Damaged:
-        return False
+    if theirs:
+        _log.warning("warning: the weights were trained with %s, so at first they draw otherwise than then.", theirs)
+    for generator in (trainer.generator, trainer.ema):
+        _fill(generator, weights, "")
 
 
 def _misfit(network: nn.Module, stored: dict[str, Tensor], prefix: str, optional: str | None = None) -> str | None:

@@ -16,6 +16,7 @@ from gpa.training.attention_health import collapse_warning
 from gpa.training.checkpoints import Progress
 from gpa.training.destinations import Destinations
 from gpa.training.health import Pace, health_warnings
+from gpa.training.optimisers import rate_factor
 from gpa.training.run_folder import LOG_NAME
 from gpa.training.settings import TrainerSettings
 from gpa.training.validation import Validation
@@ -42,7 +43,7 @@ class RunLogger:
         options: TrainerSettings,
         progress: Progress,
         device: torch.device,
-        destinations: Destinations | None = None,
+        destinations: Destinations,
     ) -> None:
         self.options, self.progress, self._path = options, progress, folder / LOG_NAME
         lines = [line for line in read_log(folder) if line["step"] <= progress.step]  # later steps are taken again
@@ -52,7 +53,7 @@ class RunLogger:
         self._skipped = lines[-1].get("skipped_steps", 0) if lines else 0
         write_text(self._path, "".join(f"{json.dumps(line)}\n" for line in lines))
         self.pace, self._device, self._warned = Pace(), device, set[str]()
-        self._send = destinations.send if destinations else lambda *_: None
+        self._send = destinations.send
         self._bar = tqdm(total=1.0, bar_format="{percentage:3.0f}%|{bar:20}| {desc}", disable=None, leave=False)
 
     def add(self, losses: dict[str, Tensor]) -> None:
@@ -73,6 +74,8 @@ class RunLogger:
         pace, self.pace = self.pace, Pace()
         health = {name: means.pop(name) for name in list(means) if name.endswith(("_logit", "_gradient_norm"))}
         health |= pace.figures(self.options.batch_size, self._device)
+        factor = rate_factor(self.options, step - 1, self.progress.seconds)  # of the step just taken
+        health["learning_rate"] = self.options.learning_rate * factor
         line = {"step": step, "images": step * self.options.batch_size, "seconds": self.progress.seconds}
         with writing(self._path), self._path.open("a", encoding="utf-8") as file:
             print(json.dumps(line | means | health | figures), file=file, flush=True)

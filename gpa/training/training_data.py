@@ -2,19 +2,26 @@
 
 import hashlib
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.photos import Pair
+from gpa.data.figures import BUILT_IN
+from gpa.data.fingerprints import recognise, representatives
+from gpa.data.photos import Pair, Photo
 from gpa.data.sampling import spread
 from gpa.data.splits import Split, Unpaired
 from gpa.errors import UserError
 from gpa.evaluation.pictures import SHOWN
 from gpa.evaluation.tasks import Task, more_sources, task_pairs
-from gpa.training.checkpoints import DataMark
+from gpa.processes.team import Team
+from gpa.training.checkpoints import DataMark, Progress
+from gpa.training.run_folder import read_config
 from gpa.training.settings import TrainSettings
 
+_READ_FOR_DIGEST, _SOUGHT_ON_RESUMING = 1000, 100  # photos
 _log = logging.getLogger(__name__)
 
 
@@ -25,34 +32,72 @@ class TrainingData:
     task: Task
     validation: Sequence[Pair]
     shown: Sequence[Pair]
+    framing: DatasetFraming | None
+    photos: Sequence[Photo]  # those that stand for the examples in the run's record
+    held_outfits: tuple[str, ...]
     mark: DataMark
-    habits: DatasetFraming | None
 
-    def check_against(self, before: DataMark) -> None:
+    def pin_split(self, settings: TrainSettings) -> TrainSettings:
+        """The settings with the validation and test outfits named, so that they stay when data is added."""
+        validation = replace(settings.validation, outfits=self.held_outfits)
+        return replace(settings, data=settings.data.pinned(), validation=validation)
+
+    def check_against(self, progress: Progress, folder: Path) -> None:
         """A run goes on with a dataset that has moved, or has changed where it lies, but not with another one."""
-        if (before.examples, before.digest) == (self.mark.examples, self.mark.digest):
+        now, before, record = self.mark, progress.data, progress.record
+        if now.content == before.content:
             return
-        change = f"{self.mark.examples:,} examples, and the run began on {before.examples:,} in {before.root}"
-        if before.root != self.mark.root:
+        same_outfits = (before.examples, before.digest) == (now.examples, now.digest)
+        roots = before.root, (read_config(folder) or {}).get("data", {}).get("root")  # the second may be newer
+        same_place = now.root in roots or (same_outfits and now.root not in BUILT_IN)
+        familiar = not record or any(recognise(spread(self.photos, _SOUGHT_ON_RESUMING), record.fingerprints))
+        if not (same_place and familiar):
             raise UserError(
-                f"data.root={self.mark.root} is other data: it has {change}. Repeat that to resume, or fine-tune "
-                "in another run_dir with init_from=."
+                f"data.root={now.root} is other data than the {before.examples:,} examples in {before.root} that the "
+                "run began on. Give those to resume, or fine-tune in another run_dir with init_from=."
             )
-        _log.warning("warning: the data has changed: it has %s. Their order differs from here on.", change)
+        if record or not same_outfits:
+            _log.warning("warning: the data has changed. The run goes on with its %d examples.", now.examples)
 
 
-def open_training_data(settings: TrainSettings, resuming: bool) -> TrainingData:
-    options, held = settings.trainer, settings.validation
-    whole = settings.data.open("train", settings.model.size, not options.unpaired, options.max_bad_share * resuming)
-    training, held_out = held.divide(whole, paired=not options.unpaired)
-    task: Task = "affine" if options.unpaired else "pairs"
-    validation = more_sources(held_out, spread(task_pairs(held_out, task), held.max_pairs), options.sources)
-    shown = spread(validation, SHOWN) or more_sources(
-        training, spread(task_pairs(training, task), SHOWN), options.sources
+def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> TrainingData:
+    options, held, model = settings.trainer, settings.validation, settings.model
+    paired, bad_share = not options.unpaired, options.max_bad_share * resuming
+    whole = settings.data.open("train", model.size, paired, bad_share, model.height)
+    training, held_out = held.divide(whole, paired)
+    examples = training if paired else Unpaired(training)
+    task: Task = "pairs" if paired else "affine"
+
+    def pairs_of(split: Split, most: int) -> Sequence[Pair]:
+        return more_sources(split, spread(task_pairs(split, task), most), options.sources)
+
+    validation, photos = pairs_of(held_out, held.max_pairs), representatives(training)
+    root = settings.data.anchored().root or ""
+    mark = DataMark(
+        root=root,
+        examples=examples.examples,
+        digest=_digest(sorted(training.outfits)),
+        content=_digest([str(examples.examples), root if root in BUILT_IN else _content_digest(photos)]),
+        validation=_digest(f"{pair.source.stem} {pair.target.stem}" for pair in validation),
     )
-    examples = Unpaired(training) if options.unpaired else training
-    outfits = "\n".join(sorted(training.outfits)).encode(errors="surrogatepass")
-    mark = DataMark(settings.data.anchored().root or "", examples.examples, hashlib.sha256(outfits).hexdigest()[:16])
-    return TrainingData(
-        whole, examples, task, validation, shown, mark, DatasetFraming.of(training.photos, settings.model.size)
-    )
+    if len({(other.examples, other.digest) for other in team.gather(mark)}) > 1:
+        raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
+    shown = spread(validation, SHOWN) or pairs_of(training, SHOWN)
+    framing, held_outfits = DatasetFraming.of(training.photos, model.size), tuple(sorted(held_out.outfits))
+    return TrainingData(whole, examples, task, validation, shown, framing, photos, held_outfits, mark)
+
+
+def _digest(lines: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:16]
+
+
+def _content_digest(photos: Sequence[Photo]) -> str:
+    """A digest of every file's length, and of some photos' bytes and poses. Their names and place do not count."""
+    digest = hashlib.sha256()
+    for path in dict.fromkeys(photo.path for photo in photos):
+        with suppress(OSError):
+            digest.update(path.stat().st_size.to_bytes(8))
+    for photo in spread(photos, _READ_FOR_DIGEST):
+        with suppress(UserError):
+            digest.update(photo.content() + photo.pose.tobytes())
+    return digest.hexdigest()

@@ -4,8 +4,9 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from PIL import Image
@@ -19,12 +20,13 @@ from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.photos import Pair, Reduced
 from gpa.evaluation.outputs import generate
 from gpa.evaluation.pictures import pair_tiles, sample_grid
-from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores
+from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores, keep_earlier_scores
 from gpa.formats import Damaged
 from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, describe_model, save_model
 from gpa.storage import save_image, write_text
 from gpa.training.attention_health import LevelHealth, attention_health, health_figures
+from gpa.training.checkpoints import Progress
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData
 from gpa.training.validation_scoring import ValidationScorer
@@ -64,7 +66,7 @@ def make_scorer(trainer: Trainer, data: TrainingData) -> ValidationScorer:
     return ValidationScorer(trainer.settings, pair, trainer.device, trainer.team)
 
 
-def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScorer | None = None) -> Validation:
+def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScorer) -> Validation:
     """Score the EMA on the validation pairs, which all processes share. The main one also draws the samples."""
     model, team, best = trainer.ema, trainer.team, trainer.settings.validation.best
     options = trainer.settings.trainer
@@ -76,7 +78,7 @@ def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScore
             "warning: %d validation pairs cannot be read, and are left out.", len(data.validation) - len(pairs)
         )
 
-    scores = (scorer or make_scorer(trainer, data)).score(model, pairs, data.task) if pairs else None
+    scores = scorer.score(model, pairs, data.task) if pairs else None
     if scores and (reason := scores.unavailable.get(best)):
         _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
     if not (team.is_main and (shown := list(filter(_is_readable, data.shown)))):
@@ -87,20 +89,31 @@ def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScore
     return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass, health, best)
 
 
-def publish(folder: Path, model: PoseGenerator, step: int, result: Validation, habits: DatasetFraming | None) -> None:
+def publish(
+    folder: Path, model: PoseGenerator, progress: Progress, result: Validation, framing: DatasetFraming | None
+) -> None:
     """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
+    step, scores = progress.step, result.scores.rows[MODEL_ROW] if result.scores else {}
+    save = partial(save_model, generator=model, step=step, framing=framing, validation=scores, record=progress.record)
     if result.grid:
         save_image(folder / "samples" / f"{step:09}.png", result.grid)
-    scores = result.scores.rows[MODEL_ROW] if result.scores else {}
+    if not _holds_validation(folder / METRICS_NAME):
+        keep_earlier_scores(folder)
     if result.scores:
-        report = result.scores.as_json(model=MODEL_NAME, step=step)
-        write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
+        write_text(folder / METRICS_NAME, json.dumps(result.scores.as_json(model=MODEL_NAME, step=step), indent=2))
         if result.best in scores:
-            higher = result.scores.higher_is_better(result.best)
             value, before = scores[result.best], _best_scores(folder).get(result.best)
-            if before is None or (value > before if higher else value < before):
-                save_model(folder / BEST_NAME, model, step, framing=habits, validation=scores)
-    save_model(folder / MODEL_NAME, model, step, framing=habits, validation=scores)
+            if before is None or (value > before if result.scores.higher_is_better(result.best) else value < before):
+                save(folder / BEST_NAME)
+    save(folder / MODEL_NAME)
+
+
+def _holds_validation(path: Path) -> bool:
+    """Whether a metrics.json is one that training wrote, whose scores the log has too."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        scores = json.loads(path.read_bytes())
+        return scores["split"] == "validation" and "pairs_digest" not in scores
+    return False
 
 
 def _best_scores(folder: Path) -> dict[str, float]:

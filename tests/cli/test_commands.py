@@ -148,7 +148,7 @@ def test_the_validation_split_is_the_one_that_training_scored(run, tmp_path):
 )  # fmt: skip
 def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_path, monkeypatch):
     jobs = []
-    monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
+    monkeypatch.setattr("gpa.cli.train._train", lambda options, *_: jobs.append(options))
     assert (
         gpa("train", f"sweep={sweep}", *["scale=small"] * (scale == "small"), "seed=0", f"run_dir={tmp_path}") is None
     )
@@ -161,7 +161,7 @@ def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_pa
 
 def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, monkeypatch):
     jobs = []
-    monkeypatch.setattr("gpa.cli.train._train", lambda options, team: jobs.append(options))
+    monkeypatch.setattr("gpa.cli.train._train", lambda options, *_: jobs.append(options))
     for sweep in ("guide", "guide_parts"):
         assert gpa("train", f"sweep={sweep}", "recipe=paper", "seed=0", f"run_dir={tmp_path}") is None
     off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]

@@ -127,7 +127,7 @@ def test_data_may_move_but_not_be_swapped(tmp_path):
 @pytest.mark.parametrize("origin", ["", "model.safetensors"])
 def test_fine_tuning_starts_from_the_weights_at_step_zero(origin, uninterrupted, tmp_path):
     words = "train", *FULL, f"init_from={uninterrupted / origin}", "trainer.max_steps=1", "trainer.learning_rate=1e-9"
-    assert "is another network" in gpa(*words, "model.channels=[8,8,16]", f"run_dir={tmp_path}")
+    assert "network, with model.channels=[8,8,8]:" in gpa(*words, "model.channels=[8,8,16]", f"run_dir={tmp_path}")
     assert gpa(*words, "attention=performer", f"run_dir={tmp_path}") is None
     before, after = last_checkpoint(uninterrupted), last_checkpoint(tmp_path)
     name = "target.encoder.stem.weight"
@@ -144,7 +144,7 @@ def test_fine_tuning_at_another_size_takes_the_generator_and_says_so(uninterrupt
     torch.testing.assert_close(last_checkpoint(tmp_path)[f"generator.{name}"], expected)
     notes = capsys.readouterr().err
     assert "does not fit (discriminator.hidden.weight" in notes
-    assert "trained with model.heatmap_sigma=24.0 model.heatmap_gain=3.0 model.logit_range=50.0." in notes
+    assert "trained with model.width=32," in notes
 
 
 def test_a_budget_lowered_below_a_stopped_run_finishes_it(tmp_path):

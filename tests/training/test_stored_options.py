@@ -17,9 +17,9 @@ def later_release(tmp_path):
     """Hydra's flags for a copy of the configs in which defaults have changed, in the main file and in groups'."""
     configs = shutil.copytree(ROOT / "configs", tmp_path / "configs")
     changes = {
-        "train.yaml": ("r1_gamma: 10.0", "r1_gamma: 1.0"),
+        "train.yaml": ("r1_gamma: auto", "r1_gamma: 1.0"),
         "experiment/demo.yaml": ("batch_size: 4", "batch_size: 5\n  schedule: cosine"),
-        "architecture/square.yaml": ("kappa: 12", "kappa: 3"),
+        "architecture/square.yaml": ("${scale.square.kappa}", "3"),
         "scale/small.yaml": ("rank: 48", "rank: 7"),
     }
     for name, (old, new) in changes.items():
@@ -94,6 +94,12 @@ def test_a_rate_changed_by_name_takes_effect_and_stays(run):
     assert gpa("train", "trainer.max_steps=3", f"run_dir={run}") is None
     weights = [load_file(path)["generator.target.encoder.stem.weight"] for path in sorted(run.glob("checkpoints/*"))]
     assert len(weights) == 3 and weights[0].equal(weights[2])
+
+
+@pytest.mark.parametrize(("word", "message"), [("attention=nystrom", "kind=gpa (now"), ("scale=paper", "rank=48 (now")])
+def test_a_run_without_a_record_of_its_choices_refuses_another_one_too(word, message, tmp_path):
+    run = shutil.copytree(ROOT / "tests/stored/v1/run", tmp_path / "run")
+    assert message in gpa("train", *WORDS, word, f"run_dir={run}")
 
 
 @pytest.mark.parametrize(("word", "refusal"), [("experiment=pivot", None), ("recipe=paper", "model.twin_start=False")])
