@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import threading
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -90,8 +90,11 @@ def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> 
                         _log.warning("bad clip: %s", result)
         finally:
             pool.shutdown(cancel_futures=True)
-        clips = _assign(root, index.clips, done, people, splits, options.test_share)
-        replaced = [store.clip_path(root, name) for name in {x.name for x in index.clips} - {x.name for x in clips}]
+        updated = _updated(root, index.clips, done, people)
+        # Of a video that lies in both folders, the test's copy comes last, so that it is not trained on.
+        named = {x.name: splits[x.video] for x in sorted(done, key=lambda x: splits[x.video] == "test")}
+        clips = _assign(index.clips, [updated[name] for name in sorted(updated)], named, options.test_share)
+        replaced = [store.clip_path(root, clip.name) for clip in index.clips if clip.name not in updated]
         outputs.check(*replaced)
         store.write_index(root, store.Index(options.size, True, clips))
         for path in replaced:
@@ -219,39 +222,34 @@ def _fingerprint(path: Path) -> str:
     return digest.hexdigest()[:8]
 
 
-def _assign(
-    root: Path,
-    old: list[store.Clip],
-    new: list[Imported],
-    people: dict[Path, str],
-    named: dict[Path, str],
-    share: float,
-) -> list[store.Clip]:
-    """The dataset's clips. A video's new version replaces its clip, and the folders' `named` splits hold.
-
-    Otherwise clips and people keep the split that they have, and new ones fill the test split up to its share.
-    """
+def _updated(root: Path, old: list[store.Clip], new: list[Imported], people: dict[Path, str]) -> dict[str, store.Clip]:
+    """The dataset's clips by name. A video's new version replaces its clip, and takes over its outfit."""
     clips, by_source = {clip.name: clip for clip in old}, {clip.source: clip for clip in old}
-    # A namesake of a clip whose video is gone may be the same footage. Both stay, in one split.
-    orphans = {x.name[:-9]: x for x in old if not (x.source and (root.resolve() / x.source).exists())}
-    splits: dict[str, str] = {clip.name: clip.split for clip in old}
-    votes: dict[str, set[str]] = defaultdict(set)  # the splits that each outfit's clips have had
-    for clip in new:
-        source = os.path.relpath(clip.video.parent.resolve() / clip.video.name, root.resolve())
-        before = clips.get(clip.name) or by_source.get(source) or orphans.get(clip.name[:-9])
-        if (stale := by_source.get(source)) and stale.name in clips and clips[stale.name].source == source:
+    # A namesake of a clip whose video is gone may be the same footage. Both stay, as one outfit.
+    orphans = {x.name.rpartition("-")[0]: x for x in old if not (x.source and (root.resolve() / x.source).exists())}
+    for x in new:
+        source = os.path.relpath(x.video.parent.resolve() / x.video.name, root.resolve())
+        stale = by_source.get(source)
+        before = clips.get(x.name) or stale or orphans.get(x.name.rpartition("-")[0])
+        if stale and clips.get(stale.name) is stale:
             del clips[stale.name]
-        outfit = people.get(clip.video) or (before.outfit if before else clip.name)
-        clips[clip.name] = store.Clip(clip.name, outfit, "train", clip.frames, source)
-        votes[outfit] |= {splits[before.name]} if before and before.name in splits else set()
-    for clip in old:
-        votes[clip.outfit].add(clip.split)
-    outfits = {clip.outfit for clip in clips.values()}
-    tested = {outfit for outfit in outfits if votes[outfit] == {"test"}}
-    wanted = 0 if any(named.values()) else max(0, count_for_test(len(outfits), share) - len(tested))
-    tested |= choose_outfits({outfit for outfit in outfits if not votes[outfit]}, wanted)
-    for clip in new:
-        splits[clip.name] = "test" if clips[clip.name].outfit in tested else "train"
-    for split in ("train", "test"):  # a video that lies in both folders is not trained on
-        splits |= {clip.name: split for clip in new if named[clip.video] == split}
-    return [replace(clips[name], split="test" if splits[name] == "test" else "train") for name in sorted(clips)]
+        outfit = people.get(x.video) or (before.outfit if before else x.name)
+        clips[x.name] = store.Clip(x.name, outfit, before.split if before else "train", x.frames, source)
+    return clips
+
+
+def _assign(old: list[store.Clip], clips: list[store.Clip], named: dict[str, str], share: float) -> list[store.Clip]:
+    """The clips with their splits. `named` has each clip of this import, with the split that its folder names, or "".
+
+    Without one, an outfit that was trained on stays in training, and new outfits fill the test split up to its share.
+    """
+    earlier = {clip.name for clip in old}
+    known = [*old, *(clip for clip in clips if clip.name in earlier)]
+    outfits = {clip.outfit for clip in clips}
+    trained = {clip.outfit for clip in known if clip.split == "train"}
+    tested = ({clip.outfit for clip in known} - trained) & outfits
+    if not any(named.values()):
+        tested |= choose_outfits(outfits - trained - tested, max(0, count_for_test(len(outfits), share) - len(tested)))
+    for_test = {clip.name for clip in clips if clip.outfit in tested and named.get(clip.name) != "train"}
+    for_test |= {name for name, split in named.items() if split == "test"}
+    return [replace(x, split="test" if x.name in for_test else "train") if x.name in named else x for x in clips]
