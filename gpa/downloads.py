@@ -10,6 +10,8 @@ import torch
 
 from gpa.errors import UserError, first_line
 
+os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # the hub's client reads it when it is imported
+
 HUB_FILE = "model.safetensors"
 _TORCHVISION = "https://download.pytorch.org/models"
 _KEYPOINT_RCNN = f"{_TORCHVISION}/keypointrcnn_resnet50_fpn_coco-fc266e95.pth"

@@ -1,57 +1,69 @@
-"""Files on the Hugging Face Hub, and the `hf://USER/REPOSITORY` names of models that are shared there."""
+"""Models that are shared on the Hugging Face Hub, by `hf://USER/REPOSITORY` or by the address of their page."""
 
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import unquote
 
-from gpa.downloads import is_offline
+from gpa.downloads import HUB_FILE, is_offline
 from gpa.errors import UserError, first_line
 
-_FILE = "model.safetensors"
-_NAME = re.compile(r"hf:/+(\w[\w.-]*/\w[\w.-]*)(?:@(.+))?", re.ASCII)  # a Path has lost one of the two slashes
+_REPOSITORY, _FILE = r"(?P<repository>\w[\w.-]*/\w[\w.-]*)", r"(?:/(?P<file>.+\.safetensors))?"
+# A Path has lost one of the scheme's two slashes.
+_NAME = re.compile(rf"hf:/{_REPOSITORY}(?:@(?P<revision>.+?))?{_FILE}", re.ASCII)
+_SITE = r"https?:/(?:www\.)?(?:huggingface|hf)\.co/"
+_ADDRESS = re.compile(rf"{_SITE}{_REPOSITORY}(?:/(?:tree|blob|resolve)/(?P<revision>[^/?]+){_FILE})?/?(?:[?#].*)?")
 
 
 @dataclass(frozen=True)
 class HubModel:
-    """The model.safetensors of a repository, at a branch, tag or commit."""
+    """A model file of a repository, at a branch, tag or commit."""
 
     repository: str
     revision: str | None = None
+    file: str = HUB_FILE
 
     def __str__(self) -> str:
-        return f"hf://{self.repository}{f'@{self.revision}' if self.revision else ''}"
+        revision, file = f"@{self.revision}" if self.revision else "", "" if self.file == HUB_FILE else f"/{self.file}"
+        return f"hf://{self.repository}{revision}{file}"
 
     def fetch(self) -> Path:
         """The file in the hub's cache, brought up to date if the hub can be reached."""
-        from huggingface_hub import errors, hf_hub_download
+        from huggingface_hub import hf_hub_download
 
-        offline = is_offline()
         try:
-            return Path(hf_hub_download(self.repository, _FILE, revision=self.revision, local_files_only=offline))
-        except errors.GatedRepoError as error:
-            cause = "it is gated. Ask for access on its page, then log in with `hf auth login`"
-            raise UserError(f"{self}: {cause}.") from error
-        except errors.RepositoryNotFoundError as error:
-            cause = "the hub has no such repository, or it is private. Check the name, or log in with `hf auth login`"
-            raise UserError(f"{self}: {cause}.") from error
-        except errors.RevisionNotFoundError as error:
-            raise UserError(f"{self}: it has no such branch, tag or commit. Check what follows the @.") from error
-        except errors.LocalEntryNotFoundError as error:
-            cause = "GPA_OFFLINE forbids downloads" if offline else "the hub cannot be reached"
-            raise UserError(
-                f"{self}: {cause}, and this machine has no copy. Try again with a network, or fetch its {_FILE} on "
-                "another machine and give that file."
-            ) from error
-        except errors.EntryNotFoundError as error:
-            raise UserError(f"{self}: it has no {_FILE}. Name a repository that `gpa card` filled.") from error
+            path = hf_hub_download(self.repository, self.file, revision=self.revision, local_files_only=is_offline())
         except Exception as error:  # the client's kinds of exception differ between its releases
-            raise UserError(f"{self}: it could not be downloaded ({first_line(error)}). Try again.") from error
+            raise UserError(f"{self}: {self._cause(error)}.") from error
+        return Path(path)
+
+    def _cause(self, error: Exception) -> str:
+        from huggingface_hub import errors
+
+        match error:
+            case errors.GatedRepoError():
+                return "it is gated. Ask for access on its page, then log in with `hf auth login`"
+            case errors.RepositoryNotFoundError():
+                return "the hub has no such repository, or it is private. Check the name, or run `hf auth login`"
+            case errors.RevisionNotFoundError():
+                return "it has no such branch, tag or commit. Check what follows the @"
+            case errors.EntryNotFoundError() if not isinstance(error, errors.LocalEntryNotFoundError):
+                return f"it has no {self.file}. Name a repository that `gpa card` filled"
+        remedy = f"or fetch its {self.file} on another machine and give that file"
+        if isinstance(answer := error.__cause__, errors.HfHubHTTPError):  # the client calls any refusal "not found"
+            status = answer.response.status_code
+            return f"the hub, or a proxy before it, answers with status {status}. Check your token and its rights, {remedy}"
+        if isinstance(error, errors.LocalEntryNotFoundError):
+            cause = "GPA_OFFLINE forbids downloads" if is_offline() else "the hub cannot be reached"
+            return f"{cause}, and this machine has no copy. Try again with a network, {remedy}"
+        return f"it could not be downloaded ({first_line(error)}). Try again"
 
 
 def hub_model(name: Path) -> HubModel | None:
     """The shared model that `name` stands for, or None if it is a local path."""
-    if name.parts[:1] != ("hf:",):
+    if name.parts[:1] not in (("hf:",), ("http:",), ("https:",)):
         return None
-    if not (match := _NAME.fullmatch(name.as_posix())):
-        raise UserError(f"hf://{'/'.join(name.parts[1:])} names no repository. Write it as hf://USER/REPOSITORY.")
-    return HubModel(*match.groups())
+    if not (match := _NAME.fullmatch(name.as_posix()) or _ADDRESS.fullmatch(name.as_posix())):
+        written = name.as_posix().replace(":/", "://", 1)
+        raise UserError(f"{written} names no model on the Hugging Face Hub. Write it as hf://USER/REPOSITORY.")
+    return HubModel(**{part: unquote(text) for part, text in match.groupdict().items() if text})
