@@ -1,6 +1,7 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from gpa.cli.hydra_app import compose_options, run_app
 from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.evaluate import evaluate
+from gpa.evaluation.methods import run_of
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import ValidationSettings
 from gpa.models.model_file import find_model
@@ -44,11 +46,14 @@ def _job(options: dict[str, Any]) -> None:
 def _settings(options: dict[str, Any]) -> EvaluateSettings:
     """The checked options. What is left to `auto` follows the run that the model came from."""
     settings = validate(EvaluateSettings, options)
-    if settings.checkpoint and (run := read_config(find_model(settings.checkpoint).parent)):
+    if settings.checkpoint and (run := read_config(run_of(find_model(settings.checkpoint)))):
         stored = validate(DataSource, run.get("data", {}))
         if settings.data.anchored().root in (None, stored.root):  # the run's own data is read as the run read it
             given = {name: value for name, value in options["data"].items() if value != getattr(DataSource, name)}
             settings = replace(settings, data=replace(stored, **given))
+        elif stored.test_outfits and not settings.data.test_outfits:
+            with suppress(UserError):  # other data lacks these outfits, while the run's own may have been moved
+                settings = replace(settings, data=replace(settings.data, test_outfits=stored.test_outfits).pinned())
         if settings.split == "validation":
             settings = replace(settings, validation=validate(ValidationSettings, run.get("validation", {})))
         if settings.task == "auto" and run.get("trainer", {}).get("unpaired"):

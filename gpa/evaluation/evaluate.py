@@ -1,27 +1,34 @@
 """Evaluates a model or saved outputs on a dataset's test split, or a run on its validation outfits."""
 
-from dataclasses import replace
+import hashlib
+import json
+from dataclasses import asdict, replace
 from functools import cache, partial
 from pathlib import Path
 
 import torch
 
 from gpa.data.canvas import AS_IT_IS
+from gpa.data.sampling import spread
+from gpa.data.sources import DataSource
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
+from gpa.evaluation.datasets import recognise
 from gpa.evaluation.extra_metrics import make_extra_metrics
 from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
 from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
 from gpa.evaluation.outputs import add_test_loss, model_outputs
+from gpa.evaluation.pictures import SHOWN, pair_tiles, save_examples
 from gpa.evaluation.protocols import PROTOCOLS, Protocol
 from gpa.evaluation.real_sets import RealSet, default_cache
-from gpa.evaluation.results import write_results
-from gpa.evaluation.scores import Scores
+from gpa.evaluation.results import staged_results
+from gpa.evaluation.scores import METRICS_NAME, PAIRS_NAME, Scores
 from gpa.evaluation.scoring import score, try_extra_metrics
 from gpa.evaluation.selection import Selection, select_pairs
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.losses.perceptual import perceptual_distance
 from gpa.processes.team import ALONE, Team
+from gpa.storage import write_text
 
 
 def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Path]:
@@ -33,30 +40,44 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         method = TrainedModel(settings.checkpoint, settings, device)
     else:
         method = SavedFolder(settings.generated or Path(), settings)
-    selection = select_pairs(settings, method.size)
-    outputs = method.outputs(selection)
+    if str(method.out.resolve()) == settings.data.anchored().root:
+        raise UserError(f"{method.out} is the dataset's folder, where results would pass for data. Pass out=DIR.")
+    selection = select_pairs(settings, method.size, method.trained_on)
+    _refuse_unusable_size(settings.size, selection)
 
     names = settings.metrics or _default_metrics(selection)
-    metrics = replace(make_metrics(names, protocol, settings.weights, device), extra=extra)
+    metrics = make_metrics(names, protocol, settings.weights, device)
+    metrics = replace(metrics, extra=extra, named=bool(settings.metrics))
     real = _real_sets(settings, protocol, metrics, method, selection, team)
     add_loss = _test_loss(settings, method, metrics, device) if "test_loss" in names else None
     _require(settings, metrics.unavailable)
     try_extra_metrics(selection.pairs[0], protocol, metrics)
-
     for_sets = None
     if isinstance(method, TrainedModel) and selection.task == "affine" and metrics.on_sets:
-        for_sets = model_outputs(method.generator, selection.in_borrowed_poses(), settings.batch_size)
-    scores = score(outputs, protocol, metrics, real, team, for_sets)
-    if add_loss:
-        add_loss(scores, pairs=selection.pairs, batch_size=settings.batch_size, team=team)
-    _require(settings, scores.unavailable)
+        posed = selection.in_borrowed_poses(method.trained_on)
+        for_sets = model_outputs(method.generator, posed, settings.batch_size)
 
-    _record_conditions(scores, settings, protocol, selection)
-    scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
-    if team.is_main:
-        write_results(method, settings.data, selection, scores)
-    team.gather(None)  # all have succeeded only once the main process has written
+    with staged_results(method.out, settings.generated, team) as results:
+        scores = score(method.outputs(selection, results), protocol, metrics, real, team, for_sets)
+        if add_loss:
+            add_loss(scores, pairs=selection.pairs, batch_size=settings.batch_size, team=team)
+        _require(settings, scores.unavailable)
+        _record_conditions(scores, settings, protocol, selection)
+        scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
+        if team.is_main:
+            _write_results(results, method, settings.data, selection, scores)
     return scores, method.out
+
+
+def _refuse_unusable_size(size: int, selection: Selection) -> None:
+    for truth in (pair.target for pair in selection.pairs if size != 256):
+        if truth.framing == AS_IT_IS:
+            raise UserError(f"size={size} is for DeepFashion. This data is scored in its own frame, so leave it out.")
+        if truth.size[1] < size:
+            raise UserError(
+                f"size={size} would score against enlarged photos: {truth.path} is {truth.size[1]} px high. Add "
+                "DeepFashion's img_highres to the dataset, or use size=256."
+            )
 
 
 def _default_metrics(selection: Selection) -> list[str]:
@@ -121,10 +142,30 @@ def _record_conditions(scores: Scores, settings: EvaluateSettings, protocol: Pro
         scores.protocol["max_pairs"] = most
         sets = f", and sets against at most {2 * most} real images" if scores.on_sets else ""
         scores.warnings.append(f"max_pairs scores an even spread of {most} of the {selection.listed} pairs{sets}.")
-    if truth.framing == AS_IT_IS and protocol.height != 256:
-        scores.warnings.append(f"size={protocol.height} is for DeepFashion. This data is scored in its own frame.")
-    elif truth.framing != AS_IT_IS and truth.size[1] < protocol.height:
-        scores.warnings.append(
-            f"the photos are {truth.size[1]} px high, and are enlarged to {protocol.height}. "
-            "Published figures at that size come from the high-resolution photos."
-        )
+    if truth.framing != AS_IT_IS and truth.size[1] < protocol.height:
+        scores.protocol["enlarged_from"] = truth.size[1]  # so it shares no table with scores of full-size photos
+        scores.warnings.append(f"the photos are {truth.size[1]} px high, and are enlarged to {protocol.height}.")
+    overlap = selection.overlap
+    if overlap.pairs:
+        fate = "are scored, so this is no test" if overlap.status == "allowed" else "are left out"
+        scores.warnings.append(f"{overlap.pairs} pairs hold photos that the model was trained on, and {fate}.")
+    if overlap.status == "unchecked" and settings.checkpoint:
+        scores.warnings.append("the model has no full record of its training photos, so overlap is unchecked.")
+
+
+def _write_results(folder: Path, method: Method, data: DataSource, selection: Selection, scores: Scores) -> None:
+    pairs, shown = selection.pairs, spread(scores.places, SHOWN)
+    height = method.size[1] if isinstance(method, TrainedModel) else 256
+    save_examples(folder, pair_tiles([pairs[n] for n in shown], method.examples(pairs, shown), height))
+    outfits = [pairs[n].target.outfit for n in scores.places]
+    write_text(folder / PAIRS_NAME, scores.as_pairs_csv(outfit=outfits, file=method.files(pairs, scores.places)))
+    names = json.dumps(sorted(scores.pairs)).replace("fasion", "fashion")  # DSC's spelling
+    report = scores.as_json(
+        **method.about,
+        dataset=recognise(data.root, pairs[0].source).name,
+        data=asdict(data.anchored()),
+        pairs_digest=hashlib.sha256(names.encode()).hexdigest()[:16],
+        overlap=asdict(selection.overlap),
+        examples=len(shown),
+    )
+    write_text(folder / METRICS_NAME, json.dumps(report, indent=2))

@@ -1,7 +1,7 @@
 """The table of built-in metrics: what each is called, how it reads, and how it is made."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from operator import itemgetter
 from pathlib import Path
@@ -18,8 +18,6 @@ from gpa.evaluation.pair_metrics import PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.inference.detector import Detector
-
-ENOUGH_FOR_FRECHET = 2048  # the number of features
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,8 @@ class OnSets:
     measure: SetMetric
     against_real: bool = True
     masked: bool = False  # the network sees only what lies inside the target's pose mask
-    fewest: int = 2  # images, below which it has no value
+    at_all: int = 10  # images, below which it has no value
+    fewest: int = 20  # images, below which a report or a card shows no figure
     enough: int = 0  # images, below which it is biased
 
 
@@ -98,7 +97,9 @@ class Metric:
     of_truth: bool = False  # the true photos are scored too, since they do not get a perfect score
 
 
-_FRECHET, _KERNEL = OnSets(frechet_distances, enough=ENOUGH_FOR_FRECHET), OnSets(kernel_distances)
+_FRECHET = OnSets(frechet_distances, fewest=50, enough=2048)  # the number of features
+_KERNEL = OnSets(kernel_distances)
+_INCEPTION_SCORE = OnSets(inception_scores, against_real=False, at_all=20)  # it is 1 for splits of one image
 METRICS: dict[str, Metric] = {
     "ssim": Metric(
         "SSIM",
@@ -202,7 +203,7 @@ METRICS: dict[str, Metric] = {
         itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
-        on_sets=OnSets(inception_scores, against_real=False, fewest=10),
+        on_sets=_INCEPTION_SCORE,
     ),
     "mask_is": Metric(
         "Mask-IS",
@@ -210,7 +211,7 @@ METRICS: dict[str, Metric] = {
         itemgetter("inception"),
         higher_is_better=True,
         decimals=3,
-        on_sets=OnSets(inception_scores, against_real=False, masked=True, fewest=10),
+        on_sets=replace(_INCEPTION_SCORE, masked=True),
     ),
     "resnet_frechet": Metric(
         "ResNet Fréchet",
@@ -238,6 +239,7 @@ class Metrics:
     on_sets: dict[str, Features] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
     extra: dict[str, ExtraMetric] = field(default_factory=dict)
+    named: bool = True  # the user chose them
 
 
 def make_metrics(

@@ -1,6 +1,7 @@
 """Results to look at: tiles for a pair, and a grid of them."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -8,11 +9,20 @@ from PIL import Image, ImageDraw, ImageFont
 from gpa.data.canvas import WHITE, Placement
 from gpa.data.photos import Pair
 from gpa.data.poses.drawing import draw_skeleton
+from gpa.storage import save_image
 
 Tiles = dict[str, Image.Image]
-EXAMPLES_NAME = "examples"
+EXAMPLES_NAME, SAMPLES_NAME = "examples", "samples.png"
 SHOWN = 8
 _MARGIN, _GAP = 96, 4
+
+
+def save_examples(folder: Path, columns: Sequence[Tiles]) -> None:
+    """Write the pairs' tiles as one grid, and each by itself for a report."""
+    save_image(folder / SAMPLES_NAME, sample_grid(columns, list(columns[0])))
+    for number, tiles in enumerate(columns):
+        for name, tile in tiles.items():
+            save_image(folder / EXAMPLES_NAME / f"{number}-{name}.png", tile)
 
 
 def pair_tiles(pairs: Sequence[Pair], outputs: Sequence[Image.Image], height: int) -> list[Tiles]:

@@ -11,7 +11,7 @@ from PIL import Image, ImageOps
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
-from gpa.data.canvas import AS_IT_IS, WHITE, Framing, Placement, Size
+from gpa.data.canvas import AS_IT_IS, DEEPFASHION_WITH_BARS, WHITE, Framing, Placement, Size
 from gpa.data.poses.pose import Pose, make_pose
 from gpa.errors import UserError
 from gpa.evaluation.pose_mask import pose_mask
@@ -106,8 +106,10 @@ class Protocol:
         """An image on the canvas, after one resampling or none. `framing` says how the image holds its picture."""
         if framing == AS_IT_IS:
             return View(np.asarray(image), np.asarray(image))
-        canvas = picture = image.crop(framing.box(image.size)).resize(self.picture_size, self.resampling)
-        if self.canvas == "bars" and framing.bar:  # a file that has bars keeps its own, as in DSC's script
+        left, _, right, _ = framing.box(image.size)
+        picture = ImageOps.expand(image, (-left, 0, right - image.width, 0), WHITE)  # a crop, unless it is too narrow
+        canvas = picture = picture.resize(self.picture_size, self.resampling)
+        if self.canvas == "bars" and framing == DEEPFASHION_WITH_BARS:  # it keeps its own, as in DSC's script
             canvas = image.resize((self.height, self.height), self.resampling)
         elif self.canvas == "bars":
             canvas = ImageOps.expand(picture, ((self.height - picture.width) // 2, 0), WHITE)

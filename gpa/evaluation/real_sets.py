@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,6 +56,11 @@ class RealSet:
         sides = np.array([photo.outfit in chosen if chosen else n % 2 for n, photo in enumerate(self.photos)])
         return [self.features(network)[sides == half] for half in (0, 1)]
 
+    def describe(self) -> dict[str, Any]:
+        """The set as metrics.json records it. The digest does not depend on the files' names or order."""
+        digest = hashlib.sha256(b"".join(sorted(self._digests))).hexdigest()[:16]
+        return {"split": self.split, "images": len(self.photos), "digest": digest}
+
     @cached_property
     def _mine(self) -> list[Photo]:
         return [self.photos[n] for n in self._team.share(len(self.photos))]
@@ -87,13 +93,17 @@ class RealSet:
 
 
 def compare_sets(
-    scores: Scores, name: str, network: Features, rows: Mapping[str, np.ndarray], real: RealSet | None
+    scores: Scores, name: str, network: Features, rows: Mapping[str, np.ndarray], real: RealSet | None, named: bool
 ) -> None:
-    """Add a metric on sets to `scores`. Unless the `rows` have the truths, its floor is between `real`'s halves."""
+    """Add a metric on sets to `scores`. Unless the `rows` have the truths, its floor is between `real`'s halves.
+
+    A Fréchet distance that the user `named` is computed on any number of images, to be checked against another script.
+    """
     how, outputs = on_sets(name), len(rows[MODEL_ROW])
     fewest = min(outputs, len(real.photos)) if real else outputs
-    if fewest < how.fewest:
-        scores.unavailable[name] = f"It needs at least {how.fewest} outputs{' and real images' * bool(real)}."
+    needed = 2 if named and how.enough else how.at_all
+    if fewest < needed:
+        scores.unavailable[name] = f"It needs at least {needed} outputs{' and real images' * bool(real)}."
         return
     if fewest < how.enough:
         scores.warnings.append(
@@ -103,6 +113,8 @@ def compare_sets(
     values = how.measure(list(rows.values()), real.features(network) if real else np.empty(0), network.network)
     for row, value in zip(rows, values, strict=True):
         scores.on_sets.setdefault(row, {})[name] = value
+    if real:
+        scores.real_sets[name] = real.describe()
     halves = real.halves(network) if real and REAL_ROW not in rows else []
-    if halves and min(map(len, halves)) >= how.fewest:
+    if halves and min(map(len, halves)) >= needed:
         scores.on_sets.setdefault(REAL_ROW, {})[name] = how.measure(halves[1:], halves[0], network.network)[0]

@@ -23,7 +23,7 @@ TAKEN_NAMES = (
     *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
     "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
-    "attention_mb", "wrong_source_delta_e",
+    "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e",
 )  # fmt: skip
 """What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
 _NAMED = 5
@@ -33,7 +33,8 @@ _NAMED = 5
 class Scores:
     """An evaluation's values. `on_pairs` and `on_sets` go by row, then by metric; NaN is "does not apply".
 
-    `places` are those of the scored `pairs` among all that were given. `extra_metrics` describes the user's own.
+    `places` are those of the scored `pairs` among all that were given. `extra_metrics` describes the user's own,
+    and `real_sets` the photos that each metric on sets compared with.
     """
 
     protocol: dict[str, Any]
@@ -47,6 +48,7 @@ class Scores:
     warnings: list[str] = field(default_factory=list)
     places: list[int] = field(default_factory=list)
     extra_metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+    real_sets: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     def extend(self, part: "Scores") -> None:
         """Append the pairs and the values of another process."""
@@ -104,6 +106,7 @@ class Scores:
             "task": self.task,
             "pairs": len(self.pairs),
             "protocol": self.protocol,
+            "real_sets": self.real_sets,
             **dict.fromkeys(self.names),
             **baselines.pop(MODEL_ROW),
             "extra_metrics": self.extra_metrics,

@@ -55,7 +55,8 @@ def score(
         scorer.run(for_sets, team)
     for name, network in metrics.on_sets.items():
         how = on_sets(name)
-        compare_sets(scores, name, network, scorer.sets[network, how.masked], real[name] if how.against_real else None)
+        rows = scorer.sets[network, how.masked]
+        compare_sets(scores, name, network, rows, real[name] if how.against_real else None, metrics.named)
     return scores
 
 
@@ -80,7 +81,7 @@ class _Scorer:
             image = photo.image() if photo else Image.new("RGB", size, WHITE)
             if framing == AS_IT_IS and image.size != size:
                 image = Placement.fit(image.size, size).image(image)
-            return protocol.view(image, framing)
+            return protocol.view(image, photo.framing if photo and framing != AS_IT_IS else framing)
 
         self._view_of = view_of
 
@@ -134,7 +135,7 @@ class _Scorer:
         """A photo's pose in the picture of its view, for a truth with this frame."""
         if framing == AS_IT_IS:
             return Placement.fit(photo.size, size).pose(photo.pose)
-        return picture_placement(photo.size, framing, self._protocol.picture_size).pose(photo.pose)
+        return picture_placement(photo.size, photo.framing, self._protocol.picture_size).pose(photo.pose)
 
 
 def _sample(outputs: Sequence[View], truth: View, source: View, target_pose: Pose, source_pose: Pose) -> Sample:

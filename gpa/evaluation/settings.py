@@ -41,6 +41,7 @@ class EvaluateSettings:
     output_bars: bool | Literal["auto"]
     extra_metrics: dict[str, Spec]
     allow: tuple[str, ...]
+    allow_overlap: bool
     validation: ValidationSettings | None = None  # from the run that the model came from
 
     def __post_init__(self) -> None:

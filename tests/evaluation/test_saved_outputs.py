@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +10,13 @@ import torch
 import torch.nn.functional as F
 import torch_fidelity
 import torchvision
-from PIL import Image, ImageFilter
+from PIL import Image, ImageFilter, ImageOps
 from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
+from gpa.data import read_pairs
+from gpa.data.figures import figure_split
 from gpa.evaluation.features import Features
+from gpa.evaluation.metrics import METRICS
 from tests import datasets
 from tests.runs import gpa
 from tests.weights import save_inception, save_resnet50, save_torchvision_inception
@@ -102,6 +106,7 @@ def test_a_corrupt_truth_stops_the_evaluation_unless_it_may_be_skipped(root):
 def test_fid_and_kid_equal_torch_fidelitys_after_one_pass_of_the_network(root, tmp_path, monkeypatch):
     weights, outputs = save_inception(tmp_path / "inception.pth"), save(root)
     shutil.copy(next((root / "train").iterdir()), root / "test")  # in the split's folder, though in no pair
+    monkeypatch.setitem(METRICS, "kid", replace(METRICS["kid"], on_sets=replace(METRICS["kid"].on_sets, at_all=5)))
     seen, forward = [], FeatureExtractorInceptionV3.forward
     monkeypatch.setattr(FeatureExtractorInceptionV3, "forward", lambda self, x: seen.append(len(x)) or forward(self, x))
     report = evaluate(root, "protocol=standard", f"weights.inception={weights}", metrics="fid,kid")
@@ -179,3 +184,64 @@ def test_the_baselines_on_176_pixel_photos_get_their_reference_values(samples, t
     assert (report["ssim"], report["l1"]) == pytest.approx((1, 0))
     assert report["baselines"]["copy_source"] == pytest.approx({"ssim": 0.672, "l1": 0.152}, abs=6e-4)
     assert report["baselines"]["blank"] == pytest.approx({"ssim": 0.736, "l1": 0.205}, abs=6e-4)
+
+
+def on_white(image):
+    """Nothing but the figure's middle, so that the sides of a stretched copy are as blank as bars."""
+    return ImageOps.expand(image.crop((40, 0, 136, 256)), (40, 0), "white")
+
+
+@pytest.mark.parametrize("prepare", [Image.Image.copy, on_white])
+def test_stretched_outputs_beside_truths_with_bars_are_read_as_stretched(prepare, tmp_path):
+    sample = replace(SAMPLE, images={name: prepare(image) for name, image in SAMPLE.images.items()})
+    datasets.DEEPFASHION_LAYOUTS["dsc"](tmp_path / "data", sample)
+    datasets.write_images(tmp_path / "outputs", sample, lambda image: image.resize((256, 256)))
+    report = evaluate(tmp_path / "data", "naming=TARGET", "data.bars=true", metrics="ssim")
+    assert report["ssim"] > 0.97 and report["output_bars"] is False
+
+
+def test_square_outputs_of_narrow_photos_are_stretched_padded_or_panels(tmp_path):
+    root = datasets.write_folder(tmp_path / "data/test", figure_split("test", (64, 128)).photos[:4]).parent
+    datasets.write_folder(root / "train", figure_split("train", (64, 128)).photos[:2])
+    (tmp_path / "outputs").mkdir()
+
+    def scored(square):
+        for photo in (pair.target for pair in read_pairs(root, "test")):
+            square(photo.image()).save(tmp_path / "outputs" / f"{photo.stem}.png")
+        return evaluate(root, "naming=TARGET")
+
+    assert scored(lambda image: image.resize((256, 256)))["l1"] < 0.01
+    assert scored(lambda image: ImageOps.pad(image, (128, 128)))["l1"] == 0
+    assert "panels=N" in scored(lambda image: ImageOps.pad(image, (128, 128), centering=(1, 0)))
+    assert evaluate(root, "naming=TARGET", "panels=2")["l1"] == 0
+    assert "is for DeepFashion" in evaluate(root, "naming=TARGET", "size=512")
+
+
+def test_size_512_needs_the_large_photos_and_finds_them_beside_the_small(tmp_path):
+    root, large = tmp_path / "data", lambda image: image.resize((352, 512), Image.Resampling.NEAREST)
+    datasets.DEEPFASHION_LAYOUTS["official"](root, SAMPLE)
+    datasets.write_images(tmp_path / "outputs", SAMPLE, large)
+    words = "naming=TARGET", "protocol=cfld", "size=512"
+    assert "enlarged photos" in evaluate(root, *words)
+    datasets.write_images(root / "img_highres", SAMPLE, large, datasets.nested)
+    assert evaluate(root, *words)["l1"] == 0
+
+
+def test_too_few_images_give_no_figure_and_the_real_set_is_on_record(root, tmp_path, offline):
+    weights = f"weights.resnet50={save_resnet50(tmp_path / 'r.safetensors')}"
+    words = f"generated={save(root)}", f"data.root={root}", f"out={tmp_path / 'all'}", weights, "max_pairs=1"
+    assert gpa("evaluate", *words) is None
+    report = json.loads((tmp_path / "all/metrics.json").read_text())
+    assert report["resnet_frechet"] is None and "at least 10" in report["unavailable"]["resnet_frechet"]
+    named = evaluate(root, weights, "max_pairs=2", metrics="resnet_frechet")["real_sets"]["resnet_frechet"]
+    assert (named["split"], named["images"]) == ("test", 4)
+
+
+def test_poor_outputs_with_marks_in_their_bars_are_not_taken_for_stretched(root):
+    def marked(image):
+        square = datasets.with_bars(Image.blend(image, Image.new("RGB", image.size), 0.7))
+        square.paste((255, 0, 0), (10, 0, 12, 256))
+        return square
+
+    save(root, change=marked)
+    assert evaluate(root)["output_bars"] is True
