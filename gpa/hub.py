@@ -52,7 +52,7 @@ class HubModel:
         remedy = f"or fetch its {self.file} on another machine and give that file"
         if isinstance(answer := error.__cause__, errors.HfHubHTTPError):  # the client calls any refusal "not found"
             status = answer.response.status_code
-            return f"the hub, or a proxy before it, answers with status {status}. Check your token and its rights, {remedy}"
+            return f"the hub or a proxy answers with status {status}. Check your token and its rights, {remedy}"
         if isinstance(error, errors.LocalEntryNotFoundError):
             cause = "GPA_OFFLINE forbids downloads" if is_offline() else "the hub cannot be reached"
             return f"{cause}, and this machine has no copy. Try again with a network, {remedy}"

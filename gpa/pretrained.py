@@ -3,6 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import reduce
 from itertools import pairwise
 from pathlib import Path
@@ -13,7 +14,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from gpa.downloads import DOWNLOADS, Download
+from gpa.downloads import DOWNLOADS
 from gpa.errors import UserError
 
 _DINOV2_NAMES = (
@@ -33,12 +34,11 @@ def lpips_network(backbone: Literal["vgg", "alex"], file: Path | None, option: s
     """The `lpips` package's model. `file` is torchvision's state dict of the backbone."""
     import lpips
 
-    download = DOWNLOADS["vgg" if backbone == "vgg" else "alexnet"]
-    name, weights = download.title, _obtain(download, file, option)
     with warnings.catch_warnings(action="ignore"):  # lpips uses torchvision's deprecated arguments
         network = lpips.LPIPS(net=backbone, pnet_rand=True, verbose=False)
-    # lpips renames torchvision's features.N.weight to sliceM.N.weight.
-    _fill(network.net, weights, name, file, option, stored_as=lambda key: f"features.{key.split('.', 1)[1]}")
+    # Its slices hold torchvision's layers under their old numbers.
+    layers = nn.ModuleDict({n: layer for part in network.net.children() for n, layer in part.named_children()})
+    _load(nn.ModuleDict({"features": layers}), "vgg" if backbone == "vgg" else "alexnet", file, option)
     return network.eval().requires_grad_(False)
 
 
@@ -46,10 +46,9 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str, stages
     """timm's ResNet, returning the features of its first stages for images in [−1, 1]."""
     import timm
 
-    model, weights = f"resnet{depth}.a1_in1k", _obtain(DOWNLOADS[f"resnet{depth}"], file, option)
-    network = timm.create_model(model, features_only=True, out_indices=range(stages))
-    _fill(network, weights, f"ResNet-{depth}", file, option)
-    return nn.Sequential(_ToImageNet(), _without_batch_norm(network.eval())).eval().requires_grad_(False)
+    network = timm.create_model(f"resnet{depth}.a1_in1k", features_only=True, out_indices=range(stages))
+    network = _without_batch_norm(_load(network, f"resnet{depth}", file, option))
+    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
 
 
 def _without_batch_norm(network: nn.Module) -> nn.Module:
@@ -66,10 +65,8 @@ def dinov2_small(file: Path | None, option: str) -> nn.Module:
     """DINOv2-small, returning the class token (B, 384) for images in [−1, 1] whose sides are multiples of 14."""
     import timm
 
-    weights = _obtain(DOWNLOADS["dinov2"], file, option)
     network = timm.create_model("vit_small_patch14_dinov2", dynamic_img_size=True)
-    _fill(network, _with_timms_names(weights), "DINOv2", file, option)
-    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+    return nn.Sequential(_ToImageNet(), _load(network, "dinov2", file, option, _with_timms_names)).eval()
 
 
 def _with_timms_names(dinov2: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -98,7 +95,7 @@ def fid_inception(file: Path | None, option: str) -> nn.Module:
     """torch-fidelity's port of the 2015 TensorFlow Inception: uint8 images to a tuple of one (B, 2048)."""
     from torch_fidelity.feature_extractor_inceptionv3 import FeatureExtractorInceptionV3
 
-    url, weights = DOWNLOADS["inception"].url, _obtain(DOWNLOADS["inception"], file, option)
+    url, weights = DOWNLOADS["inception"].url, _read("inception", file, option)
     if len(weights.get("fc.weight", ())) == 1000:  # TensorFlow's has 1008 classes
         raise UserError(
             f"{option}={file} holds torchvision's Inception, and FID needs TensorFlow's, at {url}. This file gives "
@@ -106,70 +103,64 @@ def fid_inception(file: Path | None, option: str) -> nn.Module:
         )
     # The constructor unpickles whatever it is given, so it gets a copy of what was loaded safely.
     copy = io.BytesIO()
-    torch.save(dict(weights), copy)
+    torch.save(weights, copy)
     copy.seek(0)
     try:
         return FeatureExtractorInceptionV3("inception-v3-compat", ["2048"], feature_extractor_weights_path=copy).eval()
     except RuntimeError as error:
-        raise UserError(f"{option}={file} does not hold FID's Inception weights. They are at {url}") from error
+        raise _other_weights("inception", file, option) from error
 
 
 def torchvision_inception(file: Path | None, option: str) -> nn.Module:
     """Inception v3 with torchvision's own input transform: images (B, 3, 299, 299) to pooled features (B, 2048)."""
     from torchvision.models import Inception3
 
-    weights = _obtain(DOWNLOADS["legacy_inception"], file, option)
     network = Inception3(aux_logits=False, transform_input=True, init_weights=False)
     network.fc = nn.Identity()
-    _fill(network, weights, "torchvision Inception", file, option)
-    return network.eval().requires_grad_(False)
+    return _load(network, "legacy_inception", file, option)
 
 
 def keypoint_rcnn(file: Path | None, option: str) -> nn.Module:
     """torchvision's Keypoint R-CNN, with its COCO weights."""
     from torchvision.models import detection
 
-    url, weights = DOWNLOADS["rcnn"].url, _obtain(DOWNLOADS["rcnn"], file, option)
     network = detection.keypointrcnn_resnet50_fpn(weights=None, weights_backbone=None, box_detections_per_img=20)
-    # Released files have the layer names of an older torchvision, which only load_state_dict translates.
-    try:
-        network.load_state_dict(weights)
-    except RuntimeError as error:
-        raise UserError(f"{option}={file} does not hold the Keypoint R-CNN weights. They are at {url}") from error
     for layer in network.modules():
         if isinstance(layer, nn.BatchNorm2d):
             layer.eps = 1e-30  # torchvision runs these weights with 0, which BatchNorm2d refuses
-    return network.eval().requires_grad_(False)
+    return _load(network, "rcnn", file, option)
 
 
-def _obtain(download: Download, file: Path | None, option: str) -> Mapping[str, Tensor]:
+def _load(
+    network: nn.Module,
+    name: str,
+    file: Path | None,
+    option: str,
+    rename: Callable[[dict[str, Tensor]], dict[str, Tensor]] = dict,
+) -> nn.Module:
+    """The frozen `network` with the weights of the download `name`, or of the `file` that `option` gave in its place.
+
+    `rename` takes the file's names to the network's. The file may hold more, such as a classifier.
+    """
+    weights = rename(_read(name, file, option))
+    with suppress(RuntimeError):  # a tensor of another shape
+        if not network.load_state_dict(weights, strict=False).missing_keys:
+            return network.eval().requires_grad_(False)
+    raise _other_weights(name, file, option)
+
+
+def _other_weights(name: str, file: Path | None, option: str) -> UserError:
+    title, url = DOWNLOADS[name].title, DOWNLOADS[name].url
+    return UserError(f"{option}={file} does not hold the {title} weights. Leave the option out, or give {url}")
+
+
+def _read(name: str, file: Path | None, option: str) -> dict[str, Tensor]:
+    download = DOWNLOADS[name]
     path = file or download.fetch(option)
     try:
         with path.open("rb") as stream:  # the hub's cache holds its files without a suffix
             is_safetensors = stream.read(9).endswith(b"{")
-        if is_safetensors:
-            return load_file(path)
-        return dict(torch.load(path, map_location="cpu", weights_only=True))
+        return load_file(path) if is_safetensors else dict(torch.load(path, map_location="cpu", weights_only=True))
     except Exception as error:  # unpickling fails with too many kinds of exception to list
         cause = "is not a plain, whole state dict" if path.is_file() else "is not a file"
         raise UserError(f"{option}={path} {cause}. The {download.title} weights are at {download.url}") from error
-
-
-def _fill(
-    network: nn.Module,
-    weights: Mapping[str, Tensor],
-    name: str,
-    file: Path | None,
-    option: str,
-    stored_as: Callable[[str], str] = str,
-) -> None:
-    for key, tensor in network.state_dict().items():
-        if key.endswith("num_batches_tracked"):
-            continue
-        stored = weights.get(stored_as(key))
-        if not isinstance(stored, Tensor) or stored.shape != tensor.shape:
-            raise UserError(
-                f"{option}={file} does not hold the {name} weights: it has no {stored_as(key)} of shape "
-                f"{tuple(tensor.shape)}. Give that network's file, or leave the option out to download it."
-            )
-        tensor.copy_(stored)

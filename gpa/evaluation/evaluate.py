@@ -14,17 +14,17 @@ from gpa.data.sources import DataSource
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.evaluation.datasets import recognise
-from gpa.evaluation.extra_metrics import make_extra_metrics
 from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
 from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
-from gpa.evaluation.outputs import add_test_loss, model_outputs
+from gpa.evaluation.outputs import Outputs, add_test_loss, model_outputs
+from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import SHOWN, pair_tiles, save_examples
 from gpa.evaluation.protocols import PROTOCOLS, Protocol
 from gpa.evaluation.real_sets import RealSet, default_cache
-from gpa.evaluation.results import staged_results
+from gpa.evaluation.results import GENERATED_NAME, staged_results
 from gpa.evaluation.scores import METRICS_NAME, PAIRS_NAME, Scores
 from gpa.evaluation.scoring import score, try_extra_metrics
-from gpa.evaluation.selection import Selection, select_pairs
+from gpa.evaluation.selection import Overlap, Selection, select_pairs
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.losses.perceptual import perceptual_distance
 from gpa.processes.team import ALONE, Team
@@ -44,6 +44,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         raise UserError(f"{method.out} is the dataset's folder, where results would pass for data. Pass out=DIR.")
     selection = select_pairs(settings, method.size, method.trained_on)
     _refuse_unusable_size(settings.size, selection)
+    outputs = method.outputs(selection)
 
     names = settings.metrics or _default_metrics(selection)
     metrics = make_metrics(names, protocol, settings.weights, device)
@@ -58,14 +59,15 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         for_sets = model_outputs(method.generator, posed, settings.batch_size)
 
     with staged_results(method.out, settings.generated, team) as results:
-        scores = score(method.outputs(selection, results), protocol, metrics, real, team, for_sets)
+        outputs = replace(outputs, save_to=results / GENERATED_NAME if settings.checkpoint else None)
+        scores = score(outputs, protocol, metrics, real, team, for_sets)
         if add_loss:
             add_loss(scores, pairs=selection.pairs, batch_size=settings.batch_size, team=team)
         _require(settings, scores.unavailable)
         _record_conditions(scores, settings, protocol, selection)
         scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
         if team.is_main:
-            _write_results(results, method, settings.data, selection, scores)
+            _write_results(results, method, outputs, settings.data, selection.overlap, scores)
     return scores, method.out
 
 
@@ -153,19 +155,21 @@ def _record_conditions(scores: Scores, settings: EvaluateSettings, protocol: Pro
         scores.warnings.append("the model has no full record of its training photos, so overlap is unchecked.")
 
 
-def _write_results(folder: Path, method: Method, data: DataSource, selection: Selection, scores: Scores) -> None:
-    pairs, shown = selection.pairs, spread(scores.places, SHOWN)
+def _write_results(
+    folder: Path, method: Method, outputs: Outputs, data: DataSource, overlap: Overlap, scores: Scores
+) -> None:
+    pairs, shown = outputs.pairs, spread(scores.places, SHOWN)
     height = method.size[1] if isinstance(method, TrainedModel) else 256
-    save_examples(folder, pair_tiles([pairs[n] for n in shown], method.examples(pairs, shown), height))
+    save_examples(folder, pair_tiles([pairs[n] for n in shown], [outputs.image(n) for n in shown], height))
     outfits = [pairs[n].target.outfit for n in scores.places]
-    write_text(folder / PAIRS_NAME, scores.as_pairs_csv(outfit=outfits, file=method.files(pairs, scores.places)))
+    write_text(folder / PAIRS_NAME, scores.as_pairs_csv(outfit=outfits, file=[outputs.file(n) for n in scores.places]))
     names = json.dumps(sorted(scores.pairs)).replace("fasion", "fashion")  # DSC's spelling
     report = scores.as_json(
         **method.about,
         dataset=recognise(data.root, pairs[0].source).name,
         data=asdict(data.anchored()),
         pairs_digest=hashlib.sha256(names.encode()).hexdigest()[:16],
-        overlap=asdict(selection.overlap),
+        overlap=asdict(overlap),
         examples=len(shown),
     )
     write_text(folder / METRICS_NAME, json.dumps(report, indent=2))

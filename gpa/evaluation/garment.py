@@ -1,8 +1,7 @@
-"""The garment's colour, which SSIM does not see."""
+"""Where the garment's colour is measured."""
 
 import numpy as np
 from numpy.typing import NDArray
-from skimage.color import rgb2lab
 from skimage.draw import polygon2mask
 
 from gpa.data.canvas import Size
@@ -16,8 +15,3 @@ def torso_mask(pose: Pose, size: Size) -> NDArray[np.bool_]:
     if not (pose[_TORSO, 2] > 0).all():
         return np.zeros(size[::-1], bool)
     return polygon2mask(size[::-1], pose[_TORSO, 1::-1].round())
-
-
-def mean_lab(pixels: NDArray[np.uint8]) -> np.ndarray:
-    """The mean CIELAB colour of sRGB pixels (n, 3)."""
-    return rgb2lab(pixels).mean(0)

@@ -1,23 +1,19 @@
 """The table of built-in metrics: what each is called, how it reads, and how it is made."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from operator import itemgetter
+from functools import cache, partial
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import torch
 
 from gpa.downloads import MissingWeights
-from gpa.errors import UserError
 from gpa.evaluation import features, pair_metrics
-from gpa.evaluation.extra_metrics import ExtraMetric
 from gpa.evaluation.features import Features
-from gpa.evaluation.pair_metrics import PairMetric
+from gpa.evaluation.pair_metrics import ExtraMetric, PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import SetMetric, frechet_distances, inception_scores, kernel_distances
-from gpa.inference.detector import Detector
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,8 @@ class Weights:
     vgg: Path | None = None
 
 
-_LOADERS: dict[str, Callable[[Path | None, torch.device, str], Features]] = {
+_LOADERS: dict[str, Callable[[Path | None, torch.device, str], Any]] = {
+    "detector": pair_metrics.people_finder,
     "inception": features.standard_inception,
     "legacy_inception": features.legacy_inception,
     "alexnet": partial(features.lpips, "alex"),
@@ -42,33 +39,6 @@ _LOADERS: dict[str, Callable[[Path | None, torch.device, str], Features]] = {
     "resnet50": features.resnet50,
     "dinov2": features.dinov2,
 }
-
-
-@dataclass(frozen=True)
-class _Networks:
-    """What the metrics are made from. Each network is loaded once, so that one pass of it serves all of its metrics."""
-
-    protocol: Protocol
-    weights: Weights
-    device: torch.device
-    option: str  # names `weights` in messages
-    _loaded: dict[str, Features | MissingWeights] = field(default_factory=dict)
-
-    def __getitem__(self, name: str) -> Features:
-        """The network of this name in `Weights`. A download that failed is not tried again for the next metric."""
-        if name not in self._loaded:
-            try:
-                self._loaded[name] = _LOADERS[name](getattr(self.weights, name), self.device, f"{self.option}.{name}")
-            except MissingWeights as error:
-                self._loaded[name] = error
-        if isinstance(loaded := self._loaded[name], MissingWeights):
-            raise loaded
-        return loaded
-
-    def pck(self) -> PairMetric:
-        detector = Detector(self.weights.detector, self.device, option=f"{self.option}.detector")
-        _ = detector.network  # absent weights show now
-        return partial(pair_metrics.correct_keypoints, detector.people)
 
 
 @dataclass(frozen=True)
@@ -85,11 +55,12 @@ class OnSets:
 
 @dataclass(frozen=True)
 class Metric:
-    """A metric as tables show it. `make` gives a `PairMetric`, or with `on_sets` the network that it needs."""
+    """A metric as tables show it. `on_pairs` is a `PairMetric`, but takes the `network` first if there is one."""
 
     label: str
     meaning: str
-    make: Callable[[_Networks], PairMetric | Features] | None = None
+    on_pairs: Callable[..., list[float]] | None = None
+    network: str | None = None  # its name in `Weights`
     higher_is_better: bool = False
     decimals: int = 4
     on_sets: OnSets | None = None
@@ -104,57 +75,62 @@ METRICS: dict[str, Metric] = {
     "ssim": Metric(
         "SSIM",
         "Structural similarity to the truth; 1 is perfect. Blur and a plain background raise it.",
-        lambda given: partial(pair_metrics.similarity, given.protocol),
+        pair_metrics.similarity,
         higher_is_better=True,
     ),
     "mask_ssim": Metric(
         "Mask-SSIM",
         "SSIM with everything but the person's skeleton and its surroundings blacked out.",
-        lambda _: pair_metrics.masked_similarity,
+        pair_metrics.masked_similarity,
         higher_is_better=True,
         needs="a joint inside the image",
     ),
     "psnr": Metric(
         "PSNR",
         "Peak signal-to-noise ratio against the truth, in dB.",
-        lambda _: pair_metrics.psnr,
+        pair_metrics.psnr,
         higher_is_better=True,
         decimals=2,
     ),
-    "l1": Metric("L1", "Mean absolute error of the pixels, from 0 to 1.", lambda _: pair_metrics.l1),
+    "l1": Metric("L1", "Mean absolute error of the pixels, from 0 to 1.", pair_metrics.l1),
     "lpips": Metric(
         "LPIPS",
         "Learned perceptual distance to the truth, on AlexNet.",
-        lambda given: partial(pair_metrics.stage_distance, given["alexnet"]),
+        pair_metrics.stage_distance,
+        network="alexnet",
     ),
     "lpips_vgg": Metric(
         "LPIPS-VGG",
         "Learned perceptual distance to the truth, on VGG-16. Published tables use AlexNet, which gives lower values.",
-        lambda given: partial(pair_metrics.stage_distance, given["vgg"]),
+        pair_metrics.stage_distance,
+        network="vgg",
     ),
     "mask_lpips": Metric(
         "Mask-LPIPS",
         "LPIPS with everything but the person's skeleton and its surroundings grey.",
-        lambda given: partial(pair_metrics.masked_stage_distance, given["alexnet"]),
+        pair_metrics.masked_stage_distance,
+        network="alexnet",
         needs="a joint inside the image",
     ),
     "mask_lpips_vgg": Metric(
         "Mask-LPIPS-VGG",
         "LPIPS-VGG with everything but the person's skeleton and its surroundings grey.",
-        lambda given: partial(pair_metrics.masked_stage_distance, given["vgg"]),
+        pair_metrics.masked_stage_distance,
+        network="vgg",
         needs="a joint inside the image",
     ),
     "garment_delta_e": Metric(
         "Garment ΔE",
         "Difference between the torso's mean colour and the truth's, in CIELAB units.",
-        lambda _: pair_metrics.garment_delta_e,
+        pair_metrics.garment_delta_e,
         decimals=2,
         needs="both shoulders and both hips",
     ),
     "pck": Metric(
         "PCK",
         "The share of the target's joints that a detector finds in place. Compare it with the real photos' own.",
-        _Networks.pck,
+        pair_metrics.correct_keypoints,
+        network="detector",
         higher_is_better=True,
         decimals=3,
         needs="two joints of the head",
@@ -163,44 +139,46 @@ METRICS: dict[str, Metric] = {
     "resnet_distance": Metric(
         "ResNet distance",
         "Perceptual distance to the truth in ResNet-50's features. It is not LPIPS.",
-        lambda given: partial(pair_metrics.stage_distance, given["resnet50"]),
+        pair_metrics.stage_distance,
+        network="resnet50",
     ),
     "dino_distance": Metric(
         "DINO distance",
         "1 − the cosine between DINOv2's descriptions of the output and the truth.",
-        lambda given: partial(pair_metrics.cosine_distance, given["dinov2"]),
+        pair_metrics.cosine_distance,
+        network="dinov2",
     ),
     "test_loss": Metric("Test loss", "The perceptual loss of training, taken on these pairs."),  # it needs the model
     "fid": Metric(
         "FID",
         "Fréchet Inception distance between the outputs and real photos, as sets.",
-        lambda given: given["legacy_inception" if given.protocol.legacy_fid else "inception"],
+        network="inception",
         decimals=2,
         on_sets=_FRECHET,
     ),
     "kid": Metric(
         "KID",
         "Kernel Inception distance between the outputs and real photos. It is unbiased, so it can be negative.",
-        itemgetter("inception"),
+        network="inception",
         on_sets=_KERNEL,
     ),
     "legacy_fid": Metric(
         "Legacy FID",
         "FID as most pose-transfer papers compute it: torchvision's Inception, against the training photos.",
-        itemgetter("legacy_inception"),
+        network="legacy_inception",
         decimals=2,
         on_sets=_FRECHET,
     ),
     "legacy_kid": Metric(
         "Legacy KID",
         "KID on legacy FID's features and photos. It is unbiased, so it can be negative.",
-        itemgetter("legacy_inception"),
+        network="legacy_inception",
         on_sets=_KERNEL,
     ),
     "is": Metric(
         "IS",
         "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
-        itemgetter("inception"),
+        network="inception",
         higher_is_better=True,
         decimals=3,
         on_sets=_INCEPTION_SCORE,
@@ -208,7 +186,7 @@ METRICS: dict[str, Metric] = {
     "mask_is": Metric(
         "Mask-IS",
         "The Inception score with everything but the person's skeleton and its surroundings blacked out.",
-        itemgetter("inception"),
+        network="inception",
         higher_is_better=True,
         decimals=3,
         on_sets=replace(_INCEPTION_SCORE, masked=True),
@@ -216,14 +194,14 @@ METRICS: dict[str, Metric] = {
     "resnet_frechet": Metric(
         "ResNet Fréchet",
         "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
-        itemgetter("resnet50"),
+        network="resnet50",
         decimals=2,
         on_sets=_FRECHET,
     ),
     "dino_kid": Metric(
         "DINO KID",
         "KID between the outputs and real photos in DINOv2's features.",
-        itemgetter("dinov2"),
+        network="dinov2",
         decimals=3,
         on_sets=_KERNEL,
     ),
@@ -246,27 +224,27 @@ def make_metrics(
     names: Sequence[str], protocol: Protocol, weights: Weights, device: torch.device, option: str = "weights"
 ) -> Metrics:
     """The built-in metrics among `names`, except `test_loss`. One whose weights cannot be had gets the reason."""
-    metrics, networks = Metrics(), _Networks(protocol, weights, device, option)
-    for name, metric in METRICS.items():
-        if name not in names or not metric.make:
-            continue
+
+    @cache  # so that one pass of a network serves all of its metrics, and a failed download is not tried again
+    def load(network: str) -> Any:
         try:
-            if isinstance(made := metric.make(networks), Features):
-                metrics.on_sets[name] = made
-            else:
-                metrics.on_pairs[name] = made
+            return _LOADERS[network](getattr(weights, network), device, f"{option}.{network}")
         except MissingWeights as error:
-            metrics.unavailable[name] = str(error)
+            return error
+
+    metrics = Metrics()
+    for name, metric in ((name, metric) for name, metric in METRICS.items() if name in names):
+        needed = "legacy_inception" if name == "fid" and protocol.legacy_fid else metric.network
+        network: Any = needed and load(needed)
+        if isinstance(network, MissingWeights):
+            metrics.unavailable[name] = str(network)
+        elif metric.on_pairs:
+            metrics.on_pairs[name] = partial(metric.on_pairs, network) if needed else metric.on_pairs
+        elif metric.on_sets:
+            metrics.on_sets[name] = network
     return metrics
 
 
 def on_sets(name: str) -> OnSets:
     """How this metric compares sets."""
     return cast(OnSets, METRICS[name].on_sets)
-
-
-def refuse_unknown(names: Sequence[str], extra: Collection[str], option: str) -> None:
-    """Refuse a name in the list `option` that is neither built in nor among the user's `extra` metrics."""
-    for name in names:
-        if name not in METRICS and name not in extra:
-            raise UserError(f"{option}={name} is not possible. Choose among {', '.join([*METRICS, *extra])}.")

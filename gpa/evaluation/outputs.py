@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -23,24 +24,35 @@ from gpa.processes.team import Team
 
 @dataclass(frozen=True)
 class Outputs:
-    """What is scored. For some places among the `pairs`, `stream` yields each row's output, or why there is none."""
+    """What is scored. For some places among the `pairs`, `stream` yields each row's output, or why there is none.
+
+    `file` names the output at a place, relative to the outputs' folder. If `save_to` is set, scoring writes it there.
+    """
 
     pairs: Sequence[Pair]
     stream: Callable[[range], Iterable[Mapping[str, Framed] | UserError]]
+    file: Callable[[int], str]
+    save_to: Path | None = None
+
+    def image(self, place: int) -> Image.Image:
+        """The method's output for a pair that has one, in the frame and size of the target's file."""
+        (rows,), target = self.stream(range(place, place + 1)), self.pairs[place].target
+        if isinstance(rows, UserError):
+            raise rows
+        return rows[MODEL_ROW].as_file(target.size, target.framing)
 
 
-def output_name(pair: Pair) -> str:
-    """The file name of a pair's output, as GFLA and NTED name theirs."""
-    return f"{pair.source.stem}_2_{pair.target.stem}_vis.png"
-
-
-def model_outputs(generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int) -> Outputs:
-    """A model's outputs alone, without controls."""
+def model_outputs(
+    generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int, **controls: Sequence[Pair]
+) -> Outputs:
+    """A model's outputs, named as GFLA names its own. Each of the `controls` that has pairs is a further row."""
+    rows = {row: given for row, given in {MODEL_ROW: pairs, **controls}.items() if given}
 
     def stream(places: range) -> Iterator[dict[str, Framed]]:
-        return ({MODEL_ROW: output} for output in draw(generator, [pairs[n] for n in places], batch_size))
+        drawn = (draw(generator, [rows[row][n] for n in places], batch_size, row == "warp_alone") for row in rows)
+        return (dict(zip(rows, outputs, strict=True)) for outputs in zip(*drawn, strict=True))
 
-    return Outputs(pairs, stream)
+    return Outputs(pairs, stream, lambda n: f"{pairs[n].source.stem}_2_{pairs[n].target.stem}_vis.png")
 
 
 def generate(

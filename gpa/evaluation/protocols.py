@@ -8,19 +8,25 @@ import torch
 import torch.nn.functional as F
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
+from skimage import draw, morphology
 from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION_WITH_BARS, WHITE, Framing, Placement, Size
-from gpa.data.poses.pose import Pose, make_pose
+from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.errors import UserError
-from gpa.evaluation.pose_mask import pose_mask
 
 ProtocolName = Literal["patn", "standard", "gfla", "pidm", "cfld"]
 Height = Literal[256, 512]
 REVISION = 2
 """Of the computation. Results of different revisions never share a table. The first stored no such number."""
 
+_MASK_RADIUS = 4  # pixels, on a canvas of any size
+_OUTLINES = (
+    ("neck", "right_ear"), ("neck", "left_ear"), ("right_ear", "left_ear"),
+    ("right_hip", "left_hip"), ("left_hip", "left_shoulder"), ("right_hip", "right_shoulder"),
+)  # fmt: skip
+_BANDS = (*LIMBS, *((JOINTS.index(a), JOINTS.index(b)) for a, b in _OUTLINES))
 GREY = 127.5
 _PICTURE: Size = (176, 256)
 _CANVASES = {
@@ -63,6 +69,7 @@ class View:
 
     canvas: NDArray[np.uint8]
     picture: NDArray[np.uint8]
+    protocol: "Protocol"
     network_size: Size | None = None
 
     def for_network(self) -> Tensor:
@@ -105,7 +112,7 @@ class Protocol:
     def view(self, image: Image.Image, framing: Framing) -> View:
         """An image on the canvas, after one resampling or none. `framing` says how the image holds its picture."""
         if framing == AS_IT_IS:
-            return View(np.asarray(image), np.asarray(image))
+            return View(np.asarray(image), np.asarray(image), self)
         left, _, right, _ = framing.box(image.size)
         picture = ImageOps.expand(image, (-left, 0, right - image.width, 0), WHITE)  # a crop, unless it is too narrow
         canvas = picture = picture.resize(self.picture_size, self.resampling)
@@ -113,7 +120,7 @@ class Protocol:
             canvas = image.resize((self.height, self.height), self.resampling)
         elif self.canvas == "bars":
             canvas = ImageOps.expand(picture, ((self.height - picture.width) // 2, 0), WHITE)
-        return View(np.asarray(canvas), np.asarray(picture), self.network_size)
+        return View(np.asarray(canvas), np.asarray(picture), self, self.network_size)
 
     def view_output(self, output: Framed, truth_size: Size) -> View:
         """An output on the canvas of a truth whose file has `truth_size`, after one resampling or none."""
@@ -160,6 +167,21 @@ class Protocol:
             "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens in timm, no padding, 224 px high",
             "dino_kid": "KID on the same tokens, against the test images",
         }
+
+
+def pose_mask(pose: Pose, size: Size) -> NDArray[np.bool_]:
+    """The pixels (H, W) near a joint, a limb or the head's or torso's outline: Ma et al.'s mask, as PATN draws it."""
+    mask, found = np.zeros(size[::-1], bool), pose[:, 2] > 0
+    points = pose[:, 1::-1].round().astype(float)  # rows and columns, whole as in the benchmarks' tables
+    for start, end in _BANDS:
+        along = points[start] - points[end]
+        if found[start] and found[end] and along.any():
+            across = _MASK_RADIUS * along[::-1] * (-1, 1) / np.linalg.norm(along)
+            corners = points[[start, start, end, end]] + np.outer((1, -1, -1, 1), across)
+            mask[draw.polygon(corners[:, 0], corners[:, 1], mask.shape)] = True
+    for point in points[found]:
+        mask[draw.disk(point, _MASK_RADIUS, shape=mask.shape)] = True
+    return morphology.closing(mask, np.ones((5, 5), bool))
 
 
 def picture_placement(size: Size, framing: Framing, picture_size: Size = _PICTURE) -> Placement:

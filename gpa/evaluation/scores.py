@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from gpa.errors import UserError
 from gpa.evaluation.metrics import METRIC_NAMES, METRICS
 from gpa.plain_text import as_columns, as_csv, printable
 from gpa.storage import writing
@@ -141,6 +142,16 @@ class Scores:
         values = ([None if math.isnan(x) else x for x in column] for column in scored.values())
         rows = ([*pair, *cells] for pair, *cells in zip(self.pairs, *values, *texts.values(), strict=True))
         return as_csv([["source", "target", *scored, *texts], *rows])
+
+
+def check_names(extra: Collection[str], prefix: str = "", **options: Sequence[str]) -> None:
+    """Refuse an `extra` metric whose name is taken, and an unknown metric in any of the `options`."""
+    for name in sorted(set(extra) & set(TAKEN_NAMES)):
+        raise UserError(f"{prefix}extra_metrics.{name}: the results already have an entry called {name}. Rename it.")
+    known = [*METRICS, *extra]
+    for option, names in options.items():
+        for name in (name for name in names if name not in known):
+            raise UserError(f"{prefix}{option}={name} is not possible. Choose among {', '.join(known)}.")
 
 
 def keep_earlier_scores(folder: Path) -> None:

@@ -18,11 +18,12 @@ from gpa.errors import UserError
 from gpa.evaluation.feature_file import FeatureFile
 from gpa.evaluation.features import Features
 from gpa.evaluation.metrics import METRICS, Metrics, on_sets
-from gpa.evaluation.outputs import Outputs, output_name
+from gpa.evaluation.outputs import Outputs
 from gpa.evaluation.protocols import Framed, Protocol, View, picture_placement
 from gpa.evaluation.real_sets import RealSet, compare_sets
-from gpa.evaluation.scores import REAL_ROW, Scores
+from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
 from gpa.losses.sample import Sample
+from gpa.marking import save_generated
 from gpa.processes.team import Team
 
 
@@ -90,12 +91,16 @@ class _Scorer:
         mine, silent = team.share(len(outputs.pairs)), None if team.is_main else True
         progress = tqdm(outputs.stream(mine), "Scoring", len(mine), leave=False, disable=silent)
         for place, images in zip(mine, progress, strict=True):
-            self.add(place, outputs.pairs[place], images)
+            pair = outputs.pairs[place]
+            self.add(place, pair, images)
+            if outputs.save_to and not isinstance(images, UserError):
+                image = images[MODEL_ROW].as_file(pair.target.size, pair.target.framing)
+                save_generated(outputs.save_to / outputs.file(place), image)
         scores = Scores(self._protocol.describe())
         for part in team.gather(self._scores):
             scores.extend(part)
         # KID's subsets and IS's splits depend on the order. This is the one in which torch-fidelity reads saved files.
-        order = sorted(range(len(scores.places)), key=lambda n: output_name(outputs.pairs[scores.places[n]]))
+        order = sorted(range(len(scores.places)), key=lambda n: outputs.file(scores.places[n]))
         for key, files in self._files.items():
             rows = dict.fromkeys(row for theirs in team.gather(list(files)) for row in theirs)
             self.sets[key] = {row: files[row].gathered(team, order) for row in rows}

@@ -32,7 +32,8 @@ def _mean_and_root(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean in float64, and the triangular A for which AᵀA is the sample covariance."""
     mean, root = features.mean(0, dtype=np.float64), np.empty((0, features.shape[1]))
     for start in range(0, len(features), _ROWS_AT_ONCE):
-        root = np.linalg.qr(np.vstack([root, features[start : start + _ROWS_AT_ONCE] - mean]), mode="r")
+        centred = features[start : start + _ROWS_AT_ONCE] - mean
+        root = np.asarray(np.linalg.qr(np.vstack([root, centred]), mode="r"))
     return mean, root / (len(features) - 1) ** 0.5
 
 

@@ -8,10 +8,9 @@ from pydantic import Field, PositiveInt
 
 from gpa.data.sources import DataSource
 from gpa.errors import UserError
-from gpa.evaluation.extra_metrics import refuse_taken_names
-from gpa.evaluation.metrics import Weights, refuse_unknown
+from gpa.evaluation.metrics import Weights
 from gpa.evaluation.protocols import Height, ProtocolName
-from gpa.evaluation.scores import TAKEN_NAMES
+from gpa.evaluation.scores import check_names
 from gpa.evaluation.tasks import Task, ValidationSettings
 from gpa.losses.perceptual import PerceptualKind
 from gpa.plugins import Spec
@@ -45,8 +44,7 @@ class EvaluateSettings:
     validation: ValidationSettings | None = None  # from the run that the model came from
 
     def __post_init__(self) -> None:
-        refuse_unknown(self.metrics or (), self.extra_metrics, "metrics")
-        refuse_taken_names(self.extra_metrics, TAKEN_NAMES, "extra_metrics")
+        check_names(self.extra_metrics, metrics=self.metrics or ())
         if self.checkpoint and self.generated:
             raise UserError("checkpoint and generated are both set. Score a model or saved outputs, one at a time.")
         if self.data.skip_bad and ("INDEX" in self.naming or "NUMBER" in self.naming):

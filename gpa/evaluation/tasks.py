@@ -12,9 +12,8 @@ from gpa.data.photos import Pair
 from gpa.data.sampling import spread
 from gpa.data.splits import Split, hold_out
 from gpa.errors import UserError
-from gpa.evaluation.extra_metrics import refuse_taken_names
-from gpa.evaluation.metrics import Weights, refuse_unknown
-from gpa.evaluation.scores import TAKEN_NAMES
+from gpa.evaluation.metrics import Weights
+from gpa.evaluation.scores import check_names
 from gpa.plugins import Spec
 
 Task = Literal["pairs", "affine"]
@@ -36,9 +35,7 @@ class ValidationSettings:
     outfits: tuple[str, ...] | None = None  # those held out; a run stores them at its start
 
     def __post_init__(self) -> None:
-        refuse_unknown(self.metrics, self.extra_metrics, "validation.metrics")
-        refuse_unknown([self.best], self.extra_metrics, "validation.best")
-        refuse_taken_names(self.extra_metrics, TAKEN_NAMES, "validation.extra_metrics")
+        check_names(self.extra_metrics, "validation.", metrics=self.metrics, best=[self.best])
 
     def divide(self, whole: Split, paired: bool) -> tuple[Split, Split]:
         """The training split's outfits to train on, and those to validate on."""

@@ -8,9 +8,9 @@ import torch
 from gpa.data.photos import Pair
 from gpa.data.splits import ListedSplit
 from gpa.errors import UserError
-from gpa.evaluation.extra_metrics import make_extra_metrics
 from gpa.evaluation.metrics import make_metrics
 from gpa.evaluation.outputs import add_test_loss, model_outputs
+from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.real_sets import RealSet, default_cache
 from gpa.evaluation.scores import Scores

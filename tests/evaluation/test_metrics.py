@@ -28,8 +28,7 @@ from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.feature_file import FeatureFile
 from gpa.evaluation.metrics import Weights, make_metrics
-from gpa.evaluation.pose_mask import pose_mask
-from gpa.evaluation.protocols import PROTOCOLS
+from gpa.evaluation.protocols import PROTOCOLS, pose_mask
 from gpa.evaluation.set_metrics import frechet_distances, inception_scores, kernel_distances
 from gpa.evaluation.tasks import task_pairs, wrong_sources
 from gpa.pretrained import dinov2_small
