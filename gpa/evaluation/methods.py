@@ -13,7 +13,7 @@ from gpa.data.photos import Photo
 from gpa.errors import UserError
 from gpa.evaluation.outputs import Outputs, model_outputs
 from gpa.evaluation.protocols import Framed
-from gpa.evaluation.results import GENERATED_NAME, stored_scores
+from gpa.evaluation.results import GENERATED_NAME, is_card, stored_scores
 from gpa.evaluation.saved_outputs import AmbiguousOutputs, SavedOutputs, find_outputs
 from gpa.evaluation.scores import MODEL_ROW
 from gpa.evaluation.selection import Selection
@@ -60,8 +60,7 @@ def _default_out(checkpoint: Path, model: Path) -> Path:
     if shared := hub_model(checkpoint):
         return Path("runs", shared.repository.replace("/", "-"))
     folder = run_of(model)
-    is_card = (folder / "README.md").exists() and not (folder / "log.jsonl").exists()
-    return Path("runs", f"{folder.resolve().name}-scores") if is_card else folder
+    return Path("runs", f"{folder.resolve().name}-scores") if is_card(folder) else folder
 
 
 class SavedFolder:

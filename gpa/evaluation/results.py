@@ -11,6 +11,7 @@ from typing import Any
 from filelock import FileLock
 
 from gpa.data.images import is_image_name
+from gpa.downloads import HUB_FILE
 from gpa.errors import UserError
 from gpa.evaluation.pictures import EXAMPLES_NAME, SAMPLES_NAME
 from gpa.evaluation.scores import METRICS_NAME, PAIRS_NAME, keep_earlier_scores
@@ -52,6 +53,11 @@ def staged_results(out: Path, saved_outputs: Path | None, team: Team) -> Iterato
     team.gather(None)  # all have succeeded only once the main process has written
 
 
+def is_card(folder: Path) -> bool:
+    """Whether the folder is one for a hub: a model and its README, and no run."""
+    return all((folder / name).exists() for name in ("README.md", HUB_FILE)) and not (folder / "log.jsonl").exists()
+
+
 def stored_scores(folder: Path) -> dict[str, Any]:
     """What the folder's metrics.json holds, or nothing unless gpa wrote it."""
     with suppress(OSError, ValueError, TypeError):
@@ -62,9 +68,8 @@ def stored_scores(folder: Path) -> dict[str, Any]:
 
 def _checked(out: Path, saved_outputs: Path | None) -> OutputFolder:
     """The folder, if an evaluation would neither replace nor mix with anything there but an earlier evaluation."""
-    for parent in (out.resolve(), *out.resolve().parents):
-        if OutputFolder(parent, "card").earlier():
-            raise UserError(f"{parent} holds a model card, and would share the dataset's photos. Choose another out=.")
+    if is_card(out) or any(OutputFolder(parent, "card").earlier() for parent in out.resolve().parents):
+        raise UserError(f"{out} is in a model card's folder, which would share the dataset's photos. Pass out=DIR.")
     folder, scored = OutputFolder(out, "evaluation", option="out="), bool(stored_scores(out))
     tables = [path for path in out.glob("pairs*.csv") if scored and _holds(path, rb'\A"?source"?,"?target"?,')]
     pictures = [*out.glob(SAMPLES_NAME), *out.glob(_EXAMPLES)]

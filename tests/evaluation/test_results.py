@@ -89,7 +89,7 @@ def test_a_cards_folder_gets_no_photos(run, trained, tmp_path):
     OutputFolder(card, "card").write(card / "README.md", "A model")
     before, words = contents(card), (f"checkpoint={card}", f"data.root={trained / 'data'}", "max_pairs=1")
     assert evaluate(tmp_path / "runs/card-scores", *words)["pairs"] == 1
-    assert "holds a model card" in evaluate(None, *words, f"out={card / 'scores'}")
+    assert all("card's folder" in evaluate(None, *words, f"out={out}") for out in (card, card / "scores"))
     assert contents(card) == before
 
 
