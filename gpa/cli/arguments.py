@@ -31,6 +31,13 @@ def add_detector_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def model_parser(command: str, description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"gpa {command}", description=description)
+    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
+    add_allow_option(parser)
+    return parser
+
+
 def add_allow_option(parser: argparse.ArgumentParser) -> None:
     meaning = "a class of your own that the model may import, such as pkg.Layer"
     parser.add_argument("--allow", action="append", default=[], metavar="CLASS", help=meaning)

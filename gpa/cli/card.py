@@ -1,22 +1,19 @@
 """`gpa card`."""
 
-import argparse
 import shlex
 from pathlib import Path
 
-from gpa.cli.arguments import add_allow_option
+from gpa.cli.arguments import model_parser
 from gpa.cli.console import console
 from gpa.report.card import write_card
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("gpa card", description="Write a model with its card, ready for a hub.")
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
+    parser = model_parser("card", "Write a model with its card, ready for a hub.")
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--scores", type=Path, metavar="DIR", help="gpa evaluate's folder, if it is not the model's")
     parser.add_argument("--data", metavar="NAME", help="the training data, if gpa does not recognise it")
     parser.add_argument("--terms", metavar="TEXT", help="that data's terms of use")
-    add_allow_option(parser)
     arguments = parser.parse_args()
     with console():
         card = write_card(

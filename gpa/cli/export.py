@@ -1,9 +1,8 @@
 """`gpa export`."""
 
-import argparse
 from pathlib import Path
 
-from gpa.cli.arguments import add_allow_option, number
+from gpa.cli.arguments import model_parser, number
 from gpa.cli.console import console
 from gpa.errors import UserError
 from gpa.inference.exporting import export_onnx
@@ -12,12 +11,10 @@ from gpa.output_folder import output_file
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser("gpa export", description="Writes the generator as ONNX.")
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
+    parser = model_parser("export", "Writes the generator as ONNX.")
     parser.add_argument("-o", "--out", type=Path, required=True, metavar="OUT.onnx")
     parser.add_argument("--batch", type=number(int, 1, 256), default=1, help="images in one call (1)")
     parser.add_argument("--sources", type=number(int, 1, 16), default=1, help="photos for each image (1)")
-    add_allow_option(parser)
     arguments = parser.parse_args()
     with console():
         if arguments.out.suffix.lower() != ".onnx":

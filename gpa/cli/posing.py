@@ -6,7 +6,7 @@ from typing import get_args
 
 from PIL import Image
 
-from gpa.cli.arguments import add_allow_option, add_detector_options, number
+from gpa.cli.arguments import add_detector_options, model_parser, number
 from gpa.data.poses.orders import Order
 from gpa.errors import UserError
 from gpa.inference.garments import Garment
@@ -14,16 +14,9 @@ from gpa.inference.inputs import as_person, as_pose
 from gpa.inference.model import Frame, Model, Sources, Targets
 
 
-def model_parser(command: str, description: str) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(f"gpa {command}", description=description)
-    parser.add_argument("model", type=Path, metavar="MODEL", help="a run, a .safetensors file or hf://USER/REPOSITORY")
-    add_detector_options(parser)
-    add_allow_option(parser)
-    return parser
-
-
 def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
     parser = model_parser(command, description)
+    add_detector_options(parser)
     many = {"type": Path, "action": "extend", "nargs": "+"}
     parser.add_argument("--source", required=True, metavar="IMAGE", help="one or more photos of the outfit", **many)  # type: ignore[arg-type]
     parser.add_argument("--source-pose", metavar="FILE", help="one for each; by default found or detected", **many)  # type: ignore[arg-type]
@@ -87,9 +80,8 @@ def open_target(
         return model.place(sources, person.pose[None], arguments.fit, person.image.size)
     if not pose:
         raise UserError("There is no pose to draw. Pass --target-pose FILE or --target IMAGE.")
-    return model.place(
-        sources, as_pose(pose, sources.people[0].image.size, "target", arguments.order)[None], arguments.fit
-    )
+    joints = as_pose(pose, sources.people[0].image.size, "target", arguments.order)
+    return model.place(sources, joints[None], arguments.fit)
 
 
 def resized(image: Image.Image, height: int | None) -> Image.Image:

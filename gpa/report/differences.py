@@ -10,7 +10,7 @@ from gpa.errors import UserError
 from gpa.evaluation.scores import PAIRS_NAME
 from gpa.plain_text import as_csv
 from gpa.report.latex import arrow, booktabs, number
-from gpa.report.pair_scores import read_pair_scores
+from gpa.report.runs import read_pair_scores
 from gpa.report.tables import Row, Table, rounded
 
 RESAMPLES = 10_000

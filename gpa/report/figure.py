@@ -1,18 +1,96 @@
-"""The side-by-side figure of a paper: source, target pose, each method and truth, with a row for each pair."""
+"""The side-by-side figure of a paper, from each evaluation's examples, or else from its data and outputs."""
 
 import io
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache
+from pathlib import Path
 
 import matplotlib
 from matplotlib.figure import Figure
 
-from gpa.evaluation.pictures import Tiles
+from gpa.data.affine import Warped
+from gpa.data.canvas import Size
+from gpa.data.images import read_image
+from gpa.data.photos import Pair, Photo
+from gpa.data.sampling import spread
+from gpa.data.sources import DataSource
+from gpa.errors import UserError
+from gpa.evaluation.methods import GENERATED_NAME
+from gpa.evaluation.pictures import EXAMPLES_NAME, Tiles, pair_tiles
+from gpa.evaluation.saved_outputs import SavedOutputs
+from gpa.evaluation.tasks import AFFINE_NOISE
 from gpa.plain_text import printable
+from gpa.report.runs import Result, pair_name, read_pair_scores
+from gpa.report.tables import Table
 
 _TILE_WIDTH, _GAP, _POINTS = 1.0, 0.04, 8  # inches, and the titles' size
 _TITLE_CHARACTERS, _TITLE_LINES = 13, 6
 _LEAST_DPI = 250
+MAX_PAIRS = 24
+_BY_DEFAULT = 4
+_TILES = ("source", "pose", "output", "truth", "error")
+
+
+def choose_pairs(tables: Sequence[Table], asked: Sequence[str]) -> list[list[str]]:
+    """For each table, the names of the `asked` pairs that it has. A number counts the rows of pairs.csv from 1."""
+    if len(asked) > MAX_PAIRS:
+        raise UserError(f"--pairs names {len(asked)} pairs, and a figure takes {MAX_PAIRS}. Make several reports.")
+    listed: list[list[str]] = [[] for _ in tables]
+    for place, table in enumerate(tables if asked else ()):
+        with suppress(UserError):  # that table's figure says why
+            listed[place] = read_pair_scores(table.methods[0].results[0]).names
+    known = [{x: x for x in names} | {str(n): x for n, x in enumerate(names, 1)} for names in listed]
+    for text in asked:
+        if not any(pair_name(text) in names for names in known):
+            most = max(listed, key=len, default=[])
+            remedy = f"Give a number from 1 to {len(most)}, or a name such as {most[0]}" if most else "Evaluate again"
+            raise UserError(f"--pairs {text}: no pairs.csv has that pair. {remedy}.")
+    return [[names[name] for name in map(pair_name, asked) if name in names] for names in known]
+
+
+def side_by_side(table: Table, pairs: Sequence[str]) -> list[list[Tiles]]:
+    """For each of the named pairs, or for a few by default, the tiles of each method's first run."""
+    methods = [_Pictures(row.results[0]) for row in table.methods]
+    return [[x.tiles(name) for x in methods] for name in pairs or spread(methods[0].examples, _BY_DEFAULT)]
+
+
+class _Pictures:
+    """One result's pictures."""
+
+    def __init__(self, result: Result) -> None:
+        self._folder, self._about, self._scores = result.folder, result.evaluation, read_pair_scores(result)
+        self._names = self._scores.names
+        self.examples = spread(self._names, self._about.examples)
+
+    def tiles(self, name: str) -> Tiles:
+        if name in self.examples:
+            stem = self._folder / EXAMPLES_NAME / str(self.examples.index(name))
+            return {tile: read_image(Path(f"{stem}-{tile}.png")) for tile in _TILES}
+        about = self._about
+        if not (about.data and self._scores.files and name in self._names):
+            raise UserError(f"{self._folder}: it does not record where its pictures are. Evaluate it again.")
+        place, (height, width) = self._names.index(name), about.protocol["size"]
+        photos = _photos(about.data, "test" if about.split == "test" else "train", (width, height))
+        source, target = (photos.get(stem) for stem in self._scores.pairs[place])
+        if not (source and (target := Warped(source, AFFINE_NOISE) if about.task == "affine" else target)):
+            raise UserError(f"{about.data.root}: it no longer has the photos of {name}. Restore them.")
+        output = self._reader.read(self._paths[place], target.size, target.framing)
+        return pair_tiles([Pair(source, target)], [output], min(height, 512))[0]
+
+    @cached_property
+    def _paths(self) -> list[Path]:
+        return [(self._about.generated or self._folder / GENERATED_NAME) / x for x in self._scores.files or ()]
+
+    @cached_property
+    def _reader(self) -> SavedOutputs:
+        return SavedOutputs(self._paths, self._about.panels, self._about.output_bars)
+
+
+@lru_cache(maxsize=1)
+def _photos(data: DataSource, split: str, figure_size: Size) -> dict[str, Photo]:
+    return {photo.stem: photo for photo in data.open(split, figure_size, needs_pairs=False).photos}
 
 
 def comparison_figure(methods: Sequence[str], pairs: Sequence[Sequence[Tiles]]) -> dict[str, bytes]:

@@ -21,8 +21,7 @@ from gpa.report.differences import (
     differences_as_csv,
     differences_as_latex,
 )
-from gpa.report.examples import choose_pairs, side_by_side
-from gpa.report.figure import comparison_figure
+from gpa.report.figure import choose_pairs, comparison_figure, side_by_side
 from gpa.report.plots import make_plots
 from gpa.report.runs import Failure
 from gpa.report.tables import Row, Table, rounded

@@ -58,10 +58,8 @@ def _kappa_plot(rows: Sequence[Row]) -> Figure | None:
     figure = Figure(figsize=(8, 3.2), layout="constrained")
     for axes, column in zip(figure.subplots(1, 2), (metric, MEMORY), strict=True):
         for line in lines:
-            means, spreads = (
-                [x.mean(column) or 0 for x in line.values()],
-                [x.spread(column) or 0 for x in line.values()],
-            )
+            means = [x.mean(column) or 0 for x in line.values()]
+            spreads = [x.spread(column) or 0 for x in line.values()]
             axes.errorbar(list(line), means, spreads, marker="o", capsize=3)
         axes.set(xlabel="κ", xticks=sorted({kappa for line in lines for kappa in line}))
         axes.set_ylabel(_MEMORY_LABEL if column == MEMORY else f"{COLUMNS[metric].label} (lower is better)")

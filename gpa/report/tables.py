@@ -57,8 +57,8 @@ class Row:
         numbers = [self.mean(column), None if column in ("minutes", MEMORY) else self.spread(column)]
         return [rounded(x, column) for x in numbers if x is not None]
 
-    def text(self, column: str, plus_minus: str = " ± ") -> str:
-        return plus_minus.join(self.figures(column))
+    def text(self, column: str) -> str:
+        return " ± ".join(self.figures(column))
 
     @property
     def label(self) -> str:
@@ -112,18 +112,14 @@ class Table:
         """Whether no method is better to the digits shown. A lone method competes with the two plain baselines."""
         rivals = self.methods + [x for x in self.rows if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
         shown = [float(x.figures(column)[0]) for x in rivals if column in x.values]
-        if (
-            column not in self.metrics
-            or column not in row.values
-            or len(shown) < 2
-            or not any(x is row for x in rivals)
-        ):
+        competes = column in self.metrics and column in row.values and any(x is row for x in rivals)
+        if not competes or len(shown) < 2:
             return False
         return float(row.figures(column)[0]) == (max if self.metrics[column].higher_is_better else min)(shown)
 
-    def cells(self, plus_minus: str = " ± ") -> list[list[str]]:
+    def cells(self) -> list[list[str]]:
         """The table for a terminal, with the names that files and options use."""
-        rows = ([x.name, str(len(x.results) or ""), *(x.text(c, plus_minus) for c in self.columns)] for x in self.rows)
+        rows = ([x.name, str(len(x.results) or ""), *(x.text(c) for c in self.columns)] for x in self.rows)
         return [["model", "runs", *self.columns], *rows]
 
     def as_csv(self) -> str:

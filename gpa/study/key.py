@@ -8,7 +8,6 @@ from typing import Literal
 from gpa.data.files import read_versioned
 from gpa.errors import UserError, first_line
 from gpa.options import validate
-from gpa.storage import write_text
 
 KEY_VERSION = 1
 Answer = Literal["real", "generated"]
@@ -28,9 +27,8 @@ class Key:
     methods: list[str]
     tasks: dict[str, Task]
 
-
-def write_key(path: Path, key: Key) -> None:
-    write_text(path, json.dumps({"format_version": KEY_VERSION, **asdict(key)}, indent=1))
+    def as_json(self) -> str:
+        return json.dumps({"format_version": KEY_VERSION, **asdict(self)}, indent=1)
 
 
 def read_key(path: Path) -> Key:

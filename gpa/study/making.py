@@ -1,30 +1,36 @@
 """Writes the folder for participants: blinded images, a CSV of tasks and a static page."""
 
+import io
 import logging
 import os
 import re
 import secrets
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from jinja2 import Environment, PackageLoader
+from PIL import Image, ImageOps
 
+from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Size
 from gpa.data.files import list_files
-from gpa.data.images import is_image_name, read_size
+from gpa.data.images import is_image_name, read_image, read_size
+from gpa.data.poses.frames import glance_at
+from gpa.data.sampling import spread
 from gpa.errors import UserError
 from gpa.evaluation.saved_outputs import SavedOutputs
 from gpa.plain_text import as_csv
-from gpa.storage import writing
-from gpa.study.images import Frame
-from gpa.study.key import Key, Task, write_key
+from gpa.storage import write_text, writing
+from gpa.study.key import Key, Task
 
 _OUTPUT_NAME = re.compile(r"(?<!-warped)_vis$")
 _log = logging.getLogger(__name__)
 _MAX_HEIGHT = 1024
 _FILE_TIME = 946684800  # the order of writing would otherwise show in the files' dates
+_QUALITY = 90
+_TILES = 5
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,42 @@ class Design:
     golden: int
     seconds: float
     seed: int
+
+
+class Frame:
+    """The size and framing of the real images, which every image is brought into."""
+
+    def __init__(self, real: Sequence[Path]) -> None:
+        glances = [glance_at(path) for path in spread(real, 24)]
+        self.size: Size = sorted(glance.size for glance in glances)[len(glances) // 2]
+        aspect, edges = self.size[0] / self.size[1], np.mean([x.edges and not x.side_content for x in glances])
+        self.framing: Framing = DEEPFASHION if abs(aspect - 176 / 256) < 0.02 else AS_IT_IS
+        if aspect == 1 and edges > 0.5:
+            self.framing = DEEPFASHION_WITH_BARS
+
+    def real(self, path: Path) -> Image.Image:
+        return ImageOps.fit(read_image(path), self.size)
+
+    def generated(self, path: Path, reader: SavedOutputs) -> Image.Image:
+        if self.framing == AS_IT_IS:  # cropped like the real ones, not stretched
+            return ImageOps.fit(reader.last_panel(path, self.size, self.framing), self.size)
+        return reader.read(path, self.size, self.framing)
+
+    def encode(self, image: Image.Image, height: int) -> bytes:
+        """A JPEG without metadata, and without bars: a generated image's are not quite white."""
+        image = image.crop(self.framing.box(image.size))
+        image = image.resize((max(1, round(image.width * height / image.height)), height), Image.Resampling.BICUBIC)
+        Image.fromarray(np.asarray(image)).save(file := io.BytesIO(), "JPEG", quality=_QUALITY)
+        return file.getvalue()
+
+    def scramble(self, image: Image.Image, rng: np.random.Generator) -> Image.Image:
+        """The picture cut into tiles, which are turned over and shuffled."""
+        left, _, right, _ = self.framing.box(image.size)
+        width, height, result = (right - left) // _TILES, image.height // _TILES, image.copy()
+        corners = [(left + x * width, y * height) for x in range(_TILES) for y in range(_TILES)]
+        for (x, y), place in zip(corners, rng.permutation(len(corners)), strict=True):
+            result.paste(ImageOps.flip(image.crop((x, y, x + width, y + height))), corners[place])
+        return result
 
 
 def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Path, design: Design) -> Key:
@@ -102,7 +144,7 @@ def _write(out: Path, key_path: Path, key: Key, files: Mapping[str, bytes], seco
             for name, content in contents.items():
                 (out / name).write_bytes(content)
                 os.utime(out / name, (_FILE_TIME, _FILE_TIME))
-        write_key(key_path, key)
+        write_text(key_path, key.as_json())
     except UserError:
         shutil.rmtree(out, ignore_errors=True)  # it was empty, and is of no use without its key
         raise
