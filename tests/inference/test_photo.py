@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PIL import Image
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import binary_erosion, gaussian_filter
 
 from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.pose import make_pose
 from gpa.evaluation.garment import torso_mask
 from gpa.inference.framing import with_own_build
+from gpa.inference.inputs import Person
 from gpa.inference.photo.lattice import bone_gaps
 from tests.datasets import write_openpose
 from tests.runs import gpa
@@ -43,6 +44,10 @@ def test_the_own_pose_gives_back_the_photo(model, photo, lacks):
         np.square(np.asarray(model.morph(photo[0], pose, pose, frame="photo"), float) - photo[0]).mean()
         < 255**2 * 10**-3.5
     )
+    # Any picture would cancel, so the model's own has to be this person's too.
+    sources = model.encode([Person(Image.fromarray(photo[0]), pose, "photo")], "photo", mask=photo[1])
+    torso = torso_mask(sources.placements[0].pose(OWN), model.size)
+    assert abs(sources.wearer.still.pixels - sources.pixels[0])[torso].mean() < 20
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -128,3 +133,7 @@ def test_crossed_legs_keep_their_trousers(model):
     result = np.asarray(model.morph(source, apart, crossed, frame="photo", fit=False, mask=(source < 250).any(2)))
     legs = (truth < 250).any(2) & (np.arange(600) > OWN[8, 1] + 30)[:, None]
     assert (abs(result.astype(int) - truth).max(2) < 40)[legs].mean() > 0.85
+    # Where the photo hides a leg, the model's picture is all there is.
+    drawn = np.asarray(model.morph(truth, crossed, apart, frame="none", fit=False), float)
+    inside = binary_erosion((source < 250).any(2), iterations=10) & (np.arange(600) > OWN[8, 1] + 30)[:, None]
+    assert abs(drawn - source)[inside].mean() < 0.5 * abs(128.0 - source)[inside].mean()
