@@ -94,6 +94,13 @@ def output_file(path: Path, kind: str, inputs: Iterable[Path | None] = ()) -> Ou
     return folder
 
 
+def refuse_card_folder(folder: Path, option: str = "-o") -> None:
+    """Keep a result with a dataset's photos out of the folder of a model card, which is made to be uploaded."""
+    for parent in (folder.resolve(), *folder.resolve().parents):
+        if OutputFolder(parent, "card").earlier():
+            raise CannotWrite(f"{parent} holds a model card, and would share the photos. Choose another {option}.")
+
+
 def sha256(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

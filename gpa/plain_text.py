@@ -1,10 +1,19 @@
-"""Keeps users' names as text in spreadsheets, LaTeX, Markdown and terminals. HTML is escaped by its templates."""
+"""Makes users' text fit to show: it stays text in spreadsheets, LaTeX, Markdown and terminals, and loses its paths."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
 
+_FOLDERS = re.compile(
+    r"""(?<![^\s=("'\[,`]) (?:~|\.\.?)?/  # a path begins a word or a value
+    (?: [^/\s]+  # each folder may have a few more words, which neither follow a clause nor begin another path
+        (?: (?<![:.])[ ] (?!\S*[.~]/) [^/\s]+ ){0,5} (?<![=("'\[`])/ )*
+    (?=[^/\s])""",
+    re.VERBOSE,
+)
 _FORMULA = ("=", "+", "-", "@")
 _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -26,6 +35,21 @@ _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
 def printable(text: str) -> str:
     """The text with control characters, and bytes of a file name that are no text, spelled out."""
     return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in text)
+
+
+def without_paths(text: object) -> str:
+    """A message for others to read, in which each local path is cut down to its last name."""
+    return _FOLDERS.sub("", str(text))
+
+
+def names_only(options: Any) -> Any:
+    """Nested options for others to read, in which each local path is cut down to its last name."""
+    if isinstance(options, dict):
+        return {name: names_only(value) for name, value in options.items()}
+    if isinstance(options, list | tuple):
+        return type(options)(map(names_only, options))
+    is_path = isinstance(options, Path) or (isinstance(options, str) and options.startswith(("/", "~/", "../")))
+    return Path(options).name if is_path else options
 
 
 def as_latex(text: str) -> str:

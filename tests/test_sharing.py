@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import gpa as library
+from gpa.models.model_file import load_model, save_model
 from gpa.plain_text import as_markdown, printable
 from tests.runs import gpa, read_log
 
@@ -143,14 +144,32 @@ def test_a_card_has_the_data_terms_budget_scores_options_and_caution_but_no_loca
 
 
 def test_a_card_does_not_borrow_another_models_scores(guided_run, tmp_path, capsys):
-    words = f"checkpoint={guided_run}", "metrics=[l1]", "max_pairs=1", f"out={tmp_path}"
-    assert gpa("evaluate", *words) is None
-    other = shutil.copy(guided_run / "model.safetensors", tmp_path / "other.safetensors")
-    assert "they are not of other.safetensors" in gpa("card", other, "-o", tmp_path / "out", "--scores", tmp_path)
+    scored = tmp_path / "scored"
+    assert gpa("evaluate", f"checkpoint={guided_run}", "metrics=[l1]", "max_pairs=1", f"out={scored}") is None
+    shutil.copy(guided_run / "model.safetensors", scored)
+    generator, step = load_model(guided_run / "model.safetensors")
+    next(generator.parameters()).add_(1)
+    save_model(other := tmp_path / "other/model.safetensors", generator, step)  # as another job of a sweep has it
+    for _ in ("with a checksum", "as the first releases wrote them"):
+        assert "not of model.safetensors's weights" in gpa("card", other, "-o", tmp_path / "out", "--scores", scored)
+        assert gpa("card", guided_run, "-o", tmp_path / "own", "--scores", scored) is None
+        stored = json.loads((scored / "metrics.json").read_text())
+        (scored / "metrics.json").write_text(json.dumps({x: stored[x] for x in stored.keys() - {"weights", "overlap"}}))
+    assert "Unchecked for training photos" in (tmp_path / "own/README.md").read_text()
     assert gpa("card", other, "-o", tmp_path / "out", "--data", "<b>mine</b>") is None
     page = MARKDOWN.render((tmp_path / "out/README.md").read_text())
     assert "has not been scored" in page and "Data: &lt;b&gt;mine" in page
     assert "--terms" in capsys.readouterr().err
+
+
+def test_an_edited_card_is_kept_and_its_folder_gets_no_photos(guided_run, tmp_path):
+    (out := tmp_path / "out").mkdir()
+    (out / "LICENSE").write_text("mine")
+    assert gpa("card", guided_run, "-o", out) is gpa("card", guided_run, "-o", out) is None
+    (out / "README.md").write_text(edited := (out / "README.md").read_text() + "Licence: CC BY-NC")
+    assert "README.md was changed" in gpa("card", guided_run, "-o", out)
+    assert "holds a model card" in gpa("report", guided_run, "-o", out / "report")
+    assert ((out / "README.md").read_text(), (out / "LICENSE").read_text()) == (edited, "mine")
 
 
 @given(st.text("a <>[]()!*_`~|\\&;#:/\n", min_size=1))

@@ -21,7 +21,7 @@ from gpa.evaluation.attention_memory import attention_memory
 from gpa.models import Architecture, AttentionPlan
 from gpa.plain_text import as_columns, printable
 from gpa.plugins import refuse_unallowed
-from gpa.report.page import write_report
+from gpa.report.page import report_folder, write_report
 from gpa.report.runs import collect
 from gpa.report.tables import Memory, Table, make_tables
 
@@ -56,14 +56,17 @@ def main() -> None:
     with console():
         overrides, device = arguments.evaluate or [], choose_device(arguments.device)
         check_overrides(overrides)
+        outputs = report_folder(arguments.out)
         evaluate = partial(evaluate_run, overrides=overrides, allow=arguments.allow)
         named = dict(map(_path_and_name, arguments.runs))
-        results, failures = collect(list(named), evaluate, arguments.evaluate is not None, named)
+        results, failures = collect(named, evaluate, again=arguments.evaluate is not None)
         tables = make_tables(results, _memory(device, arguments.allow), arguments.metrics)
         _refuse_absent(arguments.metrics or (), tables)
-        page = write_report(tables, failures, arguments.out, arguments.pairs, arguments.compare)
+        page = write_report(tables, failures, outputs, arguments.pairs, arguments.compare)
         for table in tables:
-            print(f"{printable(table.title)}\n{as_columns(table.cells())}\n")
+            numbered = [f"{x.name} is {x.results[0].folder}" for x in table.methods if "#" in x.name]
+            notes = map(printable, [*table.overlap_notes, *numbered])
+            print(printable(table.title), as_columns(table.cells()), *notes, "", sep="\n")
         for failure in failures:
             print(printable(f"Left out {failure.folder}: {failure.reason}"))
         print(f"Report: {page}")

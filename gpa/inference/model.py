@@ -25,7 +25,7 @@ from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, p
 from gpa.inference.garments import Garment, garment_regions, skin_change, skin_colour, wear_different_outfits
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_mask, as_person, as_pose
 from gpa.inference.photo.reposing import Drawn, Wearer, repose
-from gpa.models.model_file import find_model, load_framing, load_model
+from gpa.models.model_file import describe_model, find_model, load_model
 
 Frame = Literal["auto", "none", "photo"]
 MAX_SOURCES = 16
@@ -67,7 +67,7 @@ class Model:
         file, self.device = find_model(Path(path).expanduser()), choose_device(device)
         self.generator = load_model(file, allow=allow)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size: Size = self.generator.architecture.size
-        self.habits = load_framing(file) or DatasetFraming.standard(self.size)
+        self.habits = describe_model(file).framing or DatasetFraming.standard(self.size)
         self.picture = self.habits.picture(self.size)
         self.detector = Detector(detector_weights and Path(detector_weights), self.device, kind=detector)
 

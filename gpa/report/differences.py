@@ -1,6 +1,6 @@
 """Paired differences between two methods. Pairs of one outfit resemble each other, so intervals resample outfits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -79,19 +79,24 @@ def choose_comparisons(tables: Sequence[Table], asked: Sequence[Sequence[str]]) 
         found = [(n, a, b) for n, x in enumerate(tables) for a in _called(first, x) for b in _called(second, x)]
         if not found:
             names = "; ".join(", ".join(row.name for row in table.methods) for table in tables)
-            raise UserError(f"--compare {first} {second}: no table has both. Give folders, or two rows among: {names}.")
+            raise UserError(
+                f"--compare {first} {second}: no table has both, with the same pairs, real images and protocol. "
+                f"Give folders, or two rows among: {names}."
+            )
         for place, method, reference in found:
             chosen[place].append((method, reference))
     return chosen
 
 
-def differences_as_csv(comparisons: Sequence[Comparison]) -> str:
-    rows: Iterator[list[str | float | None]] = (
-        [x.method, x.reference, name, d.mean, *(d.interval or (None, None)), d.pairs, d.outfits]
-        for x in comparisons
-        for name, d in x.differences.items()
-    )
-    return as_csv([["method", "reference", "metric", "difference", "low", "high", "pairs", "outfits"], *rows])
+def differences_as_csv(table: Table, comparisons: Sequence[Comparison]) -> str:
+    overlap = {row.name: row.overlap for row in table.methods}
+    rows: list[list[str | float | None]] = []
+    for x in comparisons:
+        for name, d in x.differences.items():
+            figures = d.mean, *(d.interval or (None, None)), d.pairs, d.outfits
+            rows.append([x.method, x.reference, name, *figures, overlap[x.method], overlap[x.reference]])
+    header = ["method", "reference", "metric", "difference", "low", "high", "pairs", "outfits"]
+    return as_csv([[*header, "method_overlap", "reference_overlap"], *rows])
 
 
 def differences_as_latex(table: Table, comparisons: Sequence[Comparison]) -> str:
@@ -107,13 +112,11 @@ def differences_as_latex(table: Table, comparisons: Sequence[Comparison]) -> str
         for x in comparisons
     ]
     caption = f"Paired differences on {table.title}. Intervals are from {RESAMPLES:,} resamples of the outfits."
-    return booktabs(caption, ["Methods", "Metric", "Difference", r"95\,\% interval"], blocks)
+    return booktabs(caption, ["Methods", "Metric", "Difference", r"95\,\% interval"], blocks, table.overlap_notes)
 
 
 def _called(name: str, table: Table) -> list[Row]:
-    return [
-        x for x in table.methods if name == x.name or Path(name).resolve() in [r.folder.resolve() for r in x.results]
-    ]
+    return [x for x in table.methods if name == x.name or Path(name).resolve() in [r.folder for r in x.results]]
 
 
 def _by_pair(row: Row) -> tuple[dict[str, np.ndarray], list[str]]:

@@ -9,13 +9,14 @@ Line = tuple[str, Sequence[str]]
 """A row's name as plain text, and its other cells in LaTeX."""
 
 
-def booktabs(caption: str, header: Sequence[str], blocks: Sequence[Sequence[Line]]) -> str:
-    """A tabular with a rule between its blocks. The `header` is LaTeX; the `caption` is text, for a comment."""
+def booktabs(caption: str, header: Sequence[str], blocks: Sequence[Sequence[Line]], notes: Sequence[str]) -> str:
+    """A tabular with a rule between its blocks. `header` is LaTeX; `notes` and `caption`, for a comment, are text."""
     lines = [rf"% \caption{{{as_latex(caption)}}}", r"% It needs \usepackage{booktabs}."]
     lines += [rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}", r"\toprule", " & ".join(header) + r" \\"]
     for block in filter(None, blocks):
         lines += [r"\midrule", *(" & ".join([as_latex(name), *cells]) + r" \\" for name, cells in block)]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+    footer = [rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {as_latex(note)}}} \\" for note in notes]
+    return "\n".join([*lines, r"\bottomrule", *footer, r"\end{tabular}", ""])
 
 
 def arrow(metric: Metric) -> str:

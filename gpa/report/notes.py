@@ -2,20 +2,23 @@
 
 import re
 
+from gpa.plain_text import without_paths
 from gpa.report.tables import Table
 from gpa.report.vocabulary import BASELINES, COLUMNS, COSTS, MODEL_NAMES, PLAIN_BASELINES
 
 
 def warnings_of(table: Table) -> list[str]:
     results = [result for row in table.methods for result in row.results]
-    notes = [re.sub("^the", "The", note) for x in results for note in x.evaluation.warnings]
-    notes += [f"{x.folder}: {len(x.evaluation.missing)} pairs had no output." for x in results if x.evaluation.missing]
+    notes = [re.sub("^the", "The", without_paths(note)) for x in results for note in x.evaluation.warnings]
+    notes += [
+        f"{x.folder.name}: {len(x.evaluation.missing)} pairs had no output." for x in results if x.evaluation.missing
+    ]
     if table.outdated:
         notes.append(
             "An earlier release computed these scores. It resampled outputs twice, and scored the protocols gfla and "
             "pidm at the size of the photos' files, so they are kept apart. gpa report --evaluate scores runs afresh."
         )
-    return list(dict.fromkeys([*notes, *_unbeaten_baselines(table)]))
+    return list(dict.fromkeys([*table.overlap_notes, *notes, *_unbeaten_baselines(table)]))
 
 
 def absent_metrics(table: Table) -> dict[str, str]:
@@ -24,7 +27,7 @@ def absent_metrics(table: Table) -> dict[str, str]:
     for result in (result for row in table.methods for result in row.results):
         for name, reason in result.evaluation.unavailable.items():
             if table.chosen is None or name in table.chosen:
-                labels.setdefault(reason, {})[COLUMNS[name].label if name in COLUMNS else name] = None
+                labels.setdefault(without_paths(reason), {})[COLUMNS[name].label if name in COLUMNS else name] = None
     return {", ".join(names): reason for reason, names in labels.items()}
 
 

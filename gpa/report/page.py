@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,6 +12,8 @@ from PIL import Image
 
 from gpa.errors import UserError
 from gpa.evaluation.pictures import Tiles
+from gpa.output_folder import OutputFolder, refuse_card_folder
+from gpa.plain_text import without_paths
 from gpa.report import notes
 from gpa.report.differences import (
     ENOUGH_OUTFITS,
@@ -26,8 +29,8 @@ from gpa.report.plots import make_plots
 from gpa.report.runs import Failure
 from gpa.report.tables import Row, Table, rounded
 from gpa.report.vocabulary import COSTS
-from gpa.storage import replacing, write_text
 
+_FILE_NAME = re.compile(r"index\.html|(table|differences|figure|memory|kappa)-\d+\.(csv|tex|png|pdf)")
 _COLUMNS_AT_ONCE = 8  # what fits beside the names at 1280 px
 
 
@@ -43,25 +46,34 @@ class _Section:
     gaps: list[str] = field(default_factory=list)
 
 
+def report_folder(out: Path) -> OutputFolder:
+    """The folder, if all that a report could replace there, or be mistaken for, is an earlier report's."""
+    refuse_card_folder(out)
+    outputs = OutputFolder(out, "report")
+    outputs.check(*outputs.earlier(), *(path for path in out.glob("*") if _FILE_NAME.fullmatch(path.name)))
+    return outputs
+
+
 def write_report(
     tables: Sequence[Table],
     failures: Sequence[Failure],
-    out: Path,
-    pairs: Sequence[str] = (),
-    comparisons: Sequence[Sequence[str]] = (),
+    outputs: OutputFolder,
+    pairs: Sequence[str],
+    comparisons: Sequence[Sequence[str]],
 ) -> Path:
     """Returns the page. `pairs` are those for the figures, and `comparisons` the methods for paired differences."""
     chosen = zip(tables, choose_comparisons(tables, comparisons), choose_pairs(tables, pairs), strict=True)
     sections = [_section(number, *parts, bool(comparisons)) for number, parts in enumerate(chosen, 1)]
-    for name, content in (item for section in sections for item in section.files.items()):
-        with replacing(out / name) as scratch:
-            scratch.write_bytes(content)
     templates = Environment(loader=PackageLoader("gpa.report", ""), autoescape=True, undefined=StrictUndefined)
     templates.filters |= {"rounded": rounded, "png": _png_address, "jpeg": _jpeg_address, "parts": _even_parts}
+    templates.filters["without_paths"] = without_paths
     constants = {"notes": notes, "costs": COSTS, "resamples": RESAMPLES, "enough_outfits": ENOUGH_OUTFITS}
     page = templates.get_template("page.html").render(sections=sections, failures=failures, **constants)
-    write_text(out / "index.html", page)
-    return out / "index.html"
+    outputs.clear()
+    for name, content in (item for section in sections for item in section.files.items()):
+        outputs.write(outputs.folder / name, content)
+    outputs.write(outputs.folder / "index.html", page)
+    return outputs.folder / "index.html"
 
 
 def _section(number: int, table: Table, rows: list[tuple[Row, Row]], pairs: list[str], rows_asked: bool) -> _Section:
@@ -84,7 +96,7 @@ def _section(number: int, table: Table, rows: list[tuple[Row, Row]], pairs: list
 
     texts = {f"table-{number}.csv": table.as_csv(), f"table-{number}.tex": table.as_latex()}
     if section.comparisons:
-        texts[f"differences-{number}.csv"] = differences_as_csv(section.comparisons)
+        texts[f"differences-{number}.csv"] = differences_as_csv(table, section.comparisons)
         texts[f"differences-{number}.tex"] = differences_as_latex(table, section.comparisons)
     section.files = {name: text.encode() for name, text in texts.items()}
     if section.pictures:

@@ -3,7 +3,8 @@
 import csv
 import io
 import logging
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -13,9 +14,9 @@ import numpy as np
 from gpa.data.files import MAX_FOLDER_DEPTH, read_text, read_versioned
 from gpa.data.sources import DataSource
 from gpa.errors import UserError, first_line
-from gpa.evaluation.metrics import METRIC_NAMES
+from gpa.evaluation.metrics import METRIC_NAMES, METRICS
 from gpa.evaluation.scores import METRICS_NAME, METRICS_VERSION, PAIRS_NAME
-from gpa.models.model_file import MODEL_NAME, saved_step
+from gpa.models.model_file import MODEL_NAME, saved_step, weights_checksum
 from gpa.options import validate
 from gpa.plain_text import from_csv
 from gpa.training.logger import read_log
@@ -49,6 +50,15 @@ class Evaluation:
     output_bars: bool | Literal["auto"] = "auto"
     model: str | None = None
     step: int | None = None
+    weights: str | None = None  # their checksum; the first releases recorded none of these three
+    overlap: dict[str, Any] = field(default_factory=lambda: {"status": "unchecked"})
+    real_sets: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def is_of(self, model: Path) -> bool:
+        """Whether these are that model's scores: by its weights, or for older scores by its name and step."""
+        if self.weights:
+            return self.weights == weights_checksum(model)
+        return (self.model, self.step) == (model.name, saved_step(model))
 
 
 @dataclass(frozen=True)
@@ -70,15 +80,15 @@ class Failure:
 
 
 def collect(
-    paths: Sequence[Path], evaluate: Callable[[Path], None], again: bool, names: Mapping[Path, str] | None = None
+    names: Mapping[Path, str], evaluate: Callable[[Path], None], again: bool
 ) -> tuple[list[Result], list[Failure]]:
-    """The results below the `paths`, each under its path's entry in `names`, and the runs that have none.
+    """The results below some paths, each with the name that the user gave its path, and the runs that have none.
 
     `evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all.
     """
     results, failures = [], []
-    folders = {folder.resolve(): (folder, (names or {}).get(path, "")) for path in paths for folder in _find(path)}
-    for folder, name in folders.values():
+    folders = {folder.resolve(): name for path, name in names.items() for folder in _find(path)}
+    for folder, name in folders.items():
         try:
             results.append(replace(_read(folder, evaluate, again), name=name))
         except UserError as error:
@@ -106,25 +116,31 @@ def _read(folder: Path, evaluate: Callable[[Path], None], again: bool) -> Result
     if (config := read_config(folder)) is None:
         if error:
             raise UserError(error)
-        return Result(folder, read_evaluation(folder))
+        evaluation = read_evaluation(folder)
+        if evaluation.model and (model := folder / evaluation.model).is_file() and not evaluation.is_of(model):
+            raise UserError(f"Its scores are of other weights than its {model.name}. Evaluate that again.")
+        return Result(folder, evaluation)
     settings, last = validate(TrainSettings, config), ([{"step": 0, "seconds": 0.0}, *read_log(folder)])[-1]
     step = saved_step(folder / MODEL_NAME)
     if step != last["step"] or not settings.trainer.spent_by(step, last["seconds"]):
         raise UserError(error or f"It has not finished: its model is from step {step}. The same command resumes it.")
-    stored = _stored(folder) if (folder / METRICS_NAME).is_file() else {}
-    if again or (stored.get("split"), stored.get("model"), stored.get("step")) != ("test", MODEL_NAME, step):
+    if again or not _has_test_scores(folder):
         _log.info("Evaluating %s", folder)
         evaluate(folder)
     return Result(folder, read_evaluation(folder), settings, step, last["seconds"])
 
 
-def _stored(folder: Path) -> dict[str, Any]:
-    return read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
+def _has_test_scores(run: Path) -> bool:
+    """Whether the run's last evaluation is of its present model, on test data."""
+    with suppress(UserError):
+        evaluation = read_evaluation(run)
+        return evaluation.split == "test" and evaluation.is_of(run / MODEL_NAME)
+    return False
 
 
 def read_evaluation(folder: Path) -> Evaluation:
     """The metrics.json that `gpa evaluate` wrote into this folder."""
-    stored = _stored(folder)
+    stored = read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
     fields = {name: stored[name] for name in Evaluation.__annotations__ if name in stored}
     values = {
         name: stored[name]
@@ -132,11 +148,27 @@ def read_evaluation(folder: Path) -> Evaluation:
         if stored.get(name) is not None
     }
     try:
-        return validate(Evaluation, fields | {"values": values})
+        return _without_small_sets(validate(Evaluation, fields | {"values": values}))
     except UserError as error:
         raise UserError(
             f"{folder / METRICS_NAME}: it holds no test scores ({error}) Run gpa evaluate again."
         ) from error
+
+
+def _without_small_sets(evaluation: Evaluation) -> Evaluation:
+    """The evaluation without those metrics on sets for which it had too few images to give a figure."""
+    reasons = {}
+    for name in evaluation.values:
+        images = min(evaluation.pairs, evaluation.real_sets.get(name, {}).get("images", evaluation.pairs))
+        if name in METRICS and (on_sets := METRICS[name].on_sets) and images < on_sets.fewest:
+            reasons[name] = f"It needs at least {on_sets.fewest} images, and had {images}."
+
+    def kept(scores: dict[str, float]) -> dict[str, float]:
+        return {name: value for name, value in scores.items() if name not in reasons}
+
+    baselines = {row: kept(scores) for row, scores in evaluation.baselines.items() if kept(scores)}
+    unavailable = evaluation.unavailable | reasons
+    return replace(evaluation, values=kept(evaluation.values), baselines=baselines, unavailable=unavailable)
 
 
 @dataclass(frozen=True)

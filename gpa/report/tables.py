@@ -22,6 +22,7 @@ from gpa.report.vocabulary import (
     COLUMNS,
     COSTS,
     MEMORY,
+    OVERLAPS,
     PLAIN_BASELINES,
     WRONG_SOURCE_COLOUR,
     extra_column,
@@ -68,6 +69,12 @@ class Row:
         return BASELINES[self.baseline][0] + self.name.removeprefix(self.baseline)
 
     @property
+    def overlap(self) -> str:
+        """Whether its pairs held training photos: the worst state in metrics.json among its runs."""
+        states = [result.evaluation.overlap.get("status", "unchecked") for result in self.results]
+        return next((state for state in (*OVERLAPS, *states) if state in states), "")
+
+    @property
     def settings(self) -> TrainSettings | None:
         return self.results[0].settings if self.results else None
 
@@ -96,6 +103,16 @@ class Table:
         return list(filter(self._has, [*COSTS, *self.metrics, *wrong]))
 
     @property
+    def overlap_notes(self) -> list[str]:
+        """Which rows may have been scored on their training photos. Every form of the table shows these."""
+        names = {state: [row.name for row in self.methods if row.overlap == state] for state in OVERLAPS}
+        return [
+            f"{OVERLAPS[state]}: {'all methods' if len(rows) == len(self.methods) > 1 else ', '.join(rows)}."
+            for state, rows in names.items()
+            if rows
+        ]
+
+    @property
     def outdated(self) -> bool:
         """Whether an earlier release computed these scores in another way."""
         return self.about.protocol.get("revision") != REVISION
@@ -105,12 +122,19 @@ class Table:
         about, size = self.about, self.about.protocol.get("size")
         pairs = f"{about.pairs} {about.split} pairs{' of the affine task' * (about.task == 'affine')}"
         protocol = f"protocol {about.protocol.get('name')}{' at {} × {}'.format(*size) if size else ''}"
-        parts = about.dataset, pairs, protocol, self.outdated and "as an earlier release computed it"
-        return ", ".join(part for part in parts if part)
+        real = " and ".join(sorted({str(x.get("images")) for x in about.real_sets.values()}))
+        parts = (
+            about.dataset,
+            pairs,
+            protocol,
+            real and f"{real} real images",
+        )
+        return ", ".join(filter(None, parts)) + ", as an earlier release computed it" * self.outdated
 
     def is_best(self, row: Row, column: str) -> bool:
         """Whether no method is better to the digits shown. A lone method competes with the two plain baselines."""
         rivals = self.methods + [x for x in self.rows if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
+        rivals = [x for x in rivals if x.overlap != "allowed"]
         shown = [float(x.figures(column)[0]) for x in rivals if column in x.values]
         competes = column in self.metrics and column in row.values and any(x is row for x in rivals)
         if not competes or len(shown) < 2:
@@ -125,7 +149,7 @@ class Table:
     def as_csv(self) -> str:
         header = ["model", "runs", *(name + suffix for name in self.columns for suffix in ("", "_sd"))]
         rows = ([x.name, len(x.results), *(f(c) for c in self.columns for f in (x.mean, x.spread))] for x in self.rows)
-        return as_csv([header, *rows])
+        return as_csv([[*header, "overlap"], *([*cells, x.overlap] for cells, x in zip(rows, self.rows, strict=True))])
 
     def as_latex(self) -> str:
         """The scores as a booktabs tabular: the methods, and the baselines below a rule."""
@@ -135,7 +159,9 @@ class Table:
         ]
         runs = sorted({len(row.results) for row in self.methods} - {1})
         spread = f" Mean ± standard deviation of {' or '.join(map(str, runs))} runs." if runs else ""
-        return booktabs(f"{self.title}.{spread}", ["Method", *map(arrow, self.metrics.values())], blocks)
+        return booktabs(
+            f"{self.title}.{spread}", ["Method", *map(arrow, self.metrics.values())], blocks, self.overlap_notes
+        )
 
     def _has(self, column: str) -> bool:
         return any(column in row.values for row in self.rows)
@@ -148,19 +174,25 @@ def rounded(value: float, column: str, sign: str = "") -> str:
 
 def make_tables(results: Sequence[Result], memory: Memory, metrics: Sequence[str] | None = None) -> list[Table]:
     """A table for each set of results that can be compared. `metrics` chooses the scores to show."""
-    definitions = defaultdict(set)
-    for name, entry in (item for result in results for item in result.evaluation.extra_metrics.items()):
-        definitions[name].add(json.dumps(entry, sort_keys=True))
-    groups: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    by_conditions: dict[str, list[Result]] = defaultdict(list)
     for result in results:
         about = result.evaluation
         # The protocol's name and revision settle its metrics, so a release may add one without parting the results.
         conditions = {name: x for name, x in about.protocol.items() if name not in METRICS or name == "test_loss"}
-        disputed = {name: x for name, x in about.extra_metrics.items() if len(definitions[name]) > 1}
-        table = json.dumps([about.task, conditions, disputed, about.pairs_digest], sort_keys=True)
-        experiment = experiment_of(result.settings) if result.settings else result.folder
-        groups[table][repr((result.name, experiment))].append(result)
+        by_conditions[json.dumps([about.task, conditions, about.pairs_digest], sort_keys=True)].append(result)
+    groups: dict[str, dict[str, list[Result]]] = defaultdict(lambda: defaultdict(list))
+    for key, alike in by_conditions.items():
+        definitions = [_definitions(result.evaluation) for result in alike]
+        for result, own in zip(alike, definitions, strict=True):
+            disputed = {name: x for name, x in own.items() if any(other.get(name, x) != x for other in definitions)}
+            experiment = experiment_of(result.settings) if result.settings else result.folder
+            groups[key + json.dumps(disputed, sort_keys=True)][repr((result.name, experiment))].append(result)
     return [_table([x for same in rows.values() for x in _repeats(same)], memory, metrics) for rows in groups.values()]
+
+
+def _definitions(evaluation: Evaluation) -> dict[str, Any]:
+    """What each score depends on beyond the protocol: a user's metric on its class, and one on sets on its real set."""
+    return {name: evaluation.extra_metrics.get(name) or evaluation.real_sets.get(name) for name in evaluation.values}
 
 
 def _repeats(results: list[Result]) -> list[list[Result]]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gpa.evaluation.metrics import METRICS, Metric
+from gpa.plain_text import names_only
 
 MEMORY = "attention_mb"
 COSTS = {
@@ -18,6 +19,12 @@ COSTS = {
 }
 WRONG_SOURCE_COLOUR = "wrong_source_delta_e"
 COLUMNS = COSTS | METRICS | {WRONG_SOURCE_COLOUR: METRICS["garment_delta_e"]}
+
+OVERLAPS = {
+    "allowed": "Scored on photos that it was trained on (allow_overlap)",
+    "unchecked": "Unchecked for training photos among the pairs",
+}
+"""The states of metrics.json's `overlap` that a table has to show, the worse first."""
 
 PLAIN_BASELINES = ("copy_source", "blank")
 BASELINES = {
@@ -53,6 +60,6 @@ MODEL_NAMES = {
 
 def extra_column(name: str, stored: Mapping[str, Any]) -> Metric:
     """The column of a user's metric, from its entry in metrics.json."""
-    arguments = dict(stored.get("class") or {})
+    arguments = names_only(stored.get("class") or {})
     made = f"{arguments.pop('_target_', name)}({', '.join(f'{key}={x}' for key, x in arguments.items())})"
     return Metric(name, f"The user's own metric {made}.", higher_is_better=bool(stored.get("higher_is_better")))

@@ -6,8 +6,9 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -18,9 +19,10 @@ from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framin
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name, read_image, read_size
 from gpa.data.poses.frames import glance_at
-from gpa.data.sampling import spread
 from gpa.errors import UserError
 from gpa.evaluation.saved_outputs import SavedOutputs
+from gpa.marking import NOTICE
+from gpa.output_folder import OutputFolder, refuse_card_folder, sha256
 from gpa.plain_text import as_csv
 from gpa.storage import write_text, writing
 from gpa.study.key import Key, Task
@@ -30,7 +32,8 @@ _log = logging.getLogger(__name__)
 _MAX_HEIGHT = 1024
 _FILE_TIME = 946684800  # the order of writing would otherwise show in the files' dates
 _QUALITY = 90
-_TILES = 5
+_TILES, _SAMPLED = 5, 48
+_SAME_SHAPE = 1.05
 
 
 @dataclass(frozen=True)
@@ -47,19 +50,42 @@ class Frame:
     """The size and framing of the real images, which every image is brought into."""
 
     def __init__(self, real: Sequence[Path]) -> None:
-        glances = [glance_at(path) for path in spread(real, 24)]
+        glances = [glance_at(path) for path in real[:_SAMPLED]]
         self.size: Size = sorted(glance.size for glance in glances)[len(glances) // 2]
         aspect, edges = self.size[0] / self.size[1], np.mean([x.edges and not x.side_content for x in glances])
         self.framing: Framing = DEEPFASHION if abs(aspect - 176 / 256) < 0.02 else AS_IT_IS
         if aspect == 1 and edges > 0.5:
             self.framing = DEEPFASHION_WITH_BARS
+        aspects = [width / height for width, height in map(read_size, real[:500])]
+        self._narrowest, self._widest = min(aspects) / _SAME_SHAPE, max(aspects) * _SAME_SHAPE
+        self._mean = self._mean_picture(map(self.real, real[:_SAMPLED]))
+
+    def reader(self, outputs: Sequence[Path]) -> SavedOutputs:
+        """Reads square outputs as stretched or as between bars, whichever makes their mean more like the real ones'."""
+
+        def distance(reader: SavedOutputs) -> float:
+            mean = self._mean_picture(self.generated(path, reader) for path in outputs[:_SAMPLED])
+            return np.abs(mean - self._mean).mean()
+
+        return min((SavedOutputs(outputs, bars=bars) for bars in (False, True)), key=distance)
+
+    def _mean_picture(self, images: Iterable[Image.Image]) -> np.ndarray:
+        return np.mean([image.crop(self.framing.box(image.size)).resize((32, 32)) for image in images], 0)
 
     def real(self, path: Path) -> Image.Image:
         return ImageOps.fit(read_image(path), self.size)
 
     def generated(self, path: Path, reader: SavedOutputs) -> Image.Image:
-        if self.framing == AS_IT_IS:  # cropped like the real ones, not stretched
-            return ImageOps.fit(reader.last_panel(path, self.size, self.framing), self.size)
+        """An output with the shape of some real image is cropped like those. A square one is unstretched."""
+        if self.framing == AS_IT_IS:
+            image = reader.last_panel(path, self.size, self.framing)
+            if self._narrowest <= image.width / image.height <= self._widest:
+                return ImageOps.fit(image, self.size)
+            if image.width != image.height:
+                raise UserError(
+                    f"{path}: no real image has its shape, so it may be stretched or cropped, which would give it "
+                    "away. Save the outputs in the real images' shape."
+                )
         return reader.read(path, self.size, self.framing)
 
     def encode(self, image: Image.Image, height: int) -> bytes:
@@ -83,15 +109,16 @@ def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Pat
     """Write a study and its key. Each method gets a set of its own, since real images are judged by their company."""
     if key_path.resolve().is_relative_to(out.resolve()):
         raise UserError(f"--key {key_path} lies inside {out}, which participants get. Put it elsewhere.")
-    if key_path.exists() or (out.exists() and (not out.is_dir() or any(out.iterdir()))):
-        raise UserError(
-            f"{key_path if key_path.exists() else out} exists, and answers may depend on it. Choose another -o."
-        )
+    refuse_card_folder(out)
+    OutputFolder(out, "study").check()
+    if taken := next(filter(os.path.lexists, chain([key_path], out.glob("*"))), None):
+        raise UserError(f"{taken} exists, and answers may depend on it. Choose another -o.")
     rng, fakes = np.random.default_rng(design.seed), design.golden // 2
     wanted = design.images + design.golden - fakes
     reals = _shuffled(real, wanted, "--real", rng)
     names = [list(methods)[n] for n in np.random.default_rng().permutation(len(methods))]
     outputs = {name: _shuffled(methods[name], design.images, f"--method {name}", rng) for name in methods}
+    _refuse_outputs_as_real(real, reals, wanted * len(methods), outputs)
     frame = Frame(reals)
     # All are shown at the lowest resolution among them, so that sharpness from resizing gives none away.
     height = min(_MAX_HEIGHT, frame.size[1], *(read_size(paths[0])[1] for paths in outputs.values()))
@@ -100,7 +127,7 @@ def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Pat
     for number, name in enumerate(names, 1):
         first = list(methods).index(name) * wanted
         own = [reals[(first + n) % len(reals)] for n in range(wanted)]
-        reader, drawn = SavedOutputs(outputs[name]), outputs[name]
+        reader, drawn = frame.reader(outputs[name]), outputs[name]
         plan = [(path, Task(number, "real", n >= design.images, str(path))) for n, path in enumerate(own)]
         for n in range(design.images + fakes):
             path = drawn[n % len(drawn)]
@@ -129,6 +156,21 @@ def _shuffled(folder: Path, wanted: int, option: str, rng: np.random.Generator) 
             "Give a folder with more, or lower --images or --golden."
         )
     return [paths[n] for n in rng.permutation(len(paths))]
+
+
+def _refuse_outputs_as_real(folder: Path, reals: Sequence[Path], shown: int, outputs: Mapping[str, list[Path]]) -> None:
+    """Refuse if a real image is named as an output, or one of the first `shown` is marked as one or is a method's."""
+    resolved, sizes = {x.resolve() for x in chain(*outputs.values())}, {x.stat().st_size for x in reals[:shown]}
+    digests = {sha256(path) for path in resolved if path.stat().st_size in sizes}
+
+    def is_output(path: Path) -> bool:
+        return sha256(path) in digests or NOTICE.encode() in path.read_bytes()
+
+    known = (path for path in reals if path.stem.endswith("_vis") or path.resolve() in resolved)
+    if found := next(chain(known, filter(is_output, reals[:shown])), None):
+        raise UserError(
+            f"--real {folder} holds {found}, which is a method's output. Give a folder of real photos only."
+        )
 
 
 def _write(out: Path, key_path: Path, key: Key, files: Mapping[str, bytes], seconds: float) -> None:

@@ -1,12 +1,15 @@
 import csv
 import json
 import re
+import shutil
 
+import numpy as np
 import pytest
-from PIL import Image, ImageFilter
+from PIL import Image, ImageDraw, ImageFilter, ImageOps
 from playwright.sync_api import expect
 
 from gpa.data.figures import figure_split
+from gpa.marking import save_generated
 from gpa.study.rates import Rate
 from tests.runs import gpa
 
@@ -47,6 +50,39 @@ def test_too_few_images_and_a_key_inside_the_folder_are_refused(folders):
     assert "has 80 images, and the study needs 123" in make(folders, "--images", "100")
     assert "participants get" in make(folders, "--key", folders / "study/key.json")
     assert not (folders / "study").exists()
+
+
+@pytest.mark.parametrize("fault", ["below", "copied", "named", "marked"])
+def test_outputs_among_the_real_images_are_refused(fault, folders):
+    output = next(folders.glob("ours/*"))
+    if fault == "copied":
+        shutil.copy(output, folders / "real/plain.png")
+    elif fault == "named":
+        Image.open(output).save(folders / "real/a_2_b_vis.jpg")
+    elif fault == "marked":
+        save_generated(folders / "real/plain.jpg", Image.open(output))
+    words = ("--real", folders) if fault == "below" else ("--images", "80", "--golden", "1")
+    assert "which is a method's output" in make(folders, *words)
+    assert not (folders / "study").exists()
+
+
+@pytest.mark.parametrize(("size", "bars"), [((176, 256), 0), ((176, 256), 40), ((64, 128), 0)])
+def test_stretched_outputs_are_shown_in_the_real_images_shape(size, bars, tmp_path):
+    """A disc on a dark wall stays round."""
+    picture = Image.new("RGB", size, "navy")
+    ImageDraw.Draw(picture).circle((size[0] / 2, size[1] / 2), 25, "yellow")
+    for name, image in (("real", ImageOps.expand(picture, (bars, 0), "white")), ("ours", picture.resize((256, 256)))):
+        (tmp_path / name).mkdir()
+        image.save(tmp_path / name / "a.png")
+    tasks = make(tmp_path, "--images", "1", "--golden", "0")
+    discs = [np.asarray(Image.open(tmp_path / f"study/images/{name}.jpg"))[..., 0] > 128 for name in tasks]
+    assert [(disc.any(0).sum(), disc.any(1).sum()) for disc in discs] == [pytest.approx((51, 51), abs=2)] * 2
+
+
+def test_outputs_of_an_unknown_shape_are_refused(folders):
+    for path in folders.glob("ours/*"):
+        Image.open(path).resize((32, 64)).save(path)
+    assert "no real image has its shape" in make(folders)
 
 
 def test_wilsons_interval():
