@@ -42,6 +42,7 @@ class ModelDescription:
     step: int
     framing: DatasetFraming | None = None
     validation: dict[str, float] = field(default_factory=dict)
+    validation_pairs: str | None = None  # a digest of the pairs that those scores are of
     record: Record | None = None
 
 

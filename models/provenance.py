@@ -4,6 +4,7 @@ import base64
 import re
 import subprocess
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -54,8 +55,8 @@ class Record(Start):
 
     def with_photos(self, more: Fingerprints) -> "Record":
         """The record with these fingerprints added. They are sorted, which hides the dataset's order."""
-        merged = np.unique(np.concatenate([self.fingerprints, more]), axis=0)
-        return replace(self, photos=base64.b64encode(merged.tobytes()).decode())
+        merged = sorted({row.tobytes() for part in (self.fingerprints, more) for row in part})
+        return replace(self, photos=base64.b64encode(b"".join(merged)).decode())
 
     def without_paths(self) -> "Record":
         """The record for a file that may be shared."""
@@ -63,6 +64,7 @@ class Record(Start):
         return replace(self, command=_without_paths(self.command), resumed=resumed)
 
 
+@cache
 def source_commit() -> str | None:
     """The commit of the checkout that gpa runs from, with -dirty if its files differ. None if it is no checkout."""
     if not (git := Path(gpa.__file__).parents[1] / ".git").exists():

@@ -46,11 +46,6 @@ def plan_command(overrides: Sequence[str]) -> tuple[TrainSettings, Invocation]:
         return _plan_run(options, Path(str(options["run_dir"])))
 
 
-def run_training(settings: TrainSettings, invocation: Invocation) -> None:
-    job = partial(_train, settings, invocation)
-    run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
-
-
 def _plan_run(options: dict[str, Any], folder: Path) -> tuple[TrainSettings, Invocation]:
     """What Hydra's present job trains in `folder`: a run that it resumes, a recorded one again, or a new one."""
     hydra = HydraConfig.get()
@@ -103,7 +98,8 @@ def _job(typed: list[str], options: dict[str, Any]) -> None:
         if in_sweep() and (twin := twin_job(settings, shared)):
             _log.info("%s is left out: it would train the same model as %s", folder.name, twin)
         else:
-            run_training(settings, invocation)
+            job = partial(_train, settings, invocation)
+            run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
     except Exception as error:
         launch = find_launch(os.environ)
         if (launch is None or launch.team.is_main) and (in_sweep() or (folder / LOG_NAME).is_file()):

@@ -21,13 +21,12 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class DataMark:
-    """Tells a dataset that has moved from another one, by digests. Those that a checkpoint lacks are empty."""
+    """Tells a dataset that has moved from another one, by digests."""
 
     root: str
     examples: int
     digest: str  # of the training outfits' names
-    content: str = ""  # of the training photos and poses
-    validation: str = ""  # of the validation pairs' names
+    content: str = ""  # of the training photos and poses; empty for a run without a record
 
 
 @dataclass

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from gpa.data.batches import BadFile, Batch
 from gpa.data.figures import SCENES
 from gpa.errors import UserError
-from gpa.models.model_file import BEST_NAME, MODEL_NAME, saved_step
+from gpa.models.model_file import MODEL_NAME, saved_step
 from gpa.processes.signals import Stopped, noting_signals
 from gpa.processes.team import Team
 from gpa.storage import locked
@@ -20,7 +20,7 @@ from gpa.training.fine_tuning import start_from
 from gpa.training.loading import load_batches
 from gpa.training.logger import RunLogger
 from gpa.training.recording import Invocation, continued_record, new_record
-from gpa.training.run_folder import CHECKPOINTS_NAME, check_folder, list_checkpoints, set_aside, write_config
+from gpa.training.run_folder import CHECKPOINTS_NAME, check_folder, list_checkpoints, write_config
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
@@ -188,15 +188,11 @@ class _Run:
 
 def _open_folder(trainer: Trainer, data: TrainingData, progress: Progress, invocation: Invocation) -> RunLogger:
     """Bring the record, config.yaml and the log up to this start."""
-    settings, before = trainer.settings, progress.data
+    settings = trainer.settings
     data.check_against(progress, settings.run_dir)
     destinations = Destinations(settings, progress.step + 1)  # one that fails is then not stored
     progress.record, progress.data = continued_record(invocation, settings, data, progress), data.mark
     write_config(settings, progress.record)
-    # Without a digest of the earlier validation pairs, only unchanged outfits show that they are the same.
-    comparable = before.validation == data.mark.validation if before.validation else before.digest == data.mark.digest
-    if not comparable and (best := settings.run_dir / BEST_NAME).exists():
-        _log.info("The validation pairs have changed. The best model on the earlier ones is %s", set_aside(best))
     _announce(trainer, data)
     return RunLogger(settings.run_dir, settings.trainer, progress, trainer.device, destinations)
 

@@ -76,9 +76,8 @@ def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> T
     mark = DataMark(
         root=root,
         examples=examples.examples,
-        digest=_digest(sorted(training.outfits)),
-        content=_digest([str(examples.examples), root if root in BUILT_IN else _content_digest(photos)]),
-        validation=_digest(f"{pair.source.stem} {pair.target.stem}" for pair in validation),
+        digest=digest_of(sorted(training.outfits)),
+        content=digest_of([str(examples.examples), root if root in BUILT_IN else _content_digest(photos)]),
     )
     if len({(other.examples, other.digest) for other in team.gather(mark)}) > 1:
         raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
@@ -87,7 +86,7 @@ def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> T
     return TrainingData(whole, examples, task, validation, shown, framing, photos, held_outfits, mark)
 
 
-def _digest(lines: Iterable[str]) -> str:
+def digest_of(lines: Iterable[str]) -> str:
     return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:16]
 
 

@@ -24,11 +24,13 @@ from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores, keep_earlier_
 from gpa.formats import Damaged
 from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, describe_model, save_model
+from gpa.models.provenance import Record
 from gpa.storage import save_image, write_text
 from gpa.training.attention_health import LevelHealth, attention_health, health_figures
 from gpa.training.checkpoints import Progress
+from gpa.training.run_folder import set_aside
 from gpa.training.step import Trainer
-from gpa.training.training_data import TrainingData
+from gpa.training.training_data import TrainingData, digest_of
 from gpa.training.validation_scoring import ValidationScorer
 
 _log = logging.getLogger(__name__)
@@ -41,6 +43,7 @@ class Validation:
     mass: dict[int, float] | None = None  # by the level's height
     health: dict[int, LevelHealth] | None = None
     best: str = "l1"  # the metric that chooses best.safetensors
+    pairs: str | None = None  # a digest of the scored pairs' names
 
     def figures(self) -> dict[str, float]:
         """The validation's numbers, under their names in the log."""
@@ -81,12 +84,13 @@ def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScore
     scores = scorer.score(model, pairs, data.task) if pairs else None
     if scores and (reason := scores.unavailable.get(best)):
         _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
+    result = Validation(scores, best=best, pairs=digest_of(f"{x.source.stem} {x.target.stem}" for x in pairs))
     if not (team.is_main and (shown := list(filter(_is_readable, data.shown)))):
-        return Validation(scores, best=best)
+        return result
     images, mass = _with_attention_mass(model, shown, at_once)
     tiles = pair_tiles(shown, images, model.architecture.height)
     health = attention_health(model, [pair.source for pair in shown])
-    return Validation(scores, sample_grid(tiles, ("source", "pose", "output", "truth")), mass, health, best)
+    return replace(result, grid=sample_grid(tiles, ("source", "pose", "output", "truth")), mass=mass, health=health)
 
 
 def publish(
@@ -101,11 +105,11 @@ def publish(
         keep_earlier_scores(folder)
     if result.scores:
         write_text(folder / METRICS_NAME, json.dumps(result.scores.as_json(model=MODEL_NAME, step=step), indent=2))
-        if result.best in scores:
-            value, before = scores[result.best], _best_scores(folder).get(result.best)
-            if before is None or (value > before if result.scores.higher_is_better(result.best) else value < before):
-                save(folder / BEST_NAME)
-    save(folder / MODEL_NAME)
+    if result.scores and result.best in scores:
+        value, before = scores[result.best], _score_to_beat(folder / BEST_NAME, result, progress.record)
+        if before is None or (value > before if result.scores.higher_is_better(result.best) else value < before):
+            save(folder / BEST_NAME, validation_pairs=result.pairs)
+    save(folder / MODEL_NAME, validation_pairs=result.pairs)
 
 
 def _holds_validation(path: Path) -> bool:
@@ -116,11 +120,17 @@ def _holds_validation(path: Path) -> bool:
     return False
 
 
-def _best_scores(folder: Path) -> dict[str, float]:
+def _score_to_beat(path: Path, result: Validation, record: Record | None) -> float | None:
+    """The best model's score, if there is one to compare with. A model that was scored on other pairs is set aside."""
     try:
-        return describe_model(folder / BEST_NAME).validation
+        best = describe_model(path)
     except Damaged:
-        return {}
+        return None
+    # A model that does not name its pairs was scored on these if the run's data has not changed since.
+    if best.validation_pairs == result.pairs or (not best.validation_pairs and record and record.all_photos_known):
+        return best.validation.get(result.best)
+    _log.info("The validation pairs have changed. The best model on the earlier ones is now %s", set_aside(path))
+    return None
 
 
 def _reduced(pair: Pair, model: PoseGenerator) -> Pair:
