@@ -1,16 +1,25 @@
 """Pose transfer with Grid Partitioned Attention (Jetchev et al., arXiv 2107.03742)."""
 
 from collections.abc import Collection
+from importlib import import_module
 from os import PathLike
-from typing import TYPE_CHECKING, Literal
-
-from gpa.attention import GridAttention, grid_attention
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
+    from gpa.attention import GridAttention, grid_attention
     from gpa.inference.model import Model
 
 __version__ = "0.1.0"
 __all__ = ["GridAttention", "grid_attention", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    """The layer and the subpackages are imported on first use, so that `gpa --help` does not wait for torch."""
+    if name in ("GridAttention", "grid_attention"):
+        return getattr(import_module("gpa.attention"), name)
+    if name in ("attention", "data", "losses", "models"):
+        return import_module(f"gpa.{name}")
+    raise AttributeError(f"module 'gpa' has no attribute {name!r}")
 
 
 def load(

@@ -1,5 +1,6 @@
 """The one exception that stands for a user's mistake, and the wording of common ones."""
 
+import os
 import re
 from importlib.util import find_spec
 
@@ -8,6 +9,11 @@ _NO_MEMORY = re.compile(r"out of memory|allocate memory|not enough memory|bad_al
 
 class UserError(ValueError):
     """A user's mistake, with the file or option, the cause and the remedy. Commands print it without a traceback."""
+
+
+def is_debugging() -> bool:
+    """Whether GPA_DEBUG asks for the traceback of every error, also of a user's mistake."""
+    return os.environ.get("GPA_DEBUG", "") not in ("", "0")
 
 
 def first_line(error: BaseException) -> str:

@@ -9,12 +9,14 @@ from pkgutil import resolve_name
 from typing import Any
 
 from torch import Tensor, nn
+from torch.utils.checkpoint import _StopRecomputationError
 
 from gpa.errors import UserError, first_line, is_out_of_memory
 
 Spec = dict[str, Any]
 """A class's dotted name under `_target_`, and its arguments."""
 
+_NOT_USERS = ("gpa", "contextlib", "lpips", "numpy", "timm", "torch", "torchvision")
 _OURS = re.compile(r"gpa\.(attention|loggers|losses|models)(\.[A-Za-z]\w*)+")
 
 
@@ -53,13 +55,21 @@ def build_module(
 
 @contextmanager
 def blamed_on(subject: str, failure: str = "failed") -> Iterator[None]:
-    """Turn an exception in a user's code into a message with the `subject`, the cause and the line that raised it."""
+    """Turn an exception in a user's code into a message with the `subject`, the cause and the line that raised it.
+
+    A fault in gpa's own classes keeps its traceback, unless it is their refusal of a value.
+    """
     try:
         yield
+    except (UserError, _StopRecomputationError):  # with the second, activation checkpointing ends a pass early
+        raise
     except Exception as error:
-        if isinstance(error, UserError) or is_out_of_memory(error):
+        # The first two frames are this function's and its caller's.
+        called = inspect.getinnerframes(error.__traceback__, 0)[2:]  # type: ignore[arg-type]
+        frames = [frame for frame in called if _package(frame) not in _NOT_USERS]
+        is_our_fault = not frames and "gpa" in map(_package, called) and not isinstance(error, ValueError)
+        if is_our_fault or is_out_of_memory(error):
             raise
-        frames = [x for x in inspect.getinnerframes(error.__traceback__, 0) if _is_users(x)]  # type: ignore[arg-type]
         place = f" at {frames[-1].filename}, line {frames[-1].lineno}" if frames else ""
         raise UserError(
             f"{subject} {failure}{place} ({type(error).__name__}: {first_line(error)}). "
@@ -128,8 +138,8 @@ def _is_ours(target: str) -> bool:
     return False
 
 
-def _is_users(frame: inspect.FrameInfo) -> bool:
-    return frame.frame.f_globals.get("__name__", "").partition(".")[0] not in ("gpa", "torch", "contextlib")
+def _package(frame: inspect.FrameInfo) -> str:
+    return frame.frame.f_globals.get("__name__", "").partition(".")[0]
 
 
 def _find(spec: Spec, option: str) -> Callable[..., Any]:

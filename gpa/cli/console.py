@@ -2,10 +2,11 @@
 
 import logging
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gpa.errors import UserError
+from gpa.errors import UserError, is_debugging
 
 
 @contextmanager
@@ -24,13 +25,20 @@ def logging_to_console() -> Iterator[None]:
         logger.propagate = True
 
 
+def report(error: BaseException) -> str:
+    """An error as it is shown: a user's mistake as its message, and anything else with its traceback."""
+    if isinstance(error, UserError) and not is_debugging():
+        return f"error: {error}"
+    return "".join(traceback.format_exception(error))
+
+
 @contextmanager
 def console() -> Iterator[None]:
     try:
         with logging_to_console():
             yield
     except UserError as error:
-        sys.exit(f"error: {error}")
+        sys.exit(report(error))
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
         sys.exit(130)

@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -20,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import gpa.configs
-from gpa.cli.console import console, logging_to_console
+from gpa.cli.console import console, logging_to_console, report
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
 from gpa.processes.meeting import is_launched
@@ -36,15 +35,12 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
         try:
             with logging_to_console():  # a launcher may run this in a process of its own
                 job(_with_hydras_folder(resolved(config), _FOLDER_OPTIONS[config_name]))
-        except UserError as error:
+        except Exception as error:
             # Under torchrun or srun, a process that went on to the next job would be out of step with the others.
-            if not in_sweep() or is_launched():
-                sys.exit(f"error: {error}")
-            print(f"error: {error}", file=sys.stderr)  # the sweep goes on, and fails at its end
-            raise
-        except Exception:
-            if is_launched():
-                sys.exit(traceback.format_exc())
+            if is_launched() or (isinstance(error, UserError) and not in_sweep()):
+                sys.exit(report(error))
+            if in_sweep():
+                print(report(error), file=sys.stderr)  # the sweep goes on, and fails at its end
             raise
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them

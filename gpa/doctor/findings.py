@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any, Literal
 
-from gpa.errors import UserError, first_line
+from gpa.errors import UserError, first_line, is_debugging
 from gpa.training.faults import explained
 
 Status = Literal["started", "ok", "warning", "failed"]
@@ -58,6 +58,8 @@ class Findings:
 
 
 def _describe(error: Exception) -> str:
+    if is_debugging():
+        return "".join(traceback.format_exception(error))
     if isinstance(error, UserError):
         return str(error)
     frame = traceback.extract_tb(error.__traceback__)[-1]

@@ -120,6 +120,7 @@ def _member(job: Callable[[Team], Any], team: Team, cuda: bool, meeting: str, th
         connect(team, cuda, meeting)
         sender.send(job(team))
     except (UserError, Stopped) as error:
+        error.add_note(traceback.format_exc())
         sender.send(error)
     except Exception:
         sender.send(RuntimeError(f"Process {team.rank} failed:\n{traceback.format_exc()}"))
