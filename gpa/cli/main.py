@@ -1,5 +1,6 @@
 """Hands `gpa COMMAND ...` to that command's module."""
 
+import argparse
 import importlib
 import sys
 
@@ -24,14 +25,11 @@ _COMMANDS = {
 
 
 def main() -> None:
-    usage = "usage: gpa COMMAND [--help] ...\n\n" + "\n".join(f"  {name:<10}{job}" for name, job in _COMMANDS.items())
-    command = sys.argv[1] if len(sys.argv) > 1 else "--help"
-    if command in ("-h", "--help"):
-        print(usage)
-    elif command == "--version":
-        print(__version__)
-    elif command in _COMMANDS:
-        sys.argv[:2] = [f"gpa {command}"]
-        importlib.import_module(f"gpa.cli.{command}").main()
-    else:
-        sys.exit(f"error: gpa has no command {command!r}.\n{usage}")
+    parser = argparse.ArgumentParser("gpa", usage="gpa COMMAND [--help] ...")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, job in _COMMANDS.items():
+        commands.add_parser(name, help=job)
+    command = parser.parse_args(sys.argv[1:2] or ["--help"]).command  # the command reads the rest itself
+    sys.argv[:2] = [f"gpa {command}"]
+    importlib.import_module(f"gpa.cli.{command}").main()

@@ -26,7 +26,6 @@ from gpa.training.destinations import Destinations
 from gpa.training.faults import rehearse
 from gpa.training.fine_tuning import start_from
 from gpa.training.health import SLOW_LOADER, health_warnings, peak_memory
-from gpa.training.loading import load_batches, pair_stream
 from gpa.training.loop import agree_on_run
 from gpa.training.recording import Invocation, new_record
 from gpa.training.run_folder import CHECKPOINTS_NAME
@@ -128,7 +127,7 @@ def _check_disk(trainer: Trainer, scratch: Path, finding: Finding) -> None:
 
 
 def _check_kernels(trainer: Trainer, data: TrainingData, finding: Finding) -> None:
-    batch, chosen = pair_stream(trainer, data).batch(0).split(1)[0].to(trainer.device), trainer.settings.trainer.backend
+    batch, chosen = data.stream(trainer).batch(0).split(1)[0].to(trainer.device), trainer.settings.trainer.backend
     layers = [x for x in trainer.ema.modules() if isinstance(x, GridAttention | FullAttention)]
     with torch.no_grad(), trainer.autocast(), recording(layers) as calls:
         trainer.ema(to_signed(batch.sources), batch.source_poses, batch.target_pose)
@@ -164,7 +163,7 @@ def _check_kernels(trainer: Trainer, data: TrainingData, finding: Finding) -> No
 
 def _take_steps(trainer: Trainer, data: TrainingData, finding: Finding) -> None:
     settings, team = trainer.settings, trainer.team
-    with closing(load_batches(trainer, data, 0)) as batches:
+    with closing(data.batches(trainer, 0)) as batches:
 
         def timed(step: int) -> tuple[float, float, bool]:
             """The step's seconds, those of them spent waiting for its batch, and whether it had R1."""

@@ -14,12 +14,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from gpa.storage import writing
 
 
-class Board:
-    """Appends to one event file in `folder`."""
+class TensorBoard:
+    """Appends to one event file in a run's tensorboard/ folder."""
 
-    def __init__(self, folder: Path, first_step: int) -> None:
+    def __init__(self, run_dir: Path, first_step: int) -> None:
         """TensorBoard drops what earlier files hold from `first_step` on."""
-        self._path = folder / f"events.out.tfevents.{time.time():.6f}"
+        self._path = run_dir / "tensorboard" / f"events.out.tfevents.{time.time():.6f}"
         self._write(file_version="brain.Event:2")
         self._write(step=first_step, session_log=SessionLog(status=SessionLog.START))
 
@@ -36,10 +36,3 @@ class Board:
             self._path.parent.mkdir(exist_ok=True)
             with self._path.open("ab") as file:
                 RecordWriter(file).write(Event(wall_time=time.time(), **fields).SerializeToString())
-
-
-class TensorBoard(Board):
-    """The logger that writes to a run's tensorboard/ folder."""
-
-    def __init__(self, run_dir: Path, first_step: int) -> None:
-        super().__init__(run_dir / "tensorboard", first_step)

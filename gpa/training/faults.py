@@ -14,7 +14,6 @@ from gpa.errors import UserError, first_line, is_out_of_memory
 from gpa.plugins import blamed_on, foreign_classes
 from gpa.training.attention_health import attention_health
 from gpa.training.ema import saved_buffers
-from gpa.training.loading import pair_stream
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData
 
@@ -44,7 +43,7 @@ def rehearse(trainer: Trainer, data: TrainingData) -> None:
     """Run the user's own classes on one batch, so that a mistake shows before anything is written."""
     if foreign_classes(asdict(replace(trainer.settings, loggers={}))):
         buffers = [(x, x.clone()) for network in trainer.networks.values() for x in saved_buffers(network)]
-        trainer.accumulate_gradients(pair_stream(trainer, data).batch(0).to(trainer.device), 0)
+        trainer.accumulate_gradients(data.stream(trainer).batch(0).to(trainer.device), 0)
         for buffer, before in buffers:
             buffer.copy_(before)
         with blamed_on("Probing the attention layers"):

@@ -17,7 +17,6 @@ from gpa.training.checkpoints import Progress, resume, save_checkpoint, state_of
 from gpa.training.destinations import Destinations
 from gpa.training.faults import BadFiles, explained, refuse_divergence, rehearse
 from gpa.training.fine_tuning import start_from
-from gpa.training.loading import load_batches
 from gpa.training.logger import RunLogger
 from gpa.training.recording import Invocation, continued_record, new_record
 from gpa.training.run_folder import CHECKPOINTS_NAME, check_folder, list_checkpoints, write_config
@@ -82,7 +81,7 @@ class _Run:
 
     def until_spent(self) -> None:
         self._catch_up()
-        with closing(load_batches(self.trainer, self.data, self._first)) as batches:
+        with closing(self.data.batches(self.trainer, self._first)) as batches:
             while not self._spent():
                 stop = self._step(batches)
                 if self._validation_is_due():

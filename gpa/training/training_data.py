@@ -2,11 +2,13 @@
 
 import hashlib
 import logging
-from collections.abc import Iterable, Sequence
+import os
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from gpa.data.batches import BadFile, Batch, PairStream
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.figures import BUILT_IN
 from gpa.data.fingerprints import recognise, representatives
@@ -20,6 +22,7 @@ from gpa.processes.team import Team
 from gpa.training.checkpoints import DataMark, Progress
 from gpa.training.run_folder import read_config
 from gpa.training.settings import TrainSettings
+from gpa.training.step import Trainer
 
 _READ_FOR_DIGEST, _SOUGHT_ON_RESUMING = 1000, 100  # photos
 _log = logging.getLogger(__name__)
@@ -36,6 +39,21 @@ class TrainingData:
     photos: Sequence[Photo]  # those that stand for the examples in the run's record
     held_outfits: tuple[str, ...]
     mark: DataMark
+
+    def stream(self, trainer: Trainer) -> PairStream:
+        """This process's part of each batch."""
+        settings, options = trainer.settings, trainer.settings.trainer
+        draws = settings.seed, settings.loss.affine_noise, options.mirror
+        part = trainer.team.share(options.batch_size)
+        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, part, options.sources)
+
+    def batches(self, trainer: Trainer, first_step: int) -> Generator[tuple[Batch, list[BadFile]], None, None]:
+        """The batches from `first_step` on, on the trainer's device. Close the generator to end its workers."""
+        options = trainer.settings.trainer
+        if (workers := options.workers) == "auto":
+            cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+            workers = 0 if trainer.device.type == "cpu" else max(1, min(8, cores // options.devices))
+        return self.stream(trainer).batches(first_step, workers, trainer.device)
 
     def pin_split(self, settings: TrainSettings) -> TrainSettings:
         """The settings with the validation and test outfits named, so that they stay when data is added."""

@@ -203,13 +203,16 @@ def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, mon
         ("report absent -o out", "absent: it holds no run"),
         ("evaluate checkpoint=absent", "absent: there is no such model file"),
         ("evaluate checkpoint=absent metrics=[mse]", "metrics=mse is not possible"),
-        ("paint", "no command 'paint'"),
     ],
 )
 def test_a_mistake_gets_its_cause_and_remedy_and_writes_nothing(words, message, offline, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert message in gpa(*words.split())
     assert list(tmp_path.iterdir()) == []
+
+
+def test_an_unknown_command_is_named(capsys):
+    assert gpa("paint") == 2 and "invalid choice: 'paint'" in capsys.readouterr().err
 
 
 def test_a_mistake_prints_no_traceback():
