@@ -1,5 +1,5 @@
 # @package _global_
-# Each job of a sweep is a process on this machine, through submitit. All start at once.
+# Each job of a sweep is a process on this machine, through submitit. All start at once, and take the GPUs in turn.
 defaults:
   - override /hydra/launcher: submitit_local
 

@@ -2,11 +2,13 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
@@ -52,6 +54,21 @@ def twin_job(settings: TrainSettings, shared: set[str]) -> Path | None:
             claim.symlink_to(folder.name)
     first = folder.with_name(claim.readlink().name)
     return None if first == folder or list_checkpoints(folder / CHECKPOINTS_NAME) else first
+
+
+def visible_gpus() -> list[str]:
+    """The GPUs that this process may use, as CUDA_VISIBLE_DEVICES names them."""
+    if (named := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return named.split(",")
+    return [str(index) for index in range(torch.cuda.device_count())]
+
+
+def take_gpus(gpus: Sequence[str], count: int) -> None:
+    """Give a job of cluster=local its turn of the command's `gpus`, all of which submitit has hidden from it."""
+    if gpus and os.environ.get("SUBMITIT_EXECUTOR") == "local":
+        first = HydraConfig.get().job.num * count
+        own = dict.fromkeys(gpus[place % len(gpus)] for place in range(first, first + count))
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(own)
 
 
 def _digest(text: str) -> str:

@@ -14,7 +14,7 @@ from hydra.core.hydra_config import HydraConfig
 
 from gpa.cli.hydra_app import as_job, compose_options, in_sweep, pasted, run_app
 from gpa.cli.resuming import Command, inherited_options, resumed_options
-from gpa.cli.sweeps import job_folder, shared_adjustments, twin_job
+from gpa.cli.sweeps import job_folder, shared_adjustments, take_gpus, twin_job, visible_gpus
 from gpa.devices import tune_process
 from gpa.errors import UserError
 from gpa.models.provenance import Record
@@ -32,7 +32,8 @@ _log = logging.getLogger(__name__)
 
 
 def main() -> None:
-    run_app("train", partial(_job, [*map(pasted, sys.argv[1:])]))  # a launcher's process has another command line
+    # A launcher's process has another command line and environment.
+    run_app("train", partial(_job, [*map(pasted, sys.argv[1:])], visible_gpus()))
 
 
 def compose_settings(overrides: Sequence[str]) -> TrainSettings:
@@ -90,7 +91,7 @@ def _refuse_idle(command: Command, settings: TrainSettings) -> None:
             raise UserError(f"{typed[0]} has no effect, since {switch} is {value}. Leave it out, or change that.")
 
 
-def _job(typed: list[str], options: dict[str, Any]) -> None:
+def _job(typed: list[str], gpus: list[str], options: dict[str, Any]) -> None:
     shared = shared_adjustments(typed) if in_sweep() else set()
     folder = job_folder(shared) if in_sweep() else Path(str(options["run_dir"]))
     try:
@@ -98,6 +99,7 @@ def _job(typed: list[str], options: dict[str, Any]) -> None:
         if in_sweep() and (twin := twin_job(settings, shared)):
             _log.info("%s is left out: it would train the same model as %s", folder.name, twin)
         else:
+            take_gpus(gpus, settings.trainer.devices)
             job = partial(_train, settings, invocation)
             run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
     except Exception as error:

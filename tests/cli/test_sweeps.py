@@ -1,5 +1,7 @@
 """Each job of a sweep is its own run, and no model is trained twice."""
 
+import os
+
 import pytest
 
 from gpa.cli.hydra_app import compose_options, pasted
@@ -56,3 +58,12 @@ def test_several_printed_paths_are_a_sweep(tmp_path):
     for path in (paths := [tmp_path / "a=1,b=2", tmp_path / "a=3,b=4"]):
         path.mkdir()
     assert pasted(f"checkpoint={paths[0]},{paths[1]}") == f"checkpoint='{paths[0]}','{paths[1]}'"
+
+
+def test_local_jobs_take_the_users_gpus_in_turn(tmp_path, monkeypatch):
+    seen = []
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
+    monkeypatch.setenv("SUBMITIT_EXECUTOR", "local")  # as in the processes that cluster=local starts
+    monkeypatch.setattr("gpa.cli.train._train", lambda *_: seen.append(os.environ["CUDA_VISIBLE_DEVICES"]))
+    assert gpa("train", "-m", "seed=0,1,2", f"run_dir={tmp_path}") is None
+    assert seen == ["2", "3", "2"]
