@@ -56,9 +56,10 @@ def _supervise(job: Callable[[Team], T], size: int, cuda: bool) -> T:
             members = start_processes(_member, (job, size, cuda, threads, Path(folder)), size, join=False)
         try:
             with suppress(ProcessExitedException):
+                untold = list(members.processes)
                 while not members.join(0.1, _GRACE):
-                    for process in members.processes if signals else ():
-                        process.terminate()
+                    while signals and untold:
+                        untold.pop().terminate()
         finally:
             for process in members.processes:
                 process.kill()

@@ -1,4 +1,7 @@
-"""Run as a script under any launcher: saves each process's gradients and its state after steps that include R1."""
+"""Run as a script under any launcher: saves each process's gradients and its state after a few steps.
+
+One trainer has Adam and R1, and the other has Muon and the discriminator on features.
+"""
 
 import sys
 from functools import partial
@@ -17,8 +20,9 @@ from tests.runs import FULL, settings
 
 def work(folder, team):
     results = {}
-    for size in (3, 4):
-        trainer = Trainer(settings(*FULL, f"trainer.batch_size={size}"), torch.device("cpu"), team)
+    features = "perceptual=resnet18", f"perceptual.weights={folder}/resnet18.safetensors", "loss.discriminator=features"
+    for size, words in ((3, ()), (4, (*features, "trainer.optimiser=muon"))):
+        trainer = Trainer(settings(*FULL, *words, f"trainer.batch_size={size}"), torch.device("cpu"), team)
         stream = PairStream(figure_split("test", (32, 32)), (32, 32), size, 0, 0.15, True, team.share(size))
         losses = trainer.step(stream.batch(0), 0)
         first = [losses, [x.clone() for x in gradients_of(trainer.optimisers.values())]]

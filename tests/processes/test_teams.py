@@ -27,6 +27,7 @@ def free_port():
     "launcher", ["devices", *(pytest.param(name, marks=pytest.mark.slow) for name in ("torchrun", "slurm"))]
 )
 def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launcher, tmp_path):
+    save_resnet50(tmp_path / "resnet18.safetensors", "resnet18")
     script, port = [member.__file__, str(tmp_path)], free_port()
     torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port} --node-rank".split()
     slurm = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.[1-2]", "MASTER_PORT": port}
@@ -42,7 +43,7 @@ def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launche
     alone, first, second = (torch.load(tmp_path / f"{name}.pt") for name in ("0-of-1", "0-of-2", "1-of-2"))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     for size in (3, 4):
-        assert "r1" in alone[size][0][0]
+        assert "discriminator" in alone[size][0][0] and ("r1" in alone[size][0][0]) == (size == 3)
         torch.testing.assert_close(first[size][0], alone[size][0], rtol=1e-4, atol=1e-5)
 
 
