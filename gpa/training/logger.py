@@ -87,7 +87,7 @@ class RunLogger:
             if skipped_steps > self._skipped:
                 _log.warning("warning: %d steps so far were skipped for a non-finite loss or gradient.", skipped_steps)
                 self._skipped = skipped_steps
-            warnings = health_warnings(means | health, pace.steps)
+            warnings = health_warnings(line | means | health, pace.steps)
             for subject in warnings.keys() - self._warned:
                 _log.warning("warning: %s", warnings[subject])
             self._warned = set(warnings)
