@@ -102,14 +102,6 @@ def trained_on(path: Path, photos: Sequence[Photo]) -> list[bool | None]:
     return [found or (False if record.all_photos_known else None) for found in recognise(photos, record.fingerprints)]
 
 
-def load_framing(path: Path) -> DatasetFraming | None:
-    return describe_model(path).framing
-
-
-def validation_scores(path: Path) -> dict[str, float]:
-    return describe_model(path).validation
-
-
 def saved_step(path: Path) -> int:
     """The step at which a model file was saved, or 0 if it is absent or damaged."""
     try:
