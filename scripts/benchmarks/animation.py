@@ -6,8 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-import torch
-from measuring import argument_parser, describe_machine, isolated, median_seconds, peak_memory, print_table
+from measuring import CPU, argument_parser, describe_machine, isolated, median_seconds, peak_memory, print_table
 
 import gpa
 from gpa.cli.main import main as gpa_command
@@ -22,10 +21,8 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=100)
     options = parser.parse_args()
     print(describe_machine(options.device))
-    model, (photo, other) = (
-        gpa.load(options.model, device=str(options.device)),
-        figure_split("test", (256, 256)).photos[:2],
-    )
+    model = gpa.load(options.model, device=str(options.device))
+    photo, other = figure_split("test", (256, 256)).photos[:2]
     image = photo.image()
     sources = model.encode([as_person(image, photo.pose, "photo", model.detector)], "auto")
     targets = model.place(sources, other.pose[None], fit=True)
@@ -48,7 +45,7 @@ def animate(model: Path, folder: Path, kind: str) -> str:
     files = "--source", folder / "photo.png", "--poses", folder / "motion.json", "-o", folder / f"out.{kind}"
     sys.argv = ["gpa", "animate", *map(str, (model, *files)), "--height", "256"]
     gpa_command()
-    return f"{peak_memory(torch.device('cpu')) / 1e6:.0f}"
+    return f"{peak_memory(CPU) / 1e6:.0f}"
 
 
 if __name__ == "__main__":

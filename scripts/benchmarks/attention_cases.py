@@ -1,4 +1,4 @@
-"""The attention benchmark's shapes and contenders, and the measurement of one on the other."""
+"""The attention benchmark's contenders, and the measurement of one on a shape."""
 
 import runpy
 from collections.abc import Callable
@@ -35,14 +35,6 @@ class Shape:
         return 2 * self.channels * ((pixels // area) ** 2 + 7 * pixels * self.kappa * area)
 
 
-SHAPES = {
-    "pivot-128": Shape(128, 128, 320, 2, 2, 12),
-    "pivot-256": Shape(256, 256, 160, 4, 2, 12),
-    "chal-512": Shape(512, 256, 128, 8, 1, 4),
-}
-# BiFormer's backward pass needs memory for every cell times every key, so only a small shape shows its time.
-SMALL_SHAPES = {"small-64": Shape(64, 64, 160, 4, 2, 12)}
-NARROW_SHAPES = {f"narrow-{channels}": Shape(256, 256, channels, 4, 2, 12) for channels in (16, 32)}
 PEERS = {"authors": "GPA_phase2", "biformer": "regional_routing_attention_torch"}
 """Each peer, and the function by which its file is known."""
 
@@ -54,9 +46,7 @@ class Result:
     sample: list[np.ndarray]  # some pixels of the output and of the three gradients
 
 
-def measure(
-    contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path | None, backward: bool = True
-) -> Result:
+def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path, backward: bool) -> Result:
     """Forward and perhaps `backward`, at batch 1 in float32. Memory is a run's rise above the inputs."""
     torch.manual_seed(0)
     torch.backends.cudnn.allow_tf32 = False  # float32 means float32 for every contender
@@ -87,7 +77,7 @@ def _images(shape: Shape, smooth: bool) -> Tensor:
     return torch.randn(1, shape.channels, *size)
 
 
-def _layer(contender: str, shape: Shape, device: torch.device, peer: Path | None) -> Layer:
+def _layer(contender: str, shape: Shape, device: torch.device, peer: Path) -> Layer:
     if contender == "authors":
         return partial(_authors_layer, runpy.run_path(str(peer)), shape)
     if contender == "biformer":

@@ -6,9 +6,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-import torch
 from matplotlib.figure import Figure
-from measuring import print_table
+from measuring import CPU, print_table
 
 from gpa.cli.console import console
 from gpa.data.photos import Pair
@@ -20,7 +19,7 @@ from gpa.models import PoseGenerator
 from gpa.models.model_file import find_model, load_model
 from gpa.options import differing, flatten, validate
 from gpa.training.attention_health import attention_health
-from gpa.training.run_folder import CHECKPOINT, CHECKPOINTS_NAME, read_config
+from gpa.training.run_folder import CHECKPOINTS_NAME, read_config
 from gpa.training.settings import TrainSettings, is_adjustable
 
 COLUMNS = {"l1": 4, "Of the unmoved photo's": 3, "Position error, px": 2, "Width, px": 2, "Fewest keys in use, %": 0}
@@ -33,15 +32,6 @@ def measure(generator: PoseGenerator, pairs: Sequence[Pair]) -> list[float]:
     levels = attention_health(generator, [pair.source for pair in pairs], most=16)
     finest, fewest = levels[max(levels)], min(x.keys_in_use / x.keys for x in levels.values())
     return [l1, l1 / unmoved, finest.position_error, finest.width, 100 * fewest]
-
-
-def open_generator(run: Path, step: int | None) -> tuple[PoseGenerator, int]:
-    """The run's model, or its EMA in the checkpoint of that step."""
-    generator, last = load_model(find_model(run))
-    if step:
-        stored = CHECKPOINT.load(run / CHECKPOINTS_NAME / f"step-{step:09}.safetensors")[0]
-        generator.load_state_dict({name: stored[f"average.{name}"] for name in generator.state_dict()})
-    return generator, step or last
 
 
 def plot(points: dict[str, tuple[float, list[float]]], path: Path) -> None:
@@ -62,9 +52,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("runs", nargs="+", metavar="RUN[@STEP]", help="with @STEP, that step's checkpoint")
     parser.add_argument("--split", choices=("test", "validation"), default="test")
-    parser.add_argument(
-        "--plot", type=Path, metavar="FILE", help="the paper's plot: attention memory against the error"
-    )
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="the paper's plot of memory against error")
     memory: dict[str, float] = {}
     arguments, rows, first = parser.parse_args(), defaultdict(list), None
     for run, _, step in (word.partition("@") for word in arguments.runs):
@@ -73,12 +61,13 @@ def main() -> None:
         settings, first = validate(TrainSettings, config), first or config
         split = settings.data.open("test" if arguments.split == "test" else "train", settings.model.size, False)
         split = split if arguments.split == "test" else settings.validation.divide(split, paired=False)[1]
-        generator, steps = open_generator(Path(run), int(step or 0))
+        model = Path(run, CHECKPOINTS_NAME, f"step-{int(step):09}.safetensors") if step else Path(run)
+        generator, steps = load_model(find_model(model))
         others = [x for x in differing(first, config) if not (is_adjustable(x) or x.startswith(("seed", "attention.")))]
         name = [settings.attention.label(settings.model), *(f"{x}={dict(flatten(config)).get(x)}" for x in others)]
         rows[", ".join(name), steps].append(measure(generator, task_pairs(split, "affine")))
         if arguments.plot and ", ".join(name) not in memory:
-            memory[", ".join(name)] = attention_memory(settings.model, settings.attention, torch.device("cpu")) / 1e6
+            memory[", ".join(name)] = attention_memory(settings.model, settings.attention, CPU) / 1e6
     if arguments.plot:
         plot({name: (memory[name], [run[1] for run in runs]) for (name, _), runs in rows.items()}, arguments.plot)
 
@@ -86,13 +75,10 @@ def main() -> None:
         figures = [statistics.fmean(values), *([statistics.stdev(values)] if len(values) > 1 else [])]
         return " ± ".join(f"{x:.{decimals}f}" for x in figures)
 
-    print_table(
-        ["Model", "Steps", "Seeds", *COLUMNS],
-        (
-            [name, str(steps), str(len(runs)), *map(cell, zip(*runs, strict=True), COLUMNS.values())]
-            for (name, steps), runs in rows.items()
-        ),
-    )
+    table = []
+    for (label, steps), runs in rows.items():
+        table.append([label, str(steps), str(len(runs)), *map(cell, zip(*runs, strict=True), COLUMNS.values())])
+    print_table(["Model", "Steps", "Seeds", *COLUMNS], table)
 
 
 if __name__ == "__main__":

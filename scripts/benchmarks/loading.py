@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from measuring import argument_parser, describe_machine, isolated, peak_memory, print_table, restart_peak_memory
+from measuring import CPU, argument_parser, describe_machine, isolated, peak_memory, print_table, restart_peak_memory
 from PIL import Image
 
 from gpa.data.batches import PairStream
@@ -18,7 +18,6 @@ from gpa.data.video import store
 
 DEEPFASHION = {"train": (48_674, 101_966), "test": (4_038, 8_570)}  # images and pairs
 CLIPS, FRAMES = 40_000, 120
-CPU = torch.device("cpu")
 
 
 def main() -> None:
@@ -44,9 +43,8 @@ def write_tables(root: Path, times: int) -> Path:
     root.mkdir()
     for n, photo in enumerate(photos):
         noise = np.random.default_rng(n).integers(-6, 7, (256, 176, 3))  # as hard to decode as a real photo
-        Image.fromarray((noise + np.asarray(photo.image())).clip(0, 255).astype(np.uint8)).save(
-            root / f"{n}.jpg", quality=90
-        )
+        pixels = (noise + np.asarray(photo.image())).clip(0, 255).astype(np.uint8)
+        Image.fromarray(pixels).save(root / f"{n}.jpg", quality=90)
     for first, (split, counts) in enumerate(DEEPFASHION.items()):
         (images, pairs), folder = (count * times for count in counts), root / split
         folder.mkdir()

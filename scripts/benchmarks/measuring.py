@@ -2,12 +2,14 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from multiprocessing.connection import Connection
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, wait
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,7 +17,10 @@ import psutil
 import torch
 import torch.nn.functional as F
 
+from gpa.attention.tensors import without_tf32
+
 T = TypeVar("T")
+CPU = torch.device("cpu")
 
 
 def argument_parser(description: str | None, seconds: int) -> argparse.ArgumentParser:
@@ -24,53 +29,36 @@ def argument_parser(description: str | None, seconds: int) -> argparse.ArgumentP
     parser.add_argument("--max-seconds", type=float, default=seconds, help="cap on each case's time")
     memory = round(psutil.virtual_memory().available * 0.85 / 1e9, 1)
     parser.add_argument("--max-gb", type=float, default=memory, help="cap on each case's resident memory")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="folder for the plot")
     return parser
 
 
 def isolated(caps: argparse.Namespace, case: Callable[..., T], *arguments: Any) -> T | str:
     """The result of `case` in a fresh process, or why there is none."""
-    context = multiprocessing.get_context("spawn")
-    receiver, sender = context.Pipe(duplex=False)
-    process = context.Process(target=_report, args=(sender, case, *arguments))
-    process.start()
-    sender.close()
-    watched, deadline = psutil.Process(process.pid), time.monotonic() + caps.max_seconds
-    try:
-        while not receiver.poll(0.05):
-            if time.monotonic() > deadline:
-                return f"over {caps.max_seconds:g} s"
-            if watched.memory_info().rss > caps.max_gb * 1e9:
-                return f"over {caps.max_gb:g} GB"
-        return receiver.recv()
-    except (EOFError, psutil.NoSuchProcess):
-        return "died"
-    finally:
-        process.kill()
-        process.join()
-
-
-def _report(sender: Connection, case: Callable[..., Any], *arguments: Any) -> None:
-    try:
-        sender.send(case(*arguments))
-    except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and "memory" not in str(error):
-            raise
-        sender.send("out of memory")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool, suppress(psutil.NoSuchProcess):
+        process, deadline = psutil.Process(pool.submit(os.getpid).result()), time.monotonic() + caps.max_seconds
+        result = pool.submit(case, *arguments)
+        while wait([result], 0.05).not_done:
+            if (late := time.monotonic() > deadline) or process.memory_info().rss > caps.max_gb * 1e9:
+                process.kill()
+                return f"over {caps.max_seconds:g} s" if late else f"over {caps.max_gb:g} GB"
+    error = result.exception()
+    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error)):
+        return "out of memory"
+    return "died" if isinstance(error, BrokenExecutor) else result.result()
 
 
 def seconds_for(work: Callable[[], Any], device: torch.device) -> float:
-    wait = torch.cuda.synchronize if device.type == "cuda" else lambda _: None
-    wait(device)
+    torch.get_device_module(device).synchronize(device)
     start = time.perf_counter()
     work()
-    wait(device)
+    torch.get_device_module(device).synchronize(device)
     return time.perf_counter() - start
 
 
-def median_seconds(work: Callable[[], Any], device: torch.device, budget: float = 1.5, least: int = 2) -> float:
+def median_seconds(work: Callable[[], Any], device: torch.device) -> float:
+    """The median of at least two runs and 1.5 s."""
     times: list[float] = []
-    while len(times) < least or sum(times) < budget:
+    while len(times) < 2 or sum(times) < 1.5:
         times.append(seconds_for(work, device))
     return statistics.median(times)
 
@@ -96,8 +84,6 @@ def peak_memory(device: torch.device) -> int:
 
 def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
     """FLOP/s of the fastest of many runs of a large channels-last 3 × 3 convolution."""
-    from gpa.attention.tensors import without_tf32  # not above: beside.py's sides each import their own gpa
-
     batch = 1 if device.type == "cpu" else 32
     x, weight = (
         torch.randn(shape, device=device, dtype=dtype).contiguous(memory_format=torch.channels_last)
@@ -109,11 +95,8 @@ def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> fl
 
 
 def describe_machine(device: torch.device) -> str:
-    if device.type == "cuda":
-        return f"{torch.cuda.get_device_name(device)}, torch {torch.__version__}"
-    return (
-        f"CPU, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads, torch {torch.__version__}"
-    )
+    cpu = f"CPU, {torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads"
+    return f"{torch.cuda.get_device_name(device) if device.type == 'cuda' else cpu}, torch {torch.__version__}"
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

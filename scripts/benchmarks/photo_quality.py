@@ -2,11 +2,11 @@
 
 import argparse
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
-from measuring import print_table
+from measuring import CPU, print_table
 
 import gpa
 from gpa.data import read_pairs
@@ -30,11 +30,8 @@ def main() -> None:
     model = gpa.load(options.model, device="cpu")
     print_table(["Plain morph, l1", "With another's top"], [[f"{x:.4f}" for x in _swap_errors(model)]])
     if options.data:
-        distances = _distances(model, options.data, options.max_pairs)
-        print_table(
-            ["dino_distance: the model", "With the source's detail", "The warp alone"],
-            [[f"{x:.3f}" for x in distances]],
-        )
+        header = "dino_distance: the model", "With the source's detail", "The warp alone"
+        print_table(header, [[f"{x:.3f}" for x in _distances(model, options.data, options.max_pairs)]])
 
 
 def _swap_errors(model: Model) -> np.ndarray:
@@ -43,20 +40,16 @@ def _swap_errors(model: Model) -> np.ndarray:
     for n in range(_SWAPS):
         (source, target), donor = photos[2 * n : 2 * n + 2], photos[2 * (n + _SWAPS)]
         own, other = (Outfit.random(np.random.default_rng([x, 0])) for x in (n, n + _SWAPS))
-        plain = model.morph(source.image(), source.pose, target.pose, frame="none", fit=False)
-        swapped = model.morph(
-            source.image(), source.pose, target.pose, frame="none", fit=False, top=donor.image(), top_pose=donor.pose
-        )
+        morph = partial(model.morph, source.image(), source.pose, target.pose, frame="none", fit=False)
+        outputs = morph(), morph(top=donor.image(), top_pose=donor.pose)
         truths = target.image(), draw_figure(replace(own, top=other.top), target.pose[:, :2], model.size)
-        errors.append(
-            [abs(np.asarray(a, float) - b).mean() / 255 for a, b in zip((plain, swapped), truths, strict=True)]
-        )
+        errors.append([abs(np.asarray(a, float) - b).mean() / 255 for a, b in zip(outputs, truths, strict=True)])
     return np.mean(errors, 0)
 
 
 def _distances(model: Model, root: Path, most: int) -> np.ndarray:
     pairs, protocol, found = spread(read_pairs(root, "test"), most), PROTOCOLS["patn"], []
-    distance = make_metrics(["dino_distance"], protocol, Weights(), torch.device("cpu")).on_pairs["dino_distance"]
+    distance = make_metrics(["dino_distance"], protocol, Weights(), CPU).on_pairs["dino_distance"]
     for pair, plain, warp in zip(pairs, *(generate(model.generator, pairs, 4, x) for x in (False, True)), strict=True):
         detailed = model.morph(pair.source.image(), pair.source.pose, pair.target.pose, frame="photo", fit=False)
         *outputs, truth = (protocol.view(x, pair.target.framing) for x in (plain, detailed, warp, pair.target.image()))

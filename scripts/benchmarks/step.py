@@ -1,13 +1,10 @@
 """Time, memory and share of the machine's peak for a whole training step. Other words are training options."""
 
-import argparse
-from collections.abc import Iterator
-from dataclasses import dataclass
+import math
 from functools import partial
 from typing import Any
 
 import torch
-from matplotlib.figure import Figure
 from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
 from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -28,72 +25,34 @@ CASES = {
 }
 
 
-@dataclass(frozen=True)
-class Result:
-    dtype: str
-    plain: float
-    with_r1: float
-    seconds: float  # with R1 spread over its interval
-    memory: int
-    peak: float
-
-
 def main() -> None:
     parser = argument_parser(__doc__, seconds=900)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--steps", type=int, default=2, help="timed steps without R1; the fastest counts")
     options, overrides = parser.parse_known_args()
     print(describe_machine(options.device))
-    results: dict[str, Result] = {}
-    header = [
-        "Case",
-        "Computes in",
-        "s without R1",
-        "s with R1",
-        "s per step",
-        "GB",
-        "TFLOP",
-        "Peak GFLOP/s",
-        "Of peak",
-    ]
-    print_table(header, _rows(options, overrides, results))
 
-    figure = Figure(figsize=(9, 2.8), layout="constrained")
-    columns = {"seconds per step": [x.seconds for x in results.values()]}
-    columns["peak memory, GB"] = [x.memory / 1e9 for x in results.values()]
-    for axes, (label, values) in zip(figure.subplots(1, 2, sharey=True), columns.items(), strict=True):
-        axes.bar_label(axes.barh(list(results)[::-1], values[::-1]), fmt="%.1f", padding=3)
-        axes.set_xlabel(label)
-        axes.margins(x=0.15)
-    options.out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(options.out / "step.png", dpi=90)
-    print(f"\nPlot: {options.out / 'step.png'}")
-
-
-def _rows(options: argparse.Namespace, overrides: list[str], results: dict[str, Result]) -> Iterator[list[str]]:
-    for name in options.only:
+    def row(name: str) -> list[str]:
         words = ["experiment=pivot", "perceptual=resnet18", *CASES[name], *overrides]
-        result = isolated(options, measure, compose_settings(words), options.device, options.steps)
-        if isinstance(result, str):
-            yield [name, result]
-            continue
-        results[name] = result
-        flops = useful_flops(
-            compose_settings([*words, "trainer.checkpoint_activations=false", "trainer.compile=false"])
-        )
-        figures = result.plain, result.with_r1, result.seconds, result.memory / 1e9, flops / 1e12
-        share = flops / result.seconds / result.peak
-        yield [name, result.dtype, *(f"{x:.2f}" for x in figures), f"{result.peak / 1e9:.0f}", f"{share:.0%}"]
+        unrepeated = [*words, "trainer.checkpoint_activations=false", "trainer.compile=false"]
+        flops = useful_flops(compose_settings(unrepeated))
+        cells = isolated(options, measure, compose_settings(words), options.device, options.steps, flops)
+        return [name, cells] if isinstance(cells, str) else [name, *cells]
+
+    times = "s without R1", "s with R1", "s per step"
+    print_table(["Case", "Computes in", *times, "GB", "TFLOP", "Peak GFLOP/s", "Of peak"], map(row, options.only))
 
 
-def measure(settings: TrainSettings, device: torch.device, steps: int) -> Result:
+def measure(settings: TrainSettings, device: torch.device, steps: int, flops: float) -> list[str]:
+    """The table's cells for one case."""
     tune_for(settings)
     trainer, batch = Trainer(settings, device), example_batch(settings).to(device)
     # The first step makes the optimisers' state. Step 0 has R1.
     _, *plain, with_r1 = (seconds_for(partial(trainer.step, batch, step), device) for step in [1] * (1 + steps) + [0])
-    memory, dtype = peak_memory(device), str(trainer.dtype).removeprefix("torch.")
-    seconds = _spread(min(plain), with_r1, settings)
-    return Result(dtype, min(plain), with_r1, seconds, memory, machine_peak(device, trainer.dtype))
+    seconds, gigabytes = _spread(min(plain), with_r1, settings), peak_memory(device) / 1e9
+    peak, dtype = machine_peak(device, trainer.dtype), str(trainer.dtype).removeprefix("torch.")
+    figures = min(plain), with_r1, seconds, gigabytes, flops / 1e12
+    return [dtype, *(f"{x:.2f}" for x in figures), f"{peak / 1e9:.0f}", f"{flops / seconds / peak:.0%}"]
 
 
 def useful_flops(settings: TrainSettings) -> float:
@@ -107,15 +66,15 @@ def useful_flops(settings: TrainSettings) -> float:
     def full(products: int, q: Any, k: Any) -> int:
         return 2 * products * q.numel() * k[2]
 
-    def sparse(products: int, q: Any, routes: Any, downsample: int) -> int:
-        return 2 * products * q.numel() * routes[2] * downsample**2
+    def sparse(products: int, q: Any, routes: Any, downsample: list[int]) -> int:
+        return 2 * products * q.numel() * routes[2] * math.prod(downsample)
 
     aten, gpa = torch.ops.aten, torch.ops.gpa
     formulas = {
         aten.convolution_backward: convolution_backward,  # torch's own formula overcounts depthwise filters
         aten._scaled_dot_product_flash_attention_for_cpu: lambda q, k, *_, **__: full(2, q, k),
         aten._scaled_dot_product_flash_attention_for_cpu_backward: lambda _, q, k, *__, **___: full(4, q, k),
-        gpa.route: lambda q, k, _, downsample, *__, **___: 2 * q.numel() * k[2] * k[3] // downsample**4,
+        gpa.route: lambda q, k, _, downsample, *__, **___: 2 * q.numel() * k[2] * k[3] // math.prod(downsample) ** 2,
         gpa.attend: lambda q, k, v, routes, downsample, *_, **__: sparse(2, q, routes, downsample),
         gpa.attend_backward: lambda q, k, v, routes, _, downsample, *__, **___: sparse(4, q, routes, downsample),
     }
@@ -143,6 +102,7 @@ class _Counter(TorchDispatchMode):
 
 
 def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:
+    """A step's mean cost, with R1 spread over its interval."""
     return plain + (with_r1 - plain) / settings.loss.r1_every
 
 
