@@ -6,6 +6,7 @@ restart, with any number of loader workers, and however a batch is divided among
 
 import itertools
 from collections.abc import Generator
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -54,26 +55,22 @@ class Batch(NamedTuple):
         return [Batch(*part) for part in zip(*(x.split(size) for x in self), strict=True)]
 
 
+@dataclass(eq=False)
 class PairStream(Dataset):
     """The batches of a split, or the `part` of each that one process takes. Each pass has its own order."""
 
-    def __init__(
-        self,
-        split: Split,
-        size: Size,
-        batch_size: int,
-        seed: int,
-        affine_noise: float,
-        mirror: bool,
-        part: range | None = None,
-        sources: int = 1,
-    ) -> None:
-        self.split, self.size, self.batch_size, self.part = split, size, batch_size, part or range(batch_size)
-        self.seed, self.affine_noise, self.mirror, self.sources = seed, affine_noise, mirror, sources
+    split: Split
+    size: Size
+    batch_size: int
+    seed: int
+    affine_noise: float
+    mirror: bool
+    part: range | None = None
+    sources: int = 1
 
     def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
         """That step's batch. An example with an unreadable photo gives way to another, and the file joins `bad`."""
-        positions = (step * self.batch_size + place for place in self.part)
+        positions = (step * self.batch_size + place for place in self.part or range(self.batch_size))
         return Batch(*default_collate([self._example(x, [] if bad is None else bad) for x in positions]))
 
     def __getitem__(self, step: int) -> tuple[Batch, list[BadFile]] | UserError:

@@ -42,14 +42,9 @@ def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
     if (scrambled := sum(problem.message == IMPLAUSIBLE for problem in problems)) > len(photos) / 2:
         message = f"in {scrambled:,} of {len(photos):,} photos {IMPLAUSIBLE}"
         problems.append(Problem("error", "wrong frame", root, None, message))
-    if (
-        photos
-        and not any(_has_joints(photo) for photo in split.photos)
-        and all(x.severity == "warning" for x in problems)
-    ):
-        message = (
-            "none of its photos has a single joint, so there is no pose to learn from. Detect the keypoints again."
-        )
+    only_warnings = all(problem.severity == "warning" for problem in problems)
+    if photos and only_warnings and not any(map(_has_joints, split.photos)):
+        message = "none of its photos has a single joint, so it has no pose to learn. Detect the keypoints again."
         problems.append(Problem("error", "no poses", root, None, message))
     return problems
 
@@ -92,10 +87,9 @@ def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:
 
 
 def _has_joints(photo: Photo) -> bool:
-    try:
+    with suppress(UserError):
         return bool(photo.pose[:, 2].any())
-    except UserError:
-        return False
+    return False
 
 
 def _check_photo(photo: Photo) -> list[Problem]:
@@ -123,7 +117,6 @@ def contact_sheet(photos: Sequence[Photo]) -> Image.Image:
         with suppress(UserError):
             pixels, pose = photo.on_canvas(_TILE)
             sheet.paste(draw_skeleton(Image.fromarray(pixels), pose), (left, top))
-        ImageDraw.Draw(sheet).text(
-            (left + 2, top + _TILE[1] + 2), photo.stem[-28:].encode("ascii", "replace").decode(), "black"
-        )
+        caption = photo.stem[-28:].encode("ascii", "replace").decode()
+        ImageDraw.Draw(sheet).text((left + 2, top + _TILE[1] + 2), caption, "black")
     return sheet

@@ -42,9 +42,8 @@ def as_rgb(image: Image.Image) -> Image.Image:
         with suppress(OSError, ImageCms.PyCMSError):  # viewers, too, show a file with a damaged profile as sRGB
             profile, mode = ImageCms.ImageCmsProfile(io.BytesIO(embedded)), image.mode.replace("CMYK", "RGB")
             if "sRGB" not in ImageCms.getProfileDescription(profile):
-                image = (
-                    ImageCms.profileToProfile(image, profile, ImageCms.createProfile("sRGB"), outputMode=mode) or image
-                )
+                srgb = ImageCms.createProfile("sRGB")
+                image = ImageCms.profileToProfile(image, profile, srgb, outputMode=mode) or image
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, WHITE), image.convert("RGBA"))
     return image.convert("RGB")
@@ -63,10 +62,8 @@ def _as_8_bits(image: Image.Image) -> Image.Image:
 def read_size(path: Path) -> Size:
     """The size of `read_image(path)`, from the file's header."""
     with _opened(path) as file:
-        turned = (
-            file.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8) and file.format != "TIFF"
-        )  # Pillow turns those
-        return (file.height, file.width) if turned else file.size
+        turned = file.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
+        return file.size[::-1] if turned and file.format != "TIFF" else file.size  # Pillow turns a TIFF's size itself
 
 
 def _open(source: Path | io.BytesIO) -> Image.Image:

@@ -22,13 +22,10 @@ SPLIT_FOLDERS |= dict.fromkeys(("val", "valid", "validation"), "val")
 
 
 class Split(ABC):
-    @property
-    @abstractmethod
-    def outfits(self) -> set[str]: ...
-
-    @property
-    @abstractmethod
-    def photos(self) -> Sequence[Photo]: ...
+    outfits: set[str]
+    photos: Sequence[Photo]
+    pairs: Sequence[Pair]  # those to score, which are the same for every run
+    examples: int  # how many make one pass in training
 
     @property
     def images(self) -> Sequence[Photo]:
@@ -39,16 +36,6 @@ class Split(ABC):
     def files(self) -> int:
         """How many files hold the photos."""
         return len(self.photos)
-
-    @property
-    @abstractmethod
-    def pairs(self) -> Sequence[Pair]:
-        """The pairs to score, which are the same for every run."""
-
-    @property
-    @abstractmethod
-    def examples(self) -> int:
-        """How many examples make one pass in training."""
 
     @abstractmethod
     def example(self, index: int, rng: np.random.Generator) -> Pair: ...
@@ -73,33 +60,19 @@ class ListedSplit(Split):
     """The pairs of a table. `real_set` gives the split's photos with those that no pair uses."""
 
     def __init__(self, pairs: list[Pair], real_set: Callable[[], Sequence[Photo]] | None = None) -> None:
-        self._pairs, self._real_set = pairs, real_set
+        self.pairs, self.examples, self._real_set = pairs, len(pairs), real_set
+        self.photos = list(dict.fromkeys(photo for pair in pairs for photo in (pair.source, pair.target)))
+        self.outfits = {photo.outfit for photo in self.photos}
 
     @property
     def images(self) -> Sequence[Photo]:
         return self._real_set() if self._real_set else self.photos
 
-    @property
-    def outfits(self) -> set[str]:
-        return {photo.outfit for photo in self.photos}
-
-    @cached_property
-    def photos(self) -> Sequence[Photo]:
-        return list(dict.fromkeys(photo for pair in self._pairs for photo in (pair.source, pair.target)))
-
-    @property
-    def pairs(self) -> Sequence[Pair]:
-        return self._pairs
-
-    @property
-    def examples(self) -> int:
-        return len(self._pairs)
-
     def example(self, index: int, rng: np.random.Generator) -> Pair:
-        return self._pairs[index]
+        return self.pairs[index]
 
     def only(self, outfits: Collection[str]) -> Split:
-        return ListedSplit([x for x in self._pairs if x.source.outfit in outfits and x.target.outfit in outfits])
+        return ListedSplit([x for x in self.pairs if x.source.outfit in outfits and x.target.outfit in outfits])
 
     def _group_of(self, pair: Pair) -> Sequence[Photo]:
         return self._by_outfit[pair.source.outfit]
@@ -124,30 +97,17 @@ class GroupedSplit(Split):
     """Training pairs each photo with a random other of its group. `budget` is about the most fixed pairs in all."""
 
     def __init__(self, groups: list[Group], budget: int | None = None) -> None:
-        self.groups, self.budget = groups, budget
-        self._sources = _Chain(groups, (len(g.photos) * (len(g.photos) > 1) for g in groups), _place_in)
-
-    @property
-    def outfits(self) -> set[str]:
-        return {group.outfit for group in self.groups}
-
-    @cached_property
-    def photos(self) -> Sequence[Photo]:
-        return _Chain(self.groups, (len(group.photos) for group in self.groups), _photo_of)
+        self.groups, self.budget, self.outfits = groups, budget, {group.outfit for group in groups}
+        sizes = [len(group.photos) for group in groups]
+        share = MAX_PAIRS_PER_GROUP if budget is None else max(1, budget // max(1, len(groups)))
+        self.photos = _Chain(groups, sizes, _photo_of)
+        self.pairs = _Chain(groups, (min(share, MAX_PAIRS_PER_GROUP, n * (n - 1)) for n in sizes), _pair_of)
+        self._sources = _Chain(groups, (n if n > 1 else 0 for n in sizes), _place_in)
+        self.examples = len(self._sources)
 
     @cached_property
     def files(self) -> int:
         return sum(1 if g.photos[0].path == g.photos[-1].path else len(g.photos) for g in self.groups)
-
-    @cached_property
-    def pairs(self) -> Sequence[Pair]:
-        share = MAX_PAIRS_PER_GROUP if self.budget is None else max(1, self.budget // max(1, len(self.groups)))
-        counts = (min(share, MAX_PAIRS_PER_GROUP, len(g.photos) * (len(g.photos) - 1)) for g in self.groups)
-        return _Chain(self.groups, counts, _pair_of)
-
-    @property
-    def examples(self) -> int:
-        return len(self._sources)
 
     def example(self, index: int, rng: np.random.Generator) -> Pair:
         photos, place = self._sources[index]
@@ -162,10 +122,7 @@ class Unpaired(GroupedSplit):
 
     def __init__(self, split: Split) -> None:
         super().__init__([Group("", split.photos)])
-
-    @property
-    def examples(self) -> int:
-        return len(self.photos)
+        self.examples = len(self.photos)
 
     def example(self, index: int, rng: np.random.Generator) -> Pair:
         return _with_another(self.photos, index, rng)  # a lone photo lends itself its own

@@ -9,17 +9,14 @@ import numpy as np
 from PIL import Image
 
 from gpa.data.canvas import Size
-from gpa.data.figures.drawing import Build, Colour, Garment, Outfit, draw_figure, random_joints
+from gpa.data.figures.drawing import Build, Colour, Garment, Outfit, draw_figure, random_joints, towards
 from gpa.data.photos import Photo
 from gpa.data.poses.pose import JOINTS, OTHER_SIDE, Pose, make_pose
 from gpa.data.splits import Group, GroupedSplit, Split
 
-FIGURES, TURNING_FIGURES = "builtin:figures", "builtin:turning"
-"""The values of `data.root` that stand for them. Every other turning figure shows its back, which has another top."""
-
+TURNING_FIGURES, SCENES = "builtin:turning", "builtin:scenes"
 OUTFITS = {"train": range(1000, 3000), "test": range(100)}
 FACE = [JOINTS.index(name) for name in ("nose", "right_eye", "left_eye")]
-SCENES = "builtin:scenes"
 _PLAIN_EVERY = 4  # one outfit in so many is a plain figure on white
 _ON_WHITE, _FROM_BEHIND, _CROPPED = 0.35, 0.2, 0.45  # shares of the rest
 _EYES_AND_EARS, _HIDDEN = slice(14, 18), 0.25
@@ -28,8 +25,10 @@ _EYES_AND_EARS, _HIDDEN = slice(14, 18), 0.25
 class Figure(Photo):
     """One outfit in one pose, drawn when asked for. Its `path` is only a name."""
 
+    _STEM = "figure"
+
     def __init__(self, outfit: int, pose: int, size: Size, back: bool = False) -> None:
-        super().__init__(Path(f"figure{outfit:04}_{pose}{'back' * back}.png"), f"figure{outfit:04}")
+        super().__init__(Path(f"{self._STEM}{outfit:04}_{pose}{'back' * back}.png"), f"figure{outfit:04}")
         self._outfit, self._pose, self.size, self.back = outfit, pose, size, back
 
     def _joints(self) -> np.ndarray:
@@ -48,19 +47,10 @@ class Figure(Photo):
         return draw_figure(outfit, self._joints(), self.size, face=not self.back)
 
 
-def figure_split(split: str, size: Size, turning: bool = False) -> Split:
-    """A split of the figures, each outfit in several poses. No outfit is in both splits."""
-    poses = range(6 if split == "train" else 4 if turning else 2)
-    groups = [[Figure(outfit, n, size, turning and n % 2 == 1) for n in poses] for outfit in OUTFITS[split]]
-    return GroupedSplit([Group(photos[0].outfit, photos) for photos in groups])
-
-
 class Scene(Figure):
     """A figure made more like a photo: with a background, shaded cloth, human proportions, turns and crops."""
 
-    def __init__(self, outfit: int, pose: int, size: Size) -> None:
-        super().__init__(outfit, pose, size)
-        self.path = self.path.with_stem(f"scene{outfit:04}_{pose}")
+    _STEM = "scene"
 
     @property
     def pose(self) -> Pose:
@@ -78,9 +68,8 @@ class Scene(Figure):
         # The skeleton must not tell the outline, or the model learns to cut real hair and loose clothes off.
         hair, skirt = rng.uniform(-0.5, 0.9, 2).clip(min=0)
         folds, head = (rng.uniform(5, 25), rng.uniform(3, 12)), rng.uniform(0.9, 1.6)
-        build = Build(
-            rng.uniform(0.6, 1.1), chest * rng.uniform(0.9, 1.3), rng.uniform(0.1, 0.35), folds, head, hair, skirt
-        )
+        girth, chest, shade = rng.uniform(0.6, 1.1), chest * rng.uniform(0.9, 1.3), rng.uniform(0.1, 0.35)
+        build = Build(girth, chest, shade, folds, head, hair, skirt)
         background = None if rng.random() < _ON_WHITE else _background(rng, self.size).repeat(2, 0).repeat(2, 1)
         return draw_figure(outfit, joints, self.size, not back, build, background)
 
@@ -89,10 +78,6 @@ class Scene(Figure):
         person, rng = np.random.default_rng([self._outfit, 2]), np.random.default_rng([self._outfit, 1, self._pose])
         shoulders, leg, cropped = person.uniform(0.3, 0.4), person.uniform(0.62, 0.78), person.random() < _CROPPED
         turn, lean, wild = np.clip(rng.normal(0, 0.45), -1.1, 1.1), rng.normal(0, 0.07), rng.random() ** 2
-
-        def towards(angle: float) -> np.ndarray:
-            return np.array([np.sin(angle), np.cos(angle)])
-
         joints, down, right = np.zeros((18, 2)), towards(lean), towards(lean + np.pi / 2) * np.cos(turn)
         joints[0] = -0.34 * towards(lean + rng.normal(0, 0.12)) + (0.07 * np.sin(turn), 0)
         for side, shoulder, hip, eye in ((-1, 2, 8, 14), (1, 5, 11, 15)):
@@ -103,28 +88,27 @@ class Scene(Figure):
             joints[hip] = down + side * 0.58 * shoulders * right
             joints[hip + 1] = joints[hip] + leg * towards(thigh)
             joints[hip + 2] = joints[hip + 1] + leg * towards(thigh - side * rng.uniform(0, 0.1 + 0.4 * wild))
-            joints[eye], joints[eye + 2] = (
-                joints[0] * 1.15 + 0.07 * side * right,
-                joints[0] * (0.3, 1.1) + 0.16 * side * right,
-            )
+            joints[eye] = joints[0] * 1.15 + 0.07 * side * right
+            joints[eye + 2] = joints[0] * (0.3, 1.1) + 0.16 * side * right
         low, high = joints.min(0) - (0.14, 0.35), joints.max(0) + 0.14
         high[1] = person.uniform(1.0, 1.9) if cropped else high[1]
         scale = rng.uniform(0.9, 1) * min(np.array(self.size) / (high - low) * (2 if cropped else 1, 1))
         slack = np.array(self.size) - (high - low) * scale
-        return (
-            (joints - low) * scale + slack * rng.uniform(0.3, 0.7, 2) - 0.5,
-            shoulders * np.cos(turn) * 0.7,
-            rng.random() < _FROM_BEHIND,
-        )
+        joints = (joints - low) * scale + slack * rng.uniform(0.3, 0.7, 2) - 0.5
+        return joints, shoulders * np.cos(turn) * 0.7, rng.random() < _FROM_BEHIND
 
 
-def scene_split(split: str, size: Size) -> Split:
-    """The outfits of the plain figures, most of them as scenes."""
-    poses = range(6 if split == "train" else 2)
-    groups = [
-        [(Scene if outfit % _PLAIN_EVERY else Figure)(outfit, n, size) for n in poses] for outfit in OUTFITS[split]
-    ]
-    return GroupedSplit([Group(photos[0].outfit, photos) for photos in groups])
+def figure_split(split: str, size: Size, turning: bool = False, scenes: bool = False) -> Split:
+    """A split of the figures, each outfit in several poses. No outfit is in both splits.
+
+    With `turning`, every other pose shows the back, which has another top. With `scenes`, most outfits are scenes.
+    """
+    poses, groups = range(6 if split == "train" else 4 if turning else 2), []
+    for outfit in OUTFITS[split]:
+        kind = Scene if scenes and outfit % _PLAIN_EVERY else Figure
+        photos = [kind(outfit, n, size, back=turning and n % 2 == 1) for n in poses]
+        groups.append(Group(photos[0].outfit, photos))
+    return GroupedSplit(groups)
 
 
 def _muted(garment: Garment, rng: np.random.Generator) -> Garment:
@@ -135,9 +119,8 @@ def _muted(garment: Garment, rng: np.random.Generator) -> Garment:
         red, green, blue = (exposure * (keep * np.array(colour) + (1 - keep) * np.mean(colour))).clip(0, 255)
         return red, green, blue
 
-    return replace(
-        garment, ground=mute(garment.ground), ink=mute(garment.ink), period=garment.period * rng.uniform(0.4, 1)
-    )
+    period = garment.period * rng.uniform(0.4, 1)
+    return replace(garment, ground=mute(garment.ground), ink=mute(garment.ink), period=period)
 
 
 def _background(rng: np.random.Generator, size: Size) -> np.ndarray:
@@ -153,8 +136,8 @@ def _background(rng: np.random.Generator, size: Size) -> np.ndarray:
 
 
 BUILT_IN: dict[str, Callable[[str, Size], Split]] = {
-    FIGURES: figure_split,
+    "builtin:figures": figure_split,
     TURNING_FIGURES: partial(figure_split, turning=True),
-    SCENES: scene_split,
+    SCENES: partial(figure_split, scenes=True),
 }
 """What makes a split at a size, by the value of `data.root`."""

@@ -81,22 +81,14 @@ class Build:
     hair: float = 0.0  # how far it hangs down from the crown
     skirt: float = 0.0  # its length
 
-    def shaded(
-        self, colours: Colour | np.ndarray, across: np.ndarray, along: np.ndarray, rim: np.ndarray
-    ) -> np.ndarray:
-        """The colours, darker towards a limb's `rim` and in the folds."""
-        folds = np.sin(self.folds[0] * across + 2 * np.sin(self.folds[1] * along)) * np.cos(
-            self.folds[1] * (along + across)
-        )
-        return (np.asarray(colours) * (1 + self.shade * (0.6 * folds - rim))[:, None]).clip(0, 255)
+
+def towards(angle: float) -> np.ndarray:
+    """The unit vector at an angle: 0 is down, and a quarter turn is to the image's right."""
+    return np.array([np.sin(angle), np.cos(angle)])
 
 
 def random_joints(rng: np.random.Generator, size: Size) -> np.ndarray:
     """A standing pose that faces the viewer: (18, 2) in pixels, inside an image of `size`."""
-
-    def towards(angle: float) -> np.ndarray:  # 0 is down, and a quarter turn is to the image's right
-        return np.array([np.sin(angle), np.cos(angle)])
-
     joints = np.zeros((18, 2))
     lean, nod = rng.uniform(-0.22, 0.22), rng.uniform(-0.25, 0.25)
     down, right = towards(lean), towards(lean + np.pi / 2)
@@ -147,12 +139,14 @@ def draw_figure(
         across, along = x * dy - y * dx, x * dx + y * dy
         outside = np.maximum(abs(across) - half_width, 0) ** 2 + (along - along.clip(0, length / unit)) ** 2
         inside = outside < radius**2
-        colours = paint(across[inside], along[inside]) if callable(paint) else paint
-        window[inside] = (
-            build.shaded(colours, across[inside], along[inside], outside[inside] / radius**2)
-            if build.shade and radius
-            else colours
-        )
+        across, along = across[inside], along[inside]
+        colours = paint(across, along) if callable(paint) else paint
+        if build.shade and radius:  # darker towards the limb's rim, and in the folds
+            waves = np.sin(build.folds[0] * across + 2 * np.sin(build.folds[1] * along))
+            folds = waves * np.cos(build.folds[1] * (along + across))
+            light = 1 + build.shade * (0.6 * folds - outside[inside] / radius**2)
+            colours = (np.asarray(colours) * light[:, None]).clip(0, 255)
+        window[inside] = colours
 
     for hip in (8, 11):
         limb(points[hip + 1], points[hip + 2], 0.14, outfit.bottom.cloth if outfit.bottom.long else outfit.skin)

@@ -56,9 +56,7 @@ class FolderPhoto(FilePhoto):
     def _chosen(self) -> tuple[Pose, list[str]]:
         file, image = self._entry or (KeypointFile.read(self.pose_path), None)
         if len(file.images) > 1 and not (image := image or file.find(self.path.name)):
-            raise UserError(
-                f"{self.pose_path}: it describes {len(file.images)} images. Keep only that of {self.path.name}."
-            )
+            raise UserError(f"{file.path}: it describes {len(file.images)} images. Keep only that of {self.path.name}.")
         return file.one_pose(image, self.size, self._order, own=True)
 
     @property
@@ -90,9 +88,7 @@ def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Re
     frame, first = KeypointFrame("pixels", AS_IT_IS), next(iter(matches.values()))
     # JSON is in its photo's pixels. Text poses are mostly NTED's, which are not.
     if options.frame != "auto" or options.bars is True or (first.lower().endswith(".txt") and _is_rows(root / first)):
-        sample = [
-            (root / image, partial(text_points, root, pose)) for image, pose in spread(list(matches.items()), 400)
-        ]
+        sample = [(root / image, partial(text_points, root, matches[image])) for image in spread(list(matches), 400)]
         frame = frame_of(root, sample, False, options, problems)
 
     groups: dict[tuple[str, str], list[Photo]] = defaultdict(list)
@@ -102,11 +98,10 @@ def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Re
     for image, pose in matches.items():
         named, outfit = _split_and_outfit(image, image if listed else pose, len(served[_parts(pose)[0]]) > 1)
         groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order, listed.get(image)))
-    layout, tested = "photos with keypoint files", None
-    if not any(named for named, _ in groups):
+    layout, splits, tested = "photos with keypoint files", {named for named, _ in groups}, None
+    if not any(splits):
         tested = _test_outfits(root, {outfit for _, outfit in groups}, options.test_outfits)
         layout += f", {len(tested)} of {len(groups)} outfits set aside for the test"
-    splits = {named for named, _ in groups}
     if "val" in splits and "test" in splits:
         message = "its validation folder is not used: validation outfits are held out of the training split."
         problems.append(Problem("warning", "images left out", root, None, message))
@@ -140,13 +135,8 @@ def _match(root: Path, images: list[str], files: list[str], problems: list[Probl
     for name in sorted(files, key=lambda name: not name.lower().endswith(".json")):  # a .txt may be a caption
         folder, base = _parts(name)
         if is_keypoint_name(name) and (match := _POSE_NAME.fullmatch(base)):
-            beside.setdefault(
-                (
-                    folder,
-                    match[1].removeprefix("results_") if match[2] == "json" and match[1] not in stems else match[1],
-                ),
-                name,
-            )
+            stem = match[1].removeprefix("results_") if match[2] == "json" and match[1] not in stems else match[1]
+            beside.setdefault((folder, stem), name)
     places = {image: (folder, base.rpartition(".")[0]) for image in images for folder, base in [_parts(image)]}
     # Skeletons that OpenPose drew beside its files are no photos, and masks or garments are not in the photos' folder.
     if any(set(folder) & set(_PHOTO_FOLDERS) for folder, _ in places.values()):
@@ -190,7 +180,10 @@ def _match(root: Path, images: list[str], files: list[str], problems: list[Probl
 
 def _listed(root: Path, images: list[str], files: list[str], problems: list[Problem]) -> dict[str, Listed]:
     """Each photo's entry in a JSON file that describes many by name, as COCO's and AlphaPose's do."""
-    lists = [KeypointFile.read(root / name) for name in _keypoint_lists(root, files)] if images else []
+    paths = [root / name for name in files if name.lower().endswith(".json")]
+    if not images or len(paths) > _MOST_LISTS:
+        return {}
+    lists = [KeypointFile.read(path) for path in paths if re.search(rb"keypoints|joints", read_bytes(path))]
     namesakes, found = Counter(_parts(image)[1] for image in images), {}
     problems.clear()  # that no photo has a file of its own
     for image in images:
@@ -204,19 +197,9 @@ def _listed(root: Path, images: list[str], files: list[str], problems: list[Prob
             message = f"several photos or entries in {entries[0][0].path.name} have its name. Give each its own."
             problems.append(Problem("error", "bad name", root / image, None, message))
         else:
-            problems.append(
-                Problem("warning", "missing pose", root / image, None, "no keypoint file names it, so it is left out.")
-            )
+            message = "no keypoint file names it, so it is left out."
+            problems.append(Problem("warning", "missing pose", root / image, None, message))
     return found
-
-
-def _keypoint_lists(root: Path, files: list[str]) -> list[str]:
-    names = [name for name in files if name.lower().endswith(".json")]
-    return (
-        [name for name in names if re.search(rb"keypoints|joints", read_bytes(root / name))]
-        if len(names) <= _MOST_LISTS
-        else []
-    )
 
 
 def _is_rows(path: Path) -> bool:

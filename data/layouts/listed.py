@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex, is_deepfashion, is_junk, key_of, leaves_folder, outfit_of, plain_stem
 from gpa.data.photos import FilePhoto, Pair, Photo
 from gpa.data.poses.frames import KeypointFrame, decide_frame, glance_at, misfit
-from gpa.data.poses.pose import JOINTS, Pose, pose_from_points
+from gpa.data.poses.pose import JOINTS, Pose, make_pose
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import ListedSplit
@@ -32,35 +32,30 @@ _FOLDERS = ("{}", "{}_highres", "bounding_box_{}", "img", "img_highres", "images
 _NO_JOINTS = partial(np.full, (len(JOINTS), 2), np.nan)
 
 
-class _Found(NamedTuple):
-    """A name of a table: its file, what its outputs are called after, its key and its keypoints."""
-
-    file: str
-    name: str
-    key: str
-    points: Points
-
-
 class ListedPhoto(FilePhoto):
-    """A photo that a table names. `name` is the one that its outputs are called after."""
+    """A photo that a table calls `name`, and that is this `file` of the images. `join` sets its `frame`."""
 
-    def __init__(self, path: Path, name: str, outfit: str, points: Points, frame: KeypointFrame) -> None:
-        self.path, self.outfit = path, outfit
-        self._name, self._points, self._frame = name, points, frame
+    frame: KeypointFrame
+
+    def __init__(self, images: FileIndex, file: str, name: str, points: Points) -> None:
+        self.path, self.key, self.points = images.folder / file, key_of(name, images.folder.name), points
+        self.outfit = outfit_of(self.key)
+        self._name = file if self.key in images else name  # a renamed file's outputs keep the table's name
 
     @cached_property
     def framing(self) -> Framing:  # type: ignore[override]
-        return self._frame.framing_of(self.size)
+        return self.frame.framing_of(self.size)
 
     @property
     def pose(self) -> Pose:
-        if self._frame.is_odd(self.size) and self.framing.aspect and self.size[0] > 1.02 * self.size[1]:
+        if self.frame.is_odd(self.size) and self.framing.aspect and self.size[0] > 1.02 * self.size[1]:
             raise UserError(f"{self.path}: it is wider than high, so its keypoints cannot be placed. Replace it.")
-        return pose_from_points(self._frame.to_file(self._points(), self.size))
+        points = self.frame.to_file(self.points(), self.size)
+        return make_pose(points, ~np.isnan(points).any(1))
 
     @property
     def doubts(self) -> list[str]:
-        if not self._frame.is_odd(self.size):
+        if not self.frame.is_odd(self.size):
             return []
         remedy = "its middle is used, as in the benchmark" if self.framing.aspect else "it is taken to be stretched"
         return [f"{self.path.name} is {self.size[0]} × {self.size[1]} px, another shape than the rest; {remedy}."]
@@ -108,9 +103,10 @@ def join(
 
     `real_set` names the split's photos, paired or not. Each unusable name is reported once, at its first line.
     """
-    known: dict[str, _Found | None] = {}
+    known: dict[str, ListedPhoto | None] = {}  # by name
+    photos: dict[str, ListedPhoto] = {}  # by file
 
-    def look_up(name: str, line: int) -> _Found | None:
+    def look_up(name: str, line: int) -> ListedPhoto | None:
         files, points = images.find(name), points_of(name)
         kind: Kind
         if leaves_folder(name):
@@ -122,8 +118,7 @@ def join(
         elif points is None:
             kind, message = "missing pose", f"{name} has no keypoints. Add them, or remove its pairs."
         else:
-            key = key_of(name, images.folder.name)
-            return _Found(files[0], files[0] if key in images else name, key, points)
+            return photos.setdefault(files[0], ListedPhoto(images, files[0], name, points))
         problems.append(Problem("error", kind, table, line, message))
         return None
 
@@ -146,23 +141,20 @@ def join(
     if not usable:
         return Reading(layout, "no keypoints", ListedSplit([]), problems)
 
-    entries = {x.file: x for x in known.values() if x}
-    sample = [(images.folder / x.file, x.points) for x in spread(list(entries.values()), _POSES_SAMPLED)]
+    sample = [(x.path, x.points) for x in spread(list(photos.values()), _POSES_SAMPLED)]
     frame = frame_of(table, sample, is_deepfashion(usable[0][0].key), options, problems)
-    outfits = _outfits([(entries[source.file].key, entries[target.file].key) for source, target in usable], table.stem)
-    photos = {
-        file: ListedPhoto(images.folder / file, x.name, outfits.get(x.key, x.key), x.points, frame)
-        for file, x in entries.items()
-    }
-    pairs = [Pair(photos[source.file], photos[target.file]) for source, target in usable]
+    outfits = _outfits([(source.key, target.key) for source, target in usable], table.stem)
+    for photo in photos.values():
+        photo.frame, photo.outfit = frame, outfits.get(photo.key, photo.key)
+    pairs = [Pair(*pair) for pair in usable]
 
     def real_photos() -> list[Photo]:
-        real: dict[str, Photo] = dict(photos)
+        real = dict(photos)
         for name in real_set():
-            key, file = key_of(name, images.folder.name), next(iter(images.find(name)), key_of(name))
+            file = next(iter(images.find(name)), key_of(name))
             if file not in real and not leaves_folder(file):  # one that is absent says so when it is read
-                own = file if key in images else name
-                real[file] = ListedPhoto(images.folder / file, own, outfit_of(key), _NO_JOINTS, frame)
+                real[file] = ListedPhoto(images, file, name, _NO_JOINTS)
+                real[file].frame = frame
         return sorted((x for x in real.values() if not is_junk(x.stem)), key=lambda photo: photo.stem)
 
     return Reading(f"{layout}, images in {images.folder.name}/", str(frame), ListedSplit(pairs, real_photos), problems)
@@ -203,9 +195,8 @@ def frame_of(
     frame = decide_frame(where, points, pictures, deepfashion, options.frame, options.bars)
     points = points[~np.isnan(points).all((1, 2))]
     if len(points) and (deepfashion or frame.name != "pixels") and (how := misfit(frame, points, pictures[0].size)):
-        problems.append(
-            Problem("warning", "keypoints do not fit", where, None, f"with {frame}, {how}. Check data.frame.")
-        )
+        message = f"with {frame}, {how}. Check data.frame."
+        problems.append(Problem("warning", "keypoints do not fit", where, None, message))
     return frame
 
 

@@ -72,9 +72,8 @@ class KeypointFile:
 
     def find(self, wanted: str) -> str | None:
         """The image with this name or id; or the only one with this file's name, whatever its folder and suffix."""
-        return (
-            wanted if wanted in self.images else self._other_names.get(wanted) or self._other_names.get(_stem(wanted))
-        )
+        other = self._other_names
+        return wanted if wanted in self.images else other.get(wanted) or other.get(_stem(wanted))
 
     def people(
         self, image: str, size: Size | None, order: Order, own: bool = False, least: float = MIN_CONFIDENCE

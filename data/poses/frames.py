@@ -14,6 +14,7 @@ from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION, DEEPFASHION_WITH_BARS, Framing, Size
 from gpa.data.images import read_image, read_size
+from gpa.data.poses.pose import share_inside
 from gpa.errors import UserError
 
 FrameName = Literal["256x176", "256x256", "128x64", "pixels"]
@@ -116,11 +117,10 @@ def decide_frame(
         names.append("128x64")
     fitting = [frame_named(name) for name in [*names, "pixels"] if misfit(frame_named(name), points, size) is None]
     corners = np.array([[0.0, 0.0], [176.0, 256.0]])
-    if fitting and all(
-        np.allclose(x.to_file(corners, size), fitting[0].to_file(corners, size), atol=1) for x in fitting
-    ):
+    placed = [x.to_file(corners, size) for x in fitting]
+    if fitting and np.allclose(placed, placed[0], atol=1):
         return fitting[0]
-    if not fitting and not (deepfashion or bars or size == (176, 256)) and _share_inside(points, size) > 0.8:
+    if not fitting and not (deepfashion or bars or size == (176, 256)) and share_inside(points, size) > 0.8:
         return frame_named("pixels")  # other people's photos need not be centred
     centre, low = _centre_and_bottom(points)
     choices = " or ".join(f"data.frame={name}" for name in [x.name for x in fitting] or [*_PICTURES, "pixels"])
@@ -143,16 +143,10 @@ def misfit(frame: KeypointFrame, points: np.ndarray, size: Size) -> str | None:
     (centre, low), box = _centre_and_bottom(frame.to_file(points, size)), frame.framing.box(size)
     if abs(off := centre - size[0] / 2) > _OFF_CENTRE * (box[2] - box[0]):
         return f"the figures are {abs(off):.0f} px {'right' if off > 0 else 'left'} of the images' centre"
-    return (
-        None if 0.55 < low / size[1] < 1.1 else f"the figures reach down to {low / size[1]:.0%} of the images' height"
-    )
+    reach = low / size[1]
+    return None if 0.55 < reach < 1.1 else f"the figures reach down to {reach:.0%} of the images' height"
 
 
 def _centre_and_bottom(points: np.ndarray) -> tuple[float, float]:
     bottom = np.percentile(np.nanmax(points[..., 1], 1), 90, method="lower")
     return float(np.median(np.nanmean(points[..., 0], 1))), float(bottom)
-
-
-def _share_inside(points: np.ndarray, size: Size) -> float:
-    joints = points[~np.isnan(points).any(2)]
-    return float(((joints >= -1) & (joints <= size)).all(1).mean())

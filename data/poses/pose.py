@@ -31,14 +31,15 @@ def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
     return pose
 
 
-def pose_from_points(points: np.ndarray) -> Pose:
-    """A pose from points (18, 2) in which a missing joint is NaN."""
-    return make_pose(points, ~np.isnan(points).any(1))
-
-
 def points_of(poses: np.ndarray) -> np.ndarray:
     """The points (..., 18, 2) of poses (..., 18, 3), with NaN for a missing joint."""
     return np.where(poses[..., 2:] > 0, poses[..., :2], np.nan)
+
+
+def share_inside(points: np.ndarray, size: tuple[int, int]) -> float:
+    """The share of the points (..., 2) that lie in a picture of that size. NaN is a missing joint."""
+    joints = points[~np.isnan(points).any(-1)]
+    return float(((joints >= -1) & (joints <= size)).all(1).mean())
 
 
 def extent(pose: Pose) -> float:

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from tqdm import tqdm
 
 from gpa.data.canvas import Size
 from gpa.data.poses.files import MIN_CONFIDENCE
 from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import LIMBS, Pose, extent, points_of
+from gpa.data.poses.pose import LIMBS, Pose, extent, points_of, share_inside
 from gpa.data.video.decoding import Orientation, Video
-from gpa.data.video.keypoints import NumberedFrames, figure_in, numbered_frames
+from gpa.data.video.keypoints import FindPeople, NumberedFrames, figure_in, follow, numbered_frames
 from gpa.errors import UserError
 
 _ZOOMS = [2 ** (step / 8) for step in range(-8, 25) if step < -1 or step > 2]  # nearer to 1, the picture cannot tell
@@ -36,6 +37,16 @@ class KeypointOptions:
     first_frame: int | None = None
 
 
+def figure_of(
+    video: Video, files: list[Path], options: KeypointOptions, find_people: FindPeople, exact: bool = True
+) -> dict[int, Pose]:
+    """A video's most prominent person by frame: from its keypoint files, or without any as a detector finds them."""
+    if files:
+        return align(video, files, options, exact)
+    frames = tqdm(video.frames(), f"Detecting in {video.path.name}", len(video.times), leave=False, disable=None)
+    return follow(dict(enumerate(map(find_people, frames))), options.min_confidence)
+
+
 def align(video: Video, files: list[Path], options: KeypointOptions, exact: bool = True) -> dict[int, Pose]:
     """The figure's poses in the shown picture, by the video's frame. Unless `exact`, they may be one frame off."""
     frames, where = numbered_frames(files), files[0] if len(files) == 1 else files[0].parent
@@ -48,7 +59,7 @@ def align(video: Video, files: list[Path], options: KeypointOptions, exact: bool
             "The video is cut off, or they are another's. If they were found at another rate, pass it, such as "
             f"--keypoint-fps {(high + 1 - min(low, 1)) / video.duration:.4g}."
         )
-    if not (pictures := _in_each_picture(video, frames, where, options)):
+    if not (pictures := _candidates(video, frames, where, options)):
         return {}
     numbers = np.array(list(pictures[0])) - first
     places = video.shown_at(numbers / options.keypoint_fps) if options.keypoint_fps else numbers
@@ -64,9 +75,7 @@ def align(video: Video, files: list[Path], options: KeypointOptions, exact: bool
     return dict(sorted({int(places[n]): poses[n] for n in np.argsort(-lag) if numbers[n] < count}.items()))
 
 
-def _in_each_picture(
-    video: Video, frames: NumberedFrames, where: Path, options: KeypointOptions
-) -> list[dict[int, Pose]]:
+def _candidates(video: Video, frames: NumberedFrames, where: Path, options: KeypointOptions) -> list[dict[int, Pose]]:
     """The figure in the shown picture, for each picture that its keypoints may have been found on."""
     shown, stored = (video.size, Orientation()), (video.stored_size, video.orientation)
     unstretched = video.orientation.size(video.stored_size), Orientation()  # what ffmpeg and OpenCV extract
@@ -82,7 +91,7 @@ def _in_each_picture(
 
 def _choose_picture(video: Video, places: np.ndarray, candidates: list[np.ndarray], where: Path) -> np.ndarray:
     """The poses that lie inside the picture, move with it and stand upright, as far as it takes to leave one choice."""
-    inside = [_share_inside(x, video.size) for x in candidates]
+    inside = [share_inside(points_of(x), video.size) for x in candidates]
     left = [x for x, share in zip(candidates, inside, strict=True) if share >= max(0.5, max(inside) - 0.1)]
     if not left or (abs(left[0][..., :2]) > 4 * max(video.size)).mean() > 0.001:
         raise UserError(
@@ -105,10 +114,9 @@ def _check_rate_and_size(
 ) -> None:
     """Refuse poses that suit the video far better at another rate or size. They span the share `covered` of it."""
     rates = [1] if options.keypoint_fps else [x for x in (1, 1 / covered, *_SLOWER) if x * covered < 1.02]
-    inside = _share_inside(poses, video.size)
-    zooms = [
-        x for x in _ZOOMS if (x > 1 or inside < 0.95) and _share_inside(poses * (x, x, 1), video.size) > inside - 0.1
-    ]
+    points = points_of(poses)
+    inside = share_inside(points, video.size)
+    zooms = [x for x in _ZOOMS if (x > 1 or inside < 0.95) and share_inside(points * x, video.size) > inside - 0.1]
     scores = {
         (slower, zoom): _agreement(video, places * slower, poses * (zoom, zoom, 1))
         for slower, zoom in product({1, *rates}, [1] if options.keypoint_frame else [1, *zooms])
@@ -123,7 +131,7 @@ def _check_rate_and_size(
         if scores[1, 1] < -_NOISE and not (options.keypoint_fps and options.keypoint_frame):
             raise UserError(f"{astray}. Detect them again, or state both --keypoint-fps and --keypoint-frame.")
         # Where the picture confirms nothing, the numbers alone decide.
-        reach = np.nanmax(points_of(poses) / video.size)
+        reach = np.nanmax(points / video.size)
         slower = 1 / covered if covered < 0.9 and not options.keypoint_fps else 1
         zoom = 2 if reach < 0.55 and not options.keypoint_frame else 1
     causes = {}
@@ -165,11 +173,6 @@ def _agreement(video: Video, places: np.ndarray, poses: np.ndarray) -> float:
 
 def _clearly_better(score: float, other: float) -> bool:
     return score > 1.5 * max(other, 0) + _NOISE
-
-
-def _share_inside(poses: np.ndarray, size: Size) -> float:
-    joints = poses[poses[..., 2] > 0, :2]
-    return float(((joints >= -1) & (joints <= size)).all(1).mean())
 
 
 def _is_upright(poses: np.ndarray) -> bool:

@@ -22,10 +22,10 @@ from gpa.data.files import list_files, read_bytes
 from gpa.data.poses.files import is_keypoint_name
 from gpa.data.splits import SPLIT_FOLDERS, choose_outfits, count_for_test
 from gpa.data.video import store
-from gpa.data.video.alignment import KeypointOptions, align
+from gpa.data.video.alignment import KeypointOptions, figure_of
 from gpa.data.video.cropping import steady_boxes
 from gpa.data.video.decoding import VIDEO_SUFFIXES, Video
-from gpa.data.video.keypoints import FindPeople, detect_figure, find_keypoints
+from gpa.data.video.keypoints import FindPeople, find_keypoints
 from gpa.errors import UserError, first_line
 from gpa.output_folder import OutputFolder
 from gpa.storage import CannotWrite, locked, writing
@@ -177,10 +177,8 @@ def _own_keypoints(video: Path, folder: Path | None, stems: Counter[str]) -> lis
 def _import_clip(source: Path, keypoints: list[Path], outputs: OutputFolder, options: ImportOptions) -> Imported:
     # The content is in the name, so equal names in different folders do not clash, and videos may be moved.
     name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', source.stem)[:80]}-{_fingerprint(source)}"
-    path, recipe = (
-        store.clip_path(outputs.folder, name),
-        hashlib.sha256(b"%a" % [astuple(options.reading), options.size]),
-    )
+    path = store.clip_path(outputs.folder, name)
+    recipe = hashlib.sha256(b"%a" % [astuple(options.reading), options.size])
     for file in keypoints:
         recipe.update(os.fsencode(file.name) + read_bytes(file))
     with suppress(UserError, KeyError):
@@ -188,10 +186,7 @@ def _import_clip(source: Path, keypoints: list[Path], outputs: OutputFolder, opt
             return Imported(source, name, about["frames"], about["left_out"], reused=True)
 
     video = Video.scan(source)
-    if keypoints:
-        poses = align(video, keypoints, options.reading)
-    else:
-        poses = detect_figure(video, options.find_people, options.reading.min_confidence)
+    poses = figure_of(video, keypoints, options.reading, options.find_people)
     if len(poses) < 2:
         raise UserError(
             f"{source}: {len(poses)} of its frames show a figure, and a clip needs 2. Check its keypoints and "

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from tqdm import tqdm
 
 from gpa.data.canvas import Size
 from gpa.data.files import list_files, read_bytes
@@ -17,7 +16,7 @@ from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled, without_strays
 from gpa.data.poses.files import KeypointFile, is_keypoint_name
 from gpa.data.poses.orders import Order
 from gpa.data.poses.pose import Pose, extent, make_pose, prominence
-from gpa.data.video.decoding import MAX_FRAMES, Video
+from gpa.data.video.decoding import MAX_FRAMES
 from gpa.errors import UserError
 
 MIN_JOINTS = 4  # fewer are no figure
@@ -32,12 +31,6 @@ _ID = re.compile(rb'"(?:image_id|frame_id|frame)":\s*([^,}]+)')  # counts frames
 FindPeople = Callable[[Image.Image], list[Pose]]
 NumberedFrames = dict[int, tuple[KeypointFile, str]]
 """Each frame's file and its image in it, by the frame's number."""
-
-
-def detect_figure(video: Video, find_people: FindPeople, min_confidence: float) -> dict[int, Pose]:
-    """The most prominent person that a detector finds in a video, by frame."""
-    frames = tqdm(video.frames(), f"Detecting in {video.path.name}", len(video.times), leave=False, disable=None)
-    return follow(dict(enumerate(map(find_people, frames))), min_confidence)
 
 
 def find_keypoints(video: Path, folder: Path | None) -> list[Path]:

@@ -83,9 +83,8 @@ def add_keypoint_options(parser: argparse.ArgumentParser) -> None:
 
 
 def keypoint_options(arguments: argparse.Namespace) -> KeypointOptions:
-    return KeypointOptions(
-        **{name: x for name, x in vars(arguments).items() if name in KeypointOptions.__annotations__}
-    )
+    given = vars(arguments).keys() & KeypointOptions.__annotations__
+    return KeypointOptions(**{name: getattr(arguments, name) for name in given})
 
 
 def _check(arguments: argparse.Namespace) -> int:
@@ -114,23 +113,17 @@ def _check(arguments: argparse.Namespace) -> int:
     elif readings:
         problems.append(Problem.of(no_pairs(root, *next(iter(readings.items()))), "unreadable dataset", root))
     problems = list(dict.fromkeys(problems))
-    report: dict[str, Any] = {
-        "usable": not any(problem.severity == "error" for problem in problems),
-        "splits": {
-            name: {
-                "layout": x.layout,
-                "frame": x.frame,
-                "images": len(x.split.photos),
-                "pairs": len(x.split.pairs),
-                "outfits": len(x.split.outfits),
-            }
-            for name, x in readings.items()
-        },
-        "problems": [asdict(problem) for problem in problems],
-        "contact_sheet": arguments.sheet if shown else None,
-    }
+    usable = not any(problem.severity == "error" for problem in problems)
+    splits = {name: _summary(reading) for name, reading in readings.items()}
+    sheet = arguments.sheet if shown else None
+    report = {"usable": usable, "splits": splits, "problems": list(map(asdict, problems)), "contact_sheet": sheet}
     print(json.dumps(report, indent=2, default=str) if arguments.json else _as_text(report, problems))
-    return int(not report["usable"])
+    return int(not usable)
+
+
+def _summary(reading: Reading) -> dict[str, Any]:
+    counts = {"images": reading.split.photos, "pairs": reading.split.pairs, "outfits": reading.split.outfits}
+    return {"layout": reading.layout, "frame": reading.frame} | {name: len(x) for name, x in counts.items()}
 
 
 def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
@@ -147,10 +140,8 @@ def _as_text(report: dict[str, Any], problems: list[Problem]) -> str:
 
 
 def _import_video(arguments: argparse.Namespace) -> int:
-    detector, lock = (
-        Detector(arguments.detector_weights, choose_device(arguments.device), kind=arguments.detector),
-        threading.Lock(),
-    )
+    detector = Detector(arguments.detector_weights, choose_device(arguments.device), kind=arguments.detector)
+    lock = threading.Lock()
 
     def find_people(image: Image.Image) -> list[Pose]:
         with lock:

@@ -1,10 +1,10 @@
 """Writes frames, one at a time, as MP4 that browsers play or as GIF."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
-from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import av
 from PIL import GifImagePlugin, Image
@@ -14,15 +14,20 @@ from gpa.errors import UserError, first_line
 from gpa.marking import NOTICE
 from gpa.storage import replacing
 
+_YUV: dict[str, Any] = {
+    "format": "yuv420p",
+    "dst_colorspace": "ITU709",
+    "dst_color_range": "MPEG",
+    "interpolation": SCALING,
+}
 
-def movie_writer(path: Path, rate: float) -> Callable[[Iterable[Image.Image]], None]:
-    """The function that writes frames to `path`. It says at once if that kind of file cannot be made."""
+
+def check_movie_name(path: Path) -> None:
     if path.suffix.lower() not in (".mp4", ".gif"):
         raise UserError(f"{path}: its kind of animation is unknown. End the name in .mp4 or .gif.")
-    return partial(_write, path, rate)
 
 
-def _write(path: Path, rate: float, frames: Iterable[Image.Image]) -> None:
+def write_movie(path: Path, rate: float, frames: Iterable[Image.Image]) -> None:
     first = next(rest := iter(frames))
     with replacing(path) as scratch:
         (_mp4 if path.suffix.lower() == ".mp4" else _gif)(scratch, rate, first, chain([first], rest))
@@ -40,14 +45,7 @@ def _mp4(path: Path, rate: float, first: Image.Image, frames: Iterator[Image.Ima
             codec = stream.codec_context
             codec.colorspace, codec.color_primaries, codec.color_range, codec.color_trc = 1, 1, 1, 13
             for image in frames:
-                frame = av.VideoFrame.from_image(image).reformat(
-                    stream.width,
-                    stream.height,
-                    "yuv420p",
-                    dst_colorspace="ITU709",
-                    dst_color_range="MPEG",
-                    interpolation=SCALING,
-                )
+                frame = av.VideoFrame.from_image(image).reformat(stream.width, stream.height, **_YUV)
                 container.mux(stream.encode(frame))
             container.mux(stream.encode())
     except av.FFmpegError as error:

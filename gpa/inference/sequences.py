@@ -1,6 +1,7 @@
 """The poses that drive an animation: read from files or a video, bridged and smoothed."""
 
 import logging
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,10 +11,10 @@ from gpa.data.canvas import Size
 from gpa.data.files import list_files
 from gpa.data.poses.files import is_keypoint_name
 from gpa.data.poses.pose import Pose, points_of
-from gpa.data.video.alignment import KeypointOptions, align
+from gpa.data.video.alignment import KeypointOptions, figure_of
 from gpa.data.video.cropping import smoothed_path
 from gpa.data.video.decoding import MAX_FRAMES, VIDEO_SUFFIXES, Video
-from gpa.data.video.keypoints import FindPeople, detect_figure, figure_in, find_keypoints, numbered_frames
+from gpa.data.video.keypoints import FindPeople, figure_in, find_keypoints, numbered_frames
 from gpa.errors import UserError
 
 RATE = 25.0  # of keypoints without a video
@@ -32,12 +33,7 @@ def read_motion(
         motion, own_rate = _from_files(path, size, options), options.keypoint_fps or rate or RATE
         duration = len(motion) / own_rate
     else:
-        files = find_keypoints(path, None)
-        poses = (
-            align(video, files, options, exact=False)
-            if files
-            else detect_figure(video, find_people, options.min_confidence)
-        )
+        poses = figure_of(video, find_keypoints(path, None), options, find_people, exact=False)
         motion, own_rate, duration = _as_array(path, poses, len(video.times)), video.rate, video.duration
     rate = rate or own_rate
     if (count := max(1, round(duration * rate))) > MAX_FRAMES:
@@ -101,10 +97,8 @@ def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:
     points = _bridged(poses, max_gap)
     present = ~np.isnan(points[..., :1])
     if sigma:
-        sums, weights = (
-            gaussian_filter1d(x, sigma, axis=0, mode="nearest") for x in (np.nan_to_num(points), 1.0 * present)
-        )
-        points = np.where(present, sums / np.maximum(weights, 1e-9), np.nan)
+        smooth = partial(gaussian_filter1d, sigma=sigma, axis=0, mode="nearest")
+        points = np.where(present, smooth(np.nan_to_num(points)) / smooth(1.0 * present).clip(min=1e-9), np.nan)
     shown = present.any((1, 2))
     if held := int((~shown).sum()):
         _log.info("%d frames have no pose; the nearest before them is held.", held)

@@ -11,7 +11,7 @@ from gpa.data.figures import figure_split
 from gpa.data.poses.files import as_openpose
 from gpa.data.video.alignment import KeypointOptions
 from gpa.inference.model import Model
-from gpa.inference.movies import movie_writer
+from gpa.inference.movies import write_movie
 from gpa.inference.sequences import followed, read_motion, steady
 from gpa.marking import NOTICE
 from gpa.models import Generator
@@ -63,7 +63,7 @@ def test_each_kind_of_motion_gives_an_mp4_for_browsers_and_encodes_the_source_on
 
 def test_a_gif_has_each_frames_own_colours_and_keeps_time(tmp_path):
     frames = [photo.image() for photo in figure_split("test", (45, 64)).photos[:12:2]]
-    movie_writer(tmp_path / "a.gif", 30)(iter(frames))
+    write_movie(tmp_path / "a.gif", 30, (iter(frames)))
     gif = Image.open(tmp_path / "a.gif")
     assert (gif.info["comment"], gif.info["loop"]) == (NOTICE.encode(), 0)
     read = [(frame.convert("RGB"), frame.info["duration"]) for frame in ImageSequence.Iterator(gif)]
@@ -104,13 +104,13 @@ def test_an_animation_has_its_clips_length_and_pace(numbers, rate, tmp_path):
 
 @pytest.mark.parametrize("rate", [50, 60, 240])
 def test_a_fast_gif_keeps_its_pace_with_delays_that_browsers_obey(rate, tmp_path):
-    movie_writer(tmp_path / "a.gif", rate)(Image.new("RGB", (4, 4), (n, 0, 0)) for n in range(rate))
+    write_movie(tmp_path / "a.gif", rate, (Image.new("RGB", (4, 4), (n, 0, 0)) for n in range(rate)))
     delays = [frame.info["duration"] for frame in ImageSequence.Iterator(Image.open(tmp_path / "a.gif"))]
     assert min(delays) >= 20 and 990 <= sum(delays) <= 1000
 
 
 def test_an_mp4_is_tagged_with_the_matrix_that_it_uses(tmp_path):
-    movie_writer(tmp_path / "a.mp4", 25)([Image.new("RGB", (32, 32), (255, 0, 0))])
+    write_movie(tmp_path / "a.mp4", 25, ([Image.new("RGB", (32, 32), (255, 0, 0))]))
     with av.open(tmp_path / "a.mp4") as movie:
         frame = next(movie.decode(video=0))
     assert (frame.colorspace, frame.color_range) == (1, 1)

@@ -59,9 +59,8 @@ def from_candidates(candidates: Any, subsets: Any) -> list[np.ndarray]:
         return []
     if points.ndim != 2 or points.shape[1] < 2 or subsets.ndim != 2 or subsets.shape[1] not in (18, 20):
         raise Unreadable("its candidates are not rows of x and y, or its subset not rows of 18. Export it again.")
-    if not ((places := subsets[:, :18]) == places.round()).all() or not -1 <= places.min() <= places.max() < len(
-        points
-    ):
+    places = subsets[:, :18]
+    if not np.isin(places, np.arange(-1, len(points))).all():
         raise Unreadable("its subset names points that its candidates lack. Export both again.")
     points = np.column_stack([points[:, :2], points[:, 2] if points.shape[1] > 2 else np.ones(len(points))])
     return list(np.vstack([points, np.zeros(3)])[places.astype(int)])
