@@ -16,8 +16,7 @@ from gpa.data.poses.files import KeypointFile
 from gpa.data.poses.pose import JOINTS, points_of
 from gpa.data.problems import Problem
 from gpa.data.splits import ListedSplit
-from gpa.data.tables.annotations import read_annotation_table
-from gpa.data.tables.pairs import PairRow, read_pair_table, read_target_first_table
+from gpa.data.tables import PairRow, read_annotation_table, read_pair_table, read_target_first_table
 from gpa.errors import UserError
 
 _MARKETS_NAMES = ("bounding_box_", "market-pairs", "market-annot", "market-1501-v")

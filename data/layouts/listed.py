@@ -19,8 +19,7 @@ from gpa.data.poses.pose import JOINTS, Pose, make_pose
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import ListedSplit
-from gpa.data.tables.cells import note_row
-from gpa.data.tables.pairs import PairRow
+from gpa.data.tables import PairRow, note_row
 from gpa.errors import UserError
 
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""Reads keypoint files of every kind in `formats/`, and turns their joints into poses in a photo's pixels."""
+"""Reads keypoint files of every kind in `formats.py`, and turns their joints into poses in a photo's pixels."""
 
 import logging
 import re
@@ -13,11 +13,8 @@ from typing import Any, get_args
 import numpy as np
 
 from gpa.data.canvas import Size
-from gpa.data.files import decode_text, parse_json, read_bytes, read_text
 from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
-from gpa.data.poses.formats.entries import KNOWN, Entry, Unreadable, as_numbers
-from gpa.data.poses.formats.plain import NPY_MAGIC, read_candidates, read_npy, read_text_pose
-from gpa.data.poses.formats.records import read_json
+from gpa.data.poses.formats import KNOWN, Entry, Unreadable, as_numbers, read_entries
 from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, Order, convert
 from gpa.data.poses.pose import MAX_COORDINATE, Pose, make_pose, prominence
 from gpa.errors import UserError
@@ -25,7 +22,6 @@ from gpa.errors import UserError
 MAX_PEOPLE = 1000  # in one image
 MIN_CONFIDENCE = 0.1  # most detectors place every joint, and give the unseen ones a score near 0
 _SAME_SHAPE = 1.15  # ControlNet rounds a canvas's sides to multiples of 64
-_PAIRED = re.compile(r"_(candidate|subset)(?=\.txt$)")
 _log = logging.getLogger(__name__)
 
 
@@ -62,7 +58,7 @@ class KeypointFile:
     def read(path: Path, content: bytes | None = None) -> "KeypointFile":
         """With `content`, `path` is only a name."""
         with _blamed_on(path):
-            entries = _entries(path, content)
+            entries = read_entries(path, content)
         images: dict[str, list[Entry]] = {}
         for entry in entries:
             images.setdefault(entry.image or "0", []).append(entry)
@@ -137,17 +133,6 @@ def as_openpose(people: list[Pose], size: Size | None = None) -> dict[str, Any]:
         **({"canvas_width": size[0], "canvas_height": size[1]} if size else {}),
         "people": [{"pose_keypoints_2d": x.astype(float).round(3).ravel().tolist()} for x in people],
     }
-
-
-def _entries(path: Path, content: bytes | None) -> list[Entry]:
-    if content is None and _PAIRED.search(path.name):
-        candidates, subsets = (path.with_name(_PAIRED.sub(part, path.name)) for part in ("_candidate", "_subset"))
-        return read_candidates(read_text(candidates), read_text(subsets))
-    if (content := read_bytes(path) if content is None else content).startswith(NPY_MAGIC):
-        return read_npy(content)
-    text = decode_text(content, path)
-    is_json = text.lstrip().startswith(("[", "{")) or path.suffix.lower() == ".json"
-    return read_json(parse_json(text, path)) if is_json else read_text_pose(text)
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from unicodedata import normalize
 from scipy.stats import binomtest
 
 from gpa.data.files import list_files
-from gpa.data.tables.cells import column_name, find_header, read_lines, split_cells
+from gpa.data.tables import column_name, find_header, read_lines, split_cells
 from gpa.errors import UserError, first_line
 from gpa.plain_text import from_csv
 from gpa.study.key import Answer, Key

@@ -7,7 +7,7 @@ from gpa.data import read_pairs
 from gpa.data.figures import figure_split
 from gpa.data.layouts.benchmarks import has_torso, make_pairs
 from gpa.data.names import key_of
-from gpa.data.tables.annotations import read_annotation_table
+from gpa.data.tables import read_annotation_table
 from gpa.errors import UserError
 from tests import datasets
 from tests.runs import gpa

@@ -6,9 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gpa.data.tables.annotations import read_annotation_table
-from gpa.data.tables.cells import MAX_LINE
-from gpa.data.tables.pairs import read_pair_table, read_target_first_table
+from gpa.data.tables import MAX_LINE, read_annotation_table, read_pair_table, read_target_first_table
 from gpa.errors import UserError
 
 PAIRS = [("a 1.jpg", "é2.jpg"), ("b1.jpg", "b2.jpg")]

@@ -1,1 +1,0 @@
-"""The pairs and annotation tables of PATN and its kin, as editors and spreadsheets save them."""
