@@ -1,14 +1,15 @@
 """Checks a dataset: quickly before training, or in full and with a contact sheet for `gpa data check`."""
 
-import hashlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from itertools import compress
 from pathlib import Path
 
 from PIL import Image, ImageDraw
 from tqdm import tqdm
 
+from gpa.data.fingerprints import fingerprint_all, recognise, representatives
 from gpa.data.photos import Photo
 from gpa.data.poses.checking import IMPLAUSIBLE, misfit
 from gpa.data.poses.drawing import draw_skeleton
@@ -27,7 +28,7 @@ _TILE, _CAPTION, _GAP = (176, 256), 16, 4
 def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
     """Decode the images and read the poses: of a sample if `quick`, and otherwise all, or a few frames of each clip."""
     photos: Sequence[Photo] = spread(split.photos, QUICK_PHOTOS) if quick else split.photos
-    if not quick and isinstance(split, GroupedSplit) and _has_clips(split):
+    if not quick and isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups):
         photos = [frame for clip in split.groups for frame in spread(clip.photos, _FRAMES_PER_CLIP)]
     with ThreadPoolExecutor() as pool:
         results = tqdm(pool.map(_check_photo, photos), "Checking", len(photos), leave=False, disable=quick or None)
@@ -52,9 +53,13 @@ def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
 def check_overlap(train: Split, test: Split, quick: bool) -> list[Problem]:
     """Name each test outfit that is in the training split too: by its name, a file, or unless `quick` a copy of one."""
     shared = train.outfits & test.outfits
-    if isinstance(train, ListedSplit) or not (quick or _has_clips(train)):
-        trained = {photo.path if quick else _digest(photo) for photo in train.photos} - {None}
-        shared |= {photo.outfit for photo in test.photos if (photo.path if quick else _digest(photo)) in trained}
+    if not quick and train.photos and test.photos:
+        photos = representatives(test)
+        trained = recognise(photos, fingerprint_all(representatives(train)))
+        shared |= {photo.outfit for photo in compress(photos, trained)}
+    elif isinstance(train, ListedSplit):  # elsewhere a file's place gives it one split
+        paths = {photo.path for photo in train.photos}
+        shared |= {photo.outfit for photo in test.photos if photo.path in paths}
     examples: dict[str, Photo] = {}
     for photo in test.photos if shared else ():
         if photo.outfit in shared:
@@ -64,17 +69,6 @@ def check_overlap(train: Split, test: Split, quick: bool) -> list[Problem]:
         Problem("warning", "outfit in both splits", x.path, None, f"its outfit {name} {advice}")
         for name, x in examples.items()
     ]
-
-
-def _digest(photo: Photo) -> bytes | None:
-    try:
-        return hashlib.sha256(photo.content()).digest()
-    except UserError:
-        return None
-
-
-def _has_clips(split: Split) -> bool:
-    return isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups)
 
 
 def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:

@@ -1,12 +1,12 @@
 """Reads photos as people save them."""
 
 import io
-import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
+import tifffile
 from PIL import ExifTags, Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from gpa.data.canvas import WHITE, Size
@@ -37,7 +37,7 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None, keep_a
 def as_rgb(image: Image.Image) -> Image.Image:
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):
-        image = _as_8_bits(image)
+        image = _as_8_bits(np.asarray(image))
     if image.mode in ("RGB", "RGBA", "CMYK") and (embedded := image.info.get("icc_profile")):
         with suppress(OSError, ImageCms.PyCMSError):  # viewers, too, show a file with a damaged profile as sRGB
             profile, mode = ImageCms.ImageCmsProfile(io.BytesIO(embedded)), image.mode.replace("CMYK", "RGB")
@@ -49,10 +49,10 @@ def as_rgb(image: Image.Image) -> Image.Image:
     return image.convert("RGB")
 
 
-def _as_8_bits(image: Image.Image) -> Image.Image:
-    """A grey image of 16 bits, or of floats or integers that run up to 1, 255 or 65,535."""
-    values = np.asarray(image, np.float64)
-    whites = [65535] if image.mode.startswith("I;16") else [1, 255, 65535]
+def _as_8_bits(pixels: np.ndarray) -> Image.Image:
+    """Pixels of 16 bits, or floats or integers that run up to 1, 255 or 65,535."""
+    whites = [65535] if pixels.dtype.str.endswith("u2") else [1, 255, 65535]
+    values = pixels.astype(np.float64)
     white = next((x for x in whites if -0.25 * x <= values.min() and values.max() <= 1.25 * x), None)
     if white is None or -values.min() > 0.25 * values.max():
         raise UserError(f"its values run from {values.min():g} to {values.max():g}, and not from 0 to 1 or 255")
@@ -70,12 +70,29 @@ def _open(source: Path | io.BytesIO) -> Image.Image:
     try:
         return Image.open(source, formats=_FORMATS)
     except UnidentifiedImageError:
-        if (source.read_bytes() if isinstance(source, Path) else source.getvalue())[4:8] != b"ftyp":
+        start = (source.read_bytes() if isinstance(source, Path) else source.getvalue())[:8]
+        if start.startswith((b"II*", b"MM\0*")):
+            return _float_tiff(source)
+        if start[4:] != b"ftyp":
             raise
     from pi_heif import register_heif_opener  # only now, so that a broken build stops no other kind of image
 
     register_heif_opener()
     return Image.open(source, formats=["HEIF"])
+
+
+def _float_tiff(source: Path | io.BytesIO) -> Image.Image:
+    """A TIFF of floats in colour, or of 16 or 64 bits, which Pillow does not open."""
+    with tifffile.TiffFile(source, offset=0) as file:
+        page = file.pages.first
+        if page.size > 4 * MAX_PIXELS:
+            raise Image.DecompressionBombError
+        if page.sampleformat != 3 or page.photometric not in (1, 2) or page.axes not in ("YX", "YXS", "SYX"):
+            raise UnidentifiedImageError
+        image = _as_8_bits(np.moveaxis(page.asarray(), 0, 2) if page.axes == "SYX" else page.asarray())
+        image.getexif()[ExifTags.Base.Orientation] = page.tags.valueof("Orientation", 1)
+        image.info["icc_profile"] = page.tags.valueof("InterColorProfile")
+    return image
 
 
 @contextmanager
@@ -94,7 +111,7 @@ def _opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
         raise UserError(f"{path}: it has more than {limit}. Save a smaller copy.") from error
     except UnidentifiedImageError as error:
         raise UserError(f"{path}: it is not an image of a known kind. Replace it with a JPEG, PNG or WebP.") from error
-    except (OSError, ValueError, SyntaxError, TypeError, EOFError, RuntimeError, ImportError, struct.error) as error:
+    except Exception as error:  # decoders raise all kinds
         raise UserError(
             f"{path}: cannot be read as an image ({first_line(error)}). Replace it with a whole JPEG, PNG or WebP."
         ) from error

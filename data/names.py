@@ -13,11 +13,13 @@ _NESTED = re.compile(r"(?:^|/)((?:wo)?men)/([^/]+)/id_(\d+)/(\d+)_(\d+)_([^/]+)$
 _FLAT = re.compile(r"(?:^|/)fash?ion((?:wo)?men[^/]*id\d+_[^/]*)$", re.IGNORECASE)
 _MARKET = re.compile(r"(-?\d+)_c\d")
 _JUNK = re.compile(r"(?:^|[/\\])(?:-0*1|0000)_c\d", re.IGNORECASE)
+# A renamed copy may end in its size or its number, but not in a word such as "mask".
+_ENDING = r"(?:[\W_]+(?:[\dx]+|copy|resized)\)?+)*(?:\.\w+)?$"
 # Item, outfit and view; and person, camera, sequence, frame and box.
 _DEEPFASHION_NUMBERS = re.compile(
-    r"id[\W_]*(\d{8})[\W_]*(\d\d)[\W_]*(\d)[\W_]*(?:front|side|back|full|flat|additional)(?:\.\w+)?$", re.IGNORECASE
+    rf"id[\W_]*(\d{{8}})[\W_]*(\d\d)[\W_]*(\d)[\W_]*(?:front|side|back|full|flat|additional){_ENDING}", re.IGNORECASE
 )
-_MARKET_NUMBERS = re.compile(r"(?:^|/)(-?\d+)[\W_]c(\d)[\W_]?s(\d)[\W_](\d+)[\W_](\d+)(?:\.\w+)?$")
+_MARKET_NUMBERS = re.compile(rf"(?:^|/)(-?\d+)[\W_]c(\d)[\W_]?s(\d)[\W_](\d+)[\W_](\d+){_ENDING}")
 _OUTSIDE = re.compile(r"^([/\\~]|[a-z]:)|(^|[/\\])\.\.([/\\]|$)", re.IGNORECASE)
 
 
@@ -26,12 +28,12 @@ def leaves_folder(name: str) -> bool:
 
 
 def plain_stem(name: str) -> str:
-    """An image's name without its suffix, and with DeepFashion's nested name flattened as in the benchmark."""
+    """An image's name without its suffix, and for a DeepFashion photo the benchmark's flat one."""
     name = name.replace("\\", "/")
     if is_image_name(name) or name.lower().endswith(".txt"):
         name = name.rpartition(".")[0]
-    if "/" not in name:
-        return name
+    if "/" not in name or _FLAT.search(name):
+        return name.rpartition("/")[2]
     if nested := _NESTED.search(name):
         return "fashion{}{}id{}{}_{}{}".format(*nested.groups())
     return "/".join(part for part in name.split("/") if part not in ("", "."))

@@ -139,7 +139,7 @@ def _check_rate_and_size(
         causes["at another frame rate"] = f"--keypoint-fps, perhaps {video.rate / slower:.4g}"
     if zoom != 1:
         width, height = np.divide(video.size, zoom)
-        causes["on a resized copy"] = f"--keypoint-frame, perhaps {height:.0f}x{width:.0f}"
+        causes["on a resized copy"] = f"--keypoint-frame, perhaps {height:.0f}x{width:.0f} (shown, if they were not)"
     if causes:
         raise UserError(
             f"{astray}, and seem to have been found {' and '.join(causes)}. Detect them again, or pass "

@@ -18,7 +18,8 @@ from gpa.data.images import MAX_PIXELS
 from gpa.data.poses.pose import OTHER_SIDE
 from gpa.errors import UserError, first_line
 
-VIDEO_SUFFIXES = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
+VIDEO_SUFFIXES: tuple[str, ...] = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
+VIDEO_SUFFIXES += (".mts", ".m2ts", ".flv", ".3gp", ".ogv", ".mxf")
 MAX_FRAMES = 200_000  # in one clip
 SCALING = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT  # else white becomes 253
 _THUMBNAILS, _THUMBNAIL_SIDE = 32, 128  # at most

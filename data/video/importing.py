@@ -91,8 +91,9 @@ def import_videos(paths: Sequence[Path], root: Path, options: ImportOptions) -> 
         finally:
             pool.shutdown(cancel_futures=True)
         updated = _updated(root, index.clips, done, people)
-        # Of a video that lies in both folders, the test's copy comes last, so that it is not trained on.
-        named = {x.name: splits[x.video] for x in sorted(done, key=lambda x: splits[x.video] == "test")}
+        # A video that lies in both folders, under any names, is not trained on.
+        tested = {_content(x.name) for x in done if splits[x.video] == "test"}
+        named = {x.name: "test" if _content(x.name) in tested else splits[x.video] for x in done}
         clips = _assign(index.clips, [updated[name] for name in sorted(updated)], named, options.test_share)
         replaced = [store.clip_path(root, clip.name) for clip in index.clips if clip.name not in updated]
         outputs.check(*replaced)
@@ -217,19 +218,26 @@ def _fingerprint(path: Path) -> str:
     return digest.hexdigest()[:8]
 
 
+def _content(clip_name: str) -> str:
+    """The fingerprint of a clip's video."""
+    return clip_name.rpartition("-")[2]
+
+
 def _updated(root: Path, old: list[store.Clip], new: list[Imported], people: dict[Path, str]) -> dict[str, store.Clip]:
     """The dataset's clips by name. A video's new version replaces its clip, and takes over its outfit."""
     clips, by_source = {clip.name: clip for clip in old}, {clip.source: clip for clip in old}
     # A namesake of a clip whose video is gone may be the same footage. Both stay, as one outfit.
     orphans = {x.name.rpartition("-")[0]: x for x in old if not (x.source and (root.resolve() / x.source).exists())}
+    copies = {_content(clip.name): clip for clip in old}  # one video under several names is one outfit too
     for x in new:
         source = os.path.relpath(x.video.parent.resolve() / x.video.name, root.resolve())
         stale = by_source.get(source)
-        before = clips.get(x.name) or stale or orphans.get(x.name.rpartition("-")[0])
+        before = clips.get(x.name) or copies.get(_content(x.name)) or stale or orphans.get(x.name.rpartition("-")[0])
         if stale and clips.get(stale.name) is stale:
             del clips[stale.name]
         outfit = people.get(x.video) or (before.outfit if before else x.name)
         clips[x.name] = store.Clip(x.name, outfit, before.split if before else "train", x.frames, source)
+        copies.setdefault(_content(x.name), clips[x.name])
     return clips
 
 

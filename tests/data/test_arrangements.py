@@ -43,6 +43,8 @@ def small_sample(names, pairs):
         lambda name: "img-" + nested(name).replace("/", "-").replace("_", "-").upper(),
         lambda name: nested(name).split("/", 2)[2],
         lambda name: f"{name}.png",
+        lambda name: name.replace(".jpg", "_512x352.png"),
+        lambda name: name.replace(".jpg", " (1).jpg"),
     ],
 )
 def test_renamed_deepfashion_photos_are_found_and_keep_the_tables_names(rename, tmp_path):
@@ -69,6 +71,14 @@ def test_market_is_found_in_each_arrangement_and_its_junk_is_in_no_real_set(rena
     datasets.write_tables(tmp_path, sample, "market-")
     assert read_pairs(tmp_path, "test")[0].target.path == tmp_path / rename(people[1])
     assert real_set(tmp_path) == [name.removesuffix(".jpg") for name in people]
+
+
+def test_a_folder_of_any_name_changes_no_stem_and_a_mask_is_no_renamed_photo(tmp_path):
+    datasets.write_images(tmp_path / "photos_256", SAMPLE)
+    datasets.write_tables(tmp_path, SAMPLE)
+    assert real_set(tmp_path) == STEMS
+    (tmp_path / f"photos_256/{STEMS[0]}.jpg").rename(tmp_path / f"photos_256/{STEMS[0]}_segment.png")
+    assert len(read_pairs(tmp_path, "test")) == len(SAMPLE.pairs) - 1
 
 
 def test_markets_junk_makes_no_pairs(tmp_path):

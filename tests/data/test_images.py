@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 from PIL import ExifTags, Image, ImageCms
 
 from gpa.data.canvas import Placement
@@ -30,6 +31,10 @@ def cut_out(path):
     Image.fromarray(pixels).save(path)
 
 
+def float_tiff(path, pixels, photometric, orientation=1):
+    tifffile.imwrite(path, pixels / 255, photometric=photometric, extratags=[(274, "H", 1, orientation)])
+
+
 @pytest.mark.parametrize(
     ("name", "save", "expected"),
     [
@@ -43,6 +48,11 @@ def cut_out(path):
         ("grey.png", GREY.save, GREY),
         ("16-bit.png", Image.fromarray(np.asarray(GREY).astype(np.uint16) * 257).save, GREY),
         ("float.tif", Image.fromarray(np.asarray(GREY, np.float32) / 255).save, GREY),
+        ("rgb-float.tif", lambda path: float_tiff(path, np.float32(IMAGE), "rgb"), IMAGE),
+        ("half.tif", lambda path: float_tiff(path, np.float16(IMAGE), "rgb"), IMAGE),
+        ("double.tif", lambda path: float_tiff(path, np.float64(GREY), "minisblack"), GREY),
+        ("planar.tif", lambda path: float_tiff(path, np.float32(IMAGE).transpose(2, 0, 1), "rgb"), IMAGE),
+        ("turned-float.tif", lambda path: float_tiff(path, np.rot90(np.float32(IMAGE)), "rgb", orientation=6), IMAGE),
         ("float-255.tif", GREY.convert("F").save, GREY),
         ("32-bit.tif", GREY.convert("I").save, GREY),
         ("png-by-content.jpg", lambda path: IMAGE.save(path, "PNG"), IMAGE),

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from gpa.data.video.cropping import steady_boxes
 from gpa.errors import UserError
 from tests.datasets import write_openpose
 from tests.runs import TINY, gpa
-from tests.videos import FRAMES, JOINTS, write_clip, write_video
+from tests.videos import FRAMES, JOINTS, write_clip, write_results, write_video
 
 
 @pytest.fixture
@@ -136,6 +137,31 @@ def test_folders_called_train_and_test_are_the_split(given, tmp_path):
         write_clip(tmp_path / f"videos/{name}.mp4", seed=n, frames=2)
     assert gpa("data", "import-video", *(tmp_path / x for x in given), "-o", tmp_path / "set", "--size=32x16") is None
     assert splits_of(tmp_path / "set") == [("a", "train"), ("b", "test"), ("c", "test")]
+
+
+@pytest.mark.parametrize(
+    ("names", "split"),
+    [(["a.mp4", "b.mp4"], "train"), (["train/a.mp4", "test/b.mts"], "test")],
+    ids=["flat", "folders"],
+)
+def test_one_video_under_two_names_is_in_one_split(names, split, tmp_path):
+    write_clip(tmp_path / "clip.mp4", frames=2)
+    for path in (tmp_path / "videos" / name for name in names):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(tmp_path / "clip.mp4", path)
+        shutil.copy(tmp_path / "clip.json", path.with_suffix(".json"))
+    run_import(tmp_path / "videos")
+    assert splits_of(tmp_path / "set") == [("a", split), ("b", split)]
+
+
+def test_the_check_names_footage_that_was_encoded_again_for_the_other_split(tmp_path, capsys):
+    for name, quality in (("train/a", 12), ("test/b", 24)):
+        write_video(tmp_path / f"videos/{name}.mp4", FRAMES[:3], quality=quality)
+        write_results(tmp_path / f"videos/{name}.json", dict(enumerate(JOINTS[:3])))
+    write_clip(tmp_path / "videos/test/c.mp4", frames=2)
+    run_import(tmp_path / "videos")
+    gpa("data", "check", tmp_path / "set", "--sheet", tmp_path / "sheet.png")
+    assert re.findall(r"its outfit (\w)-\w+ is in both splits", capsys.readouterr().out) == ["b"]
 
 
 def test_corrected_keypoints_and_a_new_export_replace_their_clip(tmp_path):
