@@ -96,9 +96,16 @@ def output_file(path: Path, kind: str, inputs: Iterable[Path | None] = ()) -> Ou
 
 def refuse_card_folder(folder: Path, option: str = "-o") -> None:
     """Keep a result with a dataset's photos out of the folder of a model card, which is made to be uploaded."""
-    for parent in (folder.resolve(), *folder.resolve().parents):
-        if OutputFolder(parent, "card").earlier():
-            raise CannotWrite(f"{parent} holds a model card, and would share the photos. Choose another {option}.")
+    if is_card(folder) or any(OutputFolder(parent, "card").earlier() for parent in folder.resolve().parents):
+        raise CannotWrite(
+            f"{folder} is in a model card's folder, which would share the photos. Choose another {option}."
+        )
+
+
+def is_card(folder: Path) -> bool:
+    """Whether the folder is one for a hub: a model and its README, and no run."""
+    has_card = (folder / "README.md").exists() and (folder / "model.safetensors").exists()
+    return has_card and not (folder / "log.jsonl").exists()
 
 
 def sha256(path: Path) -> str:

@@ -168,7 +168,7 @@ def test_an_edited_card_is_kept_and_its_folder_gets_no_photos(guided_run, tmp_pa
     assert gpa("card", guided_run, "-o", out) is gpa("card", guided_run, "-o", out) is None
     (out / "README.md").write_text(edited := (out / "README.md").read_text() + "Licence: CC BY-NC")
     assert "README.md was changed" in gpa("card", guided_run, "-o", out)
-    assert "holds a model card" in gpa("report", guided_run, "-o", out / "report")
+    assert "in a model card's folder" in gpa("report", guided_run, "-o", out / "report")
     assert ((out / "README.md").read_text(), (out / "LICENSE").read_text()) == (edited, "mine")
 
 
