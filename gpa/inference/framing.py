@@ -81,9 +81,9 @@ def _as_complex(poses: np.ndarray) -> np.ndarray:
     return np.column_stack([points, points[:, _HIPS].mean(1)])
 
 
-def as_in_training(poses: np.ndarray, habits: DatasetFraming, canvas_size: Size) -> Move:
+def as_in_training(poses: np.ndarray, framing: DatasetFraming, canvas_size: Size) -> Move:
     """The move that puts poses on the canvas like training figures with the same parts, and wholly in the picture."""
-    examples = habits.examples
+    examples = framing.examples
     differences = (_parts(examples) != parts_shown(poses)).sum(1)
     alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]
     moves = [onto(sample, example[None]) for example in alike]
@@ -91,7 +91,7 @@ def as_in_training(poses: np.ndarray, habits: DatasetFraming, canvas_size: Size)
     centre = np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0)
     place = np.median([move.scale * centre + move.shift for move in moves], 0)
 
-    (low, high), (first, last) = _extent(poses), _inner(habits.picture(canvas_size))
+    (low, high), (first, last) = _extent(poses), _inner(framing.picture(canvas_size))
     scale = min(scale, *((last - first) / np.maximum(high - low, 1e-6)))
     return Move(scale, np.clip(place - scale * centre, first - scale * low, last - scale * high))
 

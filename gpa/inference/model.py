@@ -67,8 +67,8 @@ class Model:
         file, self.device = find_model(Path(path).expanduser()), choose_device(device)
         self.generator = load_model(file, allow=allow)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size: Size = self.generator.architecture.size
-        self.habits = describe_model(file).framing or DatasetFraming.standard(self.size)
-        self.picture = self.habits.picture(self.size)
+        self.framing = describe_model(file).framing or DatasetFraming.standard(self.size)
+        self.picture = self.framing.picture(self.size)
         self.detector = Detector(detector_weights and Path(detector_weights), self.device, kind=detector)
 
     def morph(
@@ -171,7 +171,7 @@ class Model:
             return self._place_in_photo(sources, poses, fit, size)
         body, placement, auto = sources.people[0].pose[None], sources.placements[0], sources.frame == "auto"
         if size and not (fit or auto):
-            placement = self.habits.whole_file(size, self.size)
+            placement = self.framing.whole_file(size, self.size)
         placed = np.stack([placement.pose(pose) for pose in (onto(poses, body)(poses) if fit else poses)])
         if not auto:
             if not lies_within(placed, (-self.size[0], -self.size[1], 2 * self.size[0], 2 * self.size[1])):
@@ -180,7 +180,7 @@ class Model:
         # A whole figure does not go into a portrait's frame, nor the reverse: such a target is framed on its own.
         alike = (parts_shown(poses) == parts_shown(body)).all() and lies_within(placed, self.picture)
         if not alike if fit else size:
-            placed = as_in_training(poses, self.habits, self.size)(poses)
+            placed = as_in_training(poses, self.framing, self.size)(poses)
         elif not lies_within(placed, self.picture):
             _log.warning("warning: the target pose reaches outside the source's frame. Fitting it would bring it in.")
         size = self.picture[2] - self.picture[0], self.picture[3] - self.picture[1]
@@ -243,12 +243,12 @@ class Model:
         shift = np.tile(np.round(np.nanmean(points_of(poses - move(poses) * (1, 1, 0)), (0, 1))), 2)
         placement = replace(placement, box=tuple((placement.box + shift).astype(int).tolist()))
         if abs(move.scale - 1) > 0.2 or not lies_within(np.stack([placement.pose(x) for x in poses]), self.picture):
-            framed = as_in_training(poses, self.habits, self.size)
+            framed = as_in_training(poses, self.framing, self.size)
             placement = crop_for(framed, person.image.size, self.size, self.picture, "The target")
         return Targets(np.stack([placement.pose(pose) for pose in poses]), placement.back())
 
     def _placement(self, person: Person, frame: Frame) -> Placement:
         if frame == "none":
-            return self.habits.whole_file(person.image.size, self.size)
-        move = as_in_training(person.pose[None], self.habits, self.size)
+            return self.framing.whole_file(person.image.size, self.size)
+        move = as_in_training(person.pose[None], self.framing, self.size)
         return crop_for(move, person.image.size, self.size, self.picture, person.name)

@@ -67,7 +67,7 @@ class Studio:
             "limbs": LIMBS,
             "levels": list(model.generator.attention_layers()),
             "figures": [self._photo(figure.image(), figure.pose) for figure in figures],
-            "poses": [_complete(pose) for pose in model.habits.examples],
+            "poses": [_complete(pose) for pose in model.framing.examples],
             "maxUpload": MAX_UPLOAD,
         }
 
@@ -103,7 +103,7 @@ class Studio:
         elif {x.canvas for entries in file.images.values() for x in entries} == {picture}:  # as the page saves it
             pose = Move(1, np.array(corner))(pose)
         else:
-            pose = as_in_training(pose[None], model.habits, model.size)(pose)
+            pose = as_in_training(pose[None], model.framing, model.size)(pose)
         return {"pose": _complete(pose), "note": _note(name, doubts)}
 
     def draw(self, drawing: Drawing) -> dict[str, Any]:

@@ -66,11 +66,11 @@ def test_a_fitted_pose_gets_the_sources_size_and_place(model):
 def test_any_figure_is_framed_inside_the_picture(model, missing, scale, stretch):
     pose = moved(PHOTO.pose, (scale * stretch, scale), (700, -50))
     pose[list(missing)] = 0
-    assert lies_within(as_in_training(pose[None], model.habits, model.size)(pose[None]), model.picture)
+    assert lies_within(as_in_training(pose[None], model.framing, model.size)(pose[None]), model.picture)
 
 
 def test_a_training_figure_is_framed_about_as_it_was(model):
-    scales = [as_in_training(pose[None], model.habits, model.size).scale for pose in model.habits.examples]
+    scales = [as_in_training(pose[None], model.framing, model.size).scale for pose in model.framing.examples]
     assert np.median(scales) == pytest.approx(1, abs=0.05)
     assert model.picture == (10, 0, 54, 64)
 
