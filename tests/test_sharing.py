@@ -16,9 +16,10 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 import gpa as library
+from gpa.models import Generator
 from gpa.models.model_file import load_model, save_model
 from gpa.plain_text import as_markdown, printable
-from tests.runs import gpa, read_log
+from tests.runs import TINY, gpa, read_log, settings
 
 MARKDOWN = MarkdownIt("commonmark").enable(["table", "strikethrough"])
 
@@ -160,6 +161,21 @@ def test_a_card_does_not_borrow_another_models_scores(guided_run, tmp_path, caps
     page = MARKDOWN.render((tmp_path / "out/README.md").read_text())
     assert "has not been scored" in page and "Data: &lt;b&gt;mine" in page
     assert "--terms" in capsys.readouterr().err
+
+
+def test_a_path_that_a_users_layer_was_given_is_not_shared(tmp_path, monkeypatch):
+    (tmp_path / "tabled.py").write_text(
+        "import torch\nclass Layer(torch.nn.Module):\n    def __init__(self, channels, table):\n"
+        "        super().__init__()\n        self.table = table\n    def forward(self, q, k, v):\n        return v\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    layer = "attention.layer._target_=tabled.Layer", f"+attention.layer.table={tmp_path}/table.npy"
+    options = settings(*TINY, "attention=custom", *layer)
+    save_model(tmp_path / "m.safetensors", Generator(options.model, options.attention), 0)
+    assert gpa("card", tmp_path / "m.safetensors", "-o", tmp_path / "out", "--allow", "tabled.Layer") is None
+    assert not any(tmp_path.name.encode() in path.read_bytes() for path in (tmp_path / "out").iterdir())
+    modules = library.load(tmp_path / "out", allow=["tabled.Layer"]).generator.modules()
+    assert {module.table for module in modules if hasattr(module, "table")} == {"table.npy"}
 
 
 def test_an_edited_card_is_kept_and_its_folder_gets_no_photos(guided_run, tmp_path):

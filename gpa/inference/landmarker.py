@@ -28,7 +28,8 @@ class Landmarker:
 
     def __init__(self, weights: Path | None, option: str, min_score: float = MIN_SCORE) -> None:
         require("detect", "The pose landmarker", "mediapipe", "loky")
-        from loky import ProcessPoolExecutor  # the standard library's would run the user's script again in the worker
+        # The standard library's executor would run the user's script again in its worker.
+        from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
 
         self._subject = f"{option}={weights}" if weights else "The pose landmarker"
         self._error = UserError if weights else MissingWeights

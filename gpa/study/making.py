@@ -70,7 +70,8 @@ class Frame:
         return min((SavedOutputs(outputs, bars=bars) for bars in (False, True)), key=distance)
 
     def _mean_picture(self, images: Iterable[Image.Image]) -> np.ndarray:
-        return np.mean([image.crop(self.framing.box(image.size)).resize((32, 32)) for image in images], 0)
+        pictures = (image.crop(self.framing.box(image.size)) for image in images)
+        return np.mean([np.asarray(picture.resize((32, 32))) for picture in pictures], 0)
 
     def real(self, path: Path) -> Image.Image:
         return ImageOps.fit(read_image(path), self.size)
