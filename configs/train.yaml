@@ -43,7 +43,7 @@ attention:  # cell and kappa come from architecture
   affinity: euclidean  # or dot; for GPA and full attention
   heads: 1
   full_size: ${scale.full_size}  # s: levels up to this height use full attention
-  routing_size: ${.full_size}  # the height to which phase 1 downsamples
+  routing_size: ${oc.select:scale.routing_size,${.full_size}}  # the height to which phase 1 downsamples
   rank: ${scale.rank}  # Nyström's landmarks, Performer's features
 
 generator:
@@ -59,9 +59,10 @@ perceptual:
 loss:  # a weight of 0 switches its term off
   perceptual: 1.0
   self_supervised: 1.0
-  adversarial: 0.1
+  adversarial: 0.04
   discriminator: pixels  # the paper's; features: heads on the perceptual network, without R1; auto: those, if there is one
   discriminator_heatmap_gain: 0.3  # on its pose inputs; null is model.heatmap_gain
+  discriminator_detail_gain: 8.0  # on the finest detail of its images, so that it soon notices blur
   affine_noise: 0.15
   r1_gamma: auto  # StyleGAN2-ADA's rule: 0.0002 × pixels / batch
   r1_every: 16  # steps

@@ -16,7 +16,12 @@ _IMPLIED: Options = {
     "model": {"guide": None, "twin_start": False, "colour_path": False, "logit_range": None, "tracking": None},
     "generator": {"network": None},
     "perceptual": {"jitter": 0, "stages": 5},
-    "loss": {"terms": {}, "discriminator": "pixels", "discriminator_heatmap_gain": None},
+    "loss": {
+        "terms": {},
+        "discriminator": "pixels",
+        "discriminator_heatmap_gain": None,
+        "discriminator_detail_gain": 0.0,
+    },
     "trainer": {
         "sources": 1,
         "max_images": None,
@@ -85,6 +90,8 @@ def _upgrade_generator(model: Options, attention: Options, users_weights: str) -
             model["guide"] = None
         if ".log_length" not in users_weights:
             model["tracking"] = None
+    if model["tracking"]:
+        model["tracking"]["refining"] = 1.0
     if not (guide := model["guide"]):
         return
     model["guide"] = {"yielding": False, "anchored": False} | guide

@@ -21,9 +21,10 @@ class Adversarial(nn.Module):
         r1_every: int,
         minibatch_std: bool,
         heatmap_gain: float | None = None,
+        detail_gain: float = 0.0,
     ) -> None:
         super().__init__()
-        self.discriminator = Discriminator(architecture, minibatch_std, heatmap_gain)
+        self.discriminator = Discriminator(architecture, minibatch_std, heatmap_gain, detail_gain)
         self.r1_gamma, self.r1_every = r1_gamma, r1_every
 
     def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:

@@ -32,6 +32,7 @@ class Tracking:
 
     steering: bool
     colours: bool
+    refining: PositiveFloat
 
 
 @dataclass(frozen=True)

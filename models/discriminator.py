@@ -17,14 +17,20 @@ class Discriminator(nn.Module):
     """The generator's encoder, then two linear layers. Returns one logit for each image; positive means real.
 
     `heatmap_gain` takes the place of the generator's. As strong as those, 18 heatmaps drown the 3 channels of colour.
+    The image's finest detail is added to it `detail_gain` times. Its first layers could learn that filter, but from so
+    small a batch they take long to notice blur.
     """
 
     def __init__(
-        self, architecture: Architecture, minibatch_std: bool = False, heatmap_gain: float | None = None
+        self,
+        architecture: Architecture,
+        minibatch_std: bool = False,
+        heatmap_gain: float | None = None,
+        detail_gain: float = 0.0,
     ) -> None:
         super().__init__()
         self.architecture = replace(architecture, heatmap_gain=heatmap_gain or architecture.heatmap_gain)
-        self.minibatch_std = minibatch_std
+        self.minibatch_std, self.detail_gain = minibatch_std, detail_gain
         channels = architecture.channels
         positions = math.prod(math.ceil(side / 2 ** len(channels)) for side in architecture.size)
         self.encoder = Encoder(3 + len(JOINTS), channels)
@@ -32,6 +38,8 @@ class Discriminator(nn.Module):
         self.logit = Linear(channels[-1], 1)
 
     def forward(self, image: Tensor, pose: Tensor) -> Tensor:
+        if self.detail_gain:
+            image = image + self.detail_gain * (image - F.avg_pool2d(image, 3, 1, 1, count_include_pad=False))
         x = self.encoder(torch.cat([image, self.architecture.pose_input(pose)], 1))[-1]
         x = F.avg_pool2d(x, 2, ceil_mode=True)  # to the 4 × 4 at which StyleGAN2 flattens
         if self.minibatch_std:

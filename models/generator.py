@@ -26,6 +26,7 @@ from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]
+_REFINING_SHARE = 0.06  # of the logit range, for those
 _SEARCHING_LEVELS = 2  # under steering, the lowest levels match by content; above them, it only refines the flow
 
 
@@ -148,7 +149,7 @@ class Generator(PoseGenerator):
         elif steerable and tracking and tracking.steering:
             prior = SteeredFlow(level == 0, finest, channels - FLOW_CHANNELS)
             if logit_range and level >= _SEARCHING_LEVELS:
-                logit_range *= 0.06
+                logit_range *= _REFINING_SHARE * tracking.refining ** (level - _SEARCHING_LEVELS + 1)
         if (layer := self.attention.layer(height, channels, backend, guided=bool(prior))) is None:
             return None
         colours = bool(guide and guide.pixels and prior and finest)

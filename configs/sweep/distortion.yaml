@@ -3,6 +3,10 @@
 defaults:
   - override /experiment: distortion
 
+attention:  # the paper's ratios at every scale, so that m can be raised and lowered
+  routing_size: ${.full_size}
+  cell: 2
+
 hydra:
   mode: MULTIRUN
   sweeper:

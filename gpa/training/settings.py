@@ -21,7 +21,7 @@ from gpa.plugins import Spec
 _R1_PER_PIXEL = 0.0002  # Karras et al., arXiv 2006.06676
 Share = Annotated[float, Field(ge=0, lt=1)]
 _TERM_NAME = re.compile(
-    r"(?!(step|images|seconds|discriminator|r1|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
+    r"(?!(step|images|seconds|discriminator|r1|learning_rate|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
     r".*_gradient_norm)$|(validation|attention|skipped|baseline)_)[\w-]+"
 )
 
@@ -48,6 +48,7 @@ class LossSettings:
     adversarial: NonNegativeFloat
     discriminator: Literal["pixels", "features", "auto"]
     discriminator_heatmap_gain: PositiveFloat | None
+    discriminator_detail_gain: NonNegativeFloat
     affine_noise: Annotated[float, Field(ge=0, lt=0.5)]  # from 0.5 on, a matrix can be singular
     r1_gamma: NonNegativeFloat | Literal["auto"]
     r1_every: PositiveInt
@@ -179,6 +180,7 @@ class TrainSettings:
                 "r1_every": loss.r1_every,
                 "minibatch_std": loss.minibatch_std,
                 "heatmap_gain": loss.discriminator_heatmap_gain,
+                "detail_gain": loss.discriminator_detail_gain,
             }
         return {
             "self_supervised": {"_target_": "gpa.losses.perceptual.SelfSupervised", "weight": loss.self_supervised},
@@ -191,7 +193,8 @@ class TrainSettings:
         """The options that have no effect on this run, each with the option that has switched its part off."""
         model, attention, loss, trainer = self.model, self.attention, self.loss, self.trainer
         kind, guide = attention.kind, model.guide
-        r1 = "loss.r1_gamma loss.r1_every loss.minibatch_std loss.discriminator_heatmap_gain"
+        on_pixels = "loss.r1_gamma loss.r1_every loss.minibatch_std"
+        on_pixels += " loss.discriminator_heatmap_gain loss.discriminator_detail_gain"
         network = "perceptual.weights perceptual.jitter perceptual.stages"
         parts = [
             ("attention.kind", kind != "gpa", "attention.routing_size attention.cell attention.kappa"),
@@ -201,8 +204,8 @@ class TrainSettings:
             ("perceptual.kind", self.perceptual.kind == "pyramid", network),
             ("loss.self_supervised", not (loss.self_supervised or loss.terms), "perceptual.pixels_on_affine"),
             ("loss.perceptual", not (loss.perceptual or loss.terms), "perceptual.pixels"),
-            ("loss.discriminator", self.discriminator != "pixels", r1),
-            ("loss.adversarial", not loss.adversarial, f"loss.discriminator {r1}"),
+            ("loss.discriminator", self.discriminator != "pixels", on_pixels),
+            ("loss.adversarial", not loss.adversarial, f"loss.discriminator {on_pixels}"),
             ("loss.adversarial", not (loss.adversarial or loss.terms), "trainer.discriminator_learning_rate"),
             ("loss.self_supervised", not (loss.self_supervised or loss.terms), "loss.affine_noise"),
             ("trainer.optimiser", trainer.optimiser != "muon", "trainer.muon_learning_rate"),
