@@ -90,8 +90,6 @@ def _upgrade_generator(model: Options, attention: Options, users_weights: str) -
             model["guide"] = None
         if ".log_length" not in users_weights:
             model["tracking"] = None
-    if model["tracking"]:
-        model["tracking"]["refining"] = 1.0
     if not (guide := model["guide"]):
         return
     model["guide"] = {"yielding": False, "anchored": False} | guide

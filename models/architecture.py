@@ -32,7 +32,7 @@ class Tracking:
 
     steering: bool
     colours: bool
-    refining: PositiveFloat
+    refining: bool = False
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from gpa.models.architecture import Fusion
 from gpa.models.flow import (
     FAINT,
     FLOW_CHANNELS,
+    Cues,
     GuidedFlow,
     SteeredFlow,
     for_each_source,
@@ -18,10 +19,10 @@ from gpa.models.flow import (
     pixel_places,
     queries_with_flow,
 )
-from gpa.models.guide.pose_map import Guidance
 from gpa.models.layers import Conv
 from gpa.models.protocol import Copied
 
+NO_CUES = Cues()
 _CORRECTIONS = 3  # channels of the queries' convolution that correct a flow: x, y and sharpness
 
 
@@ -58,13 +59,16 @@ class CopyBlock(nn.Module):
         self.log_length = nn.Parameter(torch.zeros(1)) if tracking else None  # of queries and keys
         self.has_places = bool(prior) or tracking  # which 16 bits would round by whole pixels
 
-    def keys_and_values(self, source: Tensor, images: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def keys_and_values(
+        self, source: Tensor, images: Tensor | None = None, poses: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The half that needs only the source, and serves any number of targets.
 
-        With `images` (B, S, 3, H, W), `source` has the features of all B·S.
+        With `images` (B, S, 3, H, W) and their `poses` (B, S, 18, 3), `source` has the features of all B·S.
         """
         sources = 1 if images is None else images.shape[1]
-        keys, values = self._content(self.key(source)), self.value(source)
+        keys = self._content(self.key(source), None if poses is None else poses.flatten(0, 1))
+        values = self.value(source)
         if self.colours and images is not None:
             values = self._with_auxiliary_values(values, images.flatten(0, 1))
         keys, values = _stacked(keys, sources), _stacked(values, sources)
@@ -72,20 +76,13 @@ class CopyBlock(nn.Module):
             keys = keys_with_places(keys, sources, self.prior.scale**2)
         return keys, values
 
-    def forward(
-        self,
-        target: Tensor,
-        keys: Tensor,
-        values: Tensor,
-        guidance: Guidance | None = None,
-        below: Copied | None = None,
-    ) -> tuple[Tensor, Copied]:
-        """The target's new features, and the auxiliary values that came with them. `below` is the level below's."""
+    def forward(self, target: Tensor, keys: Tensor, values: Tensor, cues: Cues = NO_CUES) -> tuple[Tensor, Copied]:
+        """The target's new features, and the auxiliary values that came with them."""
         sources = keys.shape[2] // target.shape[2]
         queries = self.query(target)
         if self.prior:
             content, corrections = queries.float().split([self.content, _CORRECTIONS], 1)
-            queries = queries_with_flow(self._content(content), self.prior(corrections, sources, guidance, below))
+            queries = queries_with_flow(self._content(content, cues.pose), self.prior(corrections, sources, cues))
         else:
             queries = self._content(queries)
 
@@ -96,9 +93,11 @@ class CopyBlock(nn.Module):
         attended = attended.to(target.dtype)
         return target + (attended if self.fuse is None else self.fuse(torch.cat([target, attended], 1))), copied
 
-    def _content(self, x: Tensor) -> Tensor:
+    def _content(self, x: Tensor, poses: Tensor | None = None) -> Tensor:
         x = normalise(x.float() if self.has_places else x, self.logit_range)
-        return x if self.log_length is None else x * self.log_length.exp()
+        if self.log_length is not None:
+            x = x * self.log_length.exp()
+        return self.prior.with_joints(x, poses) if isinstance(self.prior, SteeredFlow) and poses is not None else x
 
     def _with_auxiliary_values(self, values: Tensor, images: Tensor) -> Tensor:
         batch, _, height, width = values.shape

@@ -5,15 +5,17 @@ too. Places are in the level's pixels from its centre, and stay in float32.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention.tensors import channels_last
-from gpa.models.architecture import Guide
-from gpa.models.guide.pose_map import Guidance
+from gpa.data.poses.heatmaps import draw_heatmaps
+from gpa.data.poses.pose import JOINTS
+from gpa.models.architecture import Architecture, Guide
+from gpa.models.guide.pose_map import Guidance, rescaled
 from gpa.models.guide.warp import FACING
 from gpa.models.protocol import Copied
 
@@ -24,6 +26,10 @@ FAINT = 1e-4  # a source with this little of the weight keeps a finite position 
 _GUIDED_OFFSET = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
 _OFFSET_BOUND, _LOG_SHARPNESS_BOUND = 1.5, 1.0  # how far a bounded level may depart from the guide
 _STEERED_OFFSET = 0.3  # half-heights for each unit
+_REFINING_OFFSET = 1.0  # the level's pixels for each unit
+_REFINING_WINDOW = 1 / 8  # of the height, over which the flow from below is smoothed
+_JOINT_SIGMA = 0.5  # the heatmaps' σ in a level's pixels, over the root of its height: from 23 px of 256 down to 8
+_JOINT_PULL = 5.0  # of a heatmap's slope, against that of the flow
 
 
 class Flow(NamedTuple):
@@ -32,6 +38,14 @@ class Flow(NamedTuple):
     place: Tensor
     sharpness: Tensor
     preference: Tensor | float
+
+
+class Cues(NamedTuple):
+    """What a flow prior can go by: the target's pose, the guide's map, and what the level below copied."""
+
+    pose: Tensor | None = None
+    guidance: Guidance | None = None
+    below: Copied | None = None
 
 
 class GuidedFlow(nn.Module):
@@ -48,9 +62,10 @@ class GuidedFlow(nn.Module):
         self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if finest else 1.0)]))
         self.facing = nn.Parameter(torch.tensor([FACING]))
 
-    def forward(self, corrections: Tensor, sources: int, guidance: Guidance, below: Copied | None) -> Flow:
+    def forward(self, corrections: Tensor, sources: int, cues: Cues) -> Flow:
         """`corrections` (B, 3, H, W) are the network's, to the place and to the sharpness."""
         batch, _, height, width = corrections.shape
+        guidance = cast(Guidance, cues.guidance)
         place, confidence = guidance.position, guidance.confidence
         if (factor := place.shape[2] // height) > 1:
             place, confidence = F.avg_pool2d(place, factor) / factor, F.avg_pool2d(confidence, factor)
@@ -77,25 +92,43 @@ class SteeredFlow(nn.Module):
     """The flow that the level below found; at the lowest level, none. An offset and the sharpness are learnt.
 
     GPA's routing follows the flow, which has a gradient, so the choice of the relevant keys is learnt too.
+
+    A fine level's features are too few and too smooth to say where within a few pixels a match lies. So one that
+    `refines` adds the joints' heatmaps to its queries and keys, and its offset is small.
     """
 
-    def __init__(self, lowest: bool, finest: bool, content: int) -> None:
+    def __init__(self, architecture: Architecture, level: int, refines: bool) -> None:
         super().__init__()
-        self.scale = content**-0.25  # the 1/√C of plain Euclidean logits
-        self.log_sharpness = math.log(0.1 if lowest else 2.0 if finest else 0.6)  # the first, per squared pixel
+        height, channels = architecture.levels[level]
+        self.zoom = height / architecture.height
+        self.scale = (channels - FLOW_CHANNELS) ** -0.25  # the 1/√C of plain Euclidean logits
+        self.first_sharpness = 0.1 if level == 0 else 2.0 if self.zoom == 1 else 0.6  # per squared pixel
+        self.offset = _REFINING_OFFSET * 2 / height if refines else _STEERED_OFFSET
+        self.window = max(3, int(height / 2 * _REFINING_WINDOW) | 1) if refines else 3
+        self.log_joint_weights = nn.Parameter(torch.zeros(len(JOINTS), 1, 1)) if refines else None
 
-    def forward(self, corrections: Tensor, sources: int, guidance: Guidance | None, below: Copied | None) -> Flow:
+    def with_joints(self, content: Tensor, poses: Tensor) -> Tensor:
+        """Queries or keys (B, C, H, W), with the heatmaps of these poses (B, 18, 3) if this level refines."""
+        if self.log_joint_weights is None:
+            return content
+        height, width = content.shape[2:]
+        sigma = _JOINT_SIGMA * math.sqrt(height)
+        heatmaps = draw_heatmaps(rescaled(poses, self.zoom), (width, height), sigma * 256 / height)
+        weights = self.log_joint_weights.exp() * (math.sqrt(_JOINT_PULL * self.first_sharpness) * sigma / self.scale)
+        return torch.cat([content.permute(0, 2, 3, 1), (heatmaps * weights).permute(0, 2, 3, 1)], 3).permute(0, 3, 1, 2)
+
+    def forward(self, corrections: Tensor, sources: int, cues: Cues) -> Flow:
         """`corrections` (B, 3, H, W) are the network's, to the place and to the sharpness."""
         height, width = corrections.shape[2:]
         offset, sharper = corrections.contiguous()[:, None].expand(-1, sources, -1, -1, -1).split([2, 1], 2)
-        shift = _STEERED_OFFSET * offset
+        shift = self.offset * offset
         preference: Tensor | float = 0.0
-        if below is not None:
+        if (below := cues.below) is not None:
             unmoved = pixel_places(height // 2, width // 2, corrections).permute(2, 0, 1) * (4 / height)
-            shift = shift + _enlarged(below.position - unmoved)
-            preference = (_enlarged(below.share) + FAINT).log() if sources > 1 else 0.0
+            shift = shift + _enlarged(below.position - unmoved, self.window)
+            preference = (_enlarged(below.share, 3) + FAINT).log() if sources > 1 else 0.0
         place = pixel_places(height, width, corrections).permute(2, 0, 1).contiguous() + shift * (height / 2)
-        sharpness = (self.log_sharpness + 4 * sharper).clamp(max=2).exp()
+        sharpness = (math.log(self.first_sharpness) + 4 * sharper).clamp(max=2).exp()
         return Flow(place, sharpness, preference)
 
 
@@ -131,7 +164,8 @@ def queries_with_flow(queries: Tensor, flow: Flow) -> Tensor:
     return torch.cat([queries.permute(0, 2, 3, 1), slots.permute(0, 2, 3, 1)], 3).permute(0, 3, 1, 2)
 
 
-def _enlarged(field: Tensor) -> Tensor:
-    """A field (B, S, F, h, w), smoothed and at twice the size."""
-    smooth = F.avg_pool2d(field.flatten(0, 1), 3, 1, 1, count_include_pad=False)
+def _enlarged(field: Tensor, window: int) -> Tensor:
+    """A field (B, S, F, h, w), averaged over a window of so many pixels, and at twice the size."""
+    smooth = F.avg_pool2d(field.flatten(0, 1), (window, 1), 1, (window // 2, 0), count_include_pad=False)
+    smooth = F.avg_pool2d(smooth, (1, window), 1, (0, window // 2), count_include_pad=False)
     return F.interpolate(smooth, scale_factor=2.0, mode="bilinear").unflatten(0, field.shape[:2])

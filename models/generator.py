@@ -14,7 +14,7 @@ from gpa.errors import UserError
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.copy_block import CopyBlock
-from gpa.models.flow import FLOW_CHANNELS, GuidedFlow, SteeredFlow
+from gpa.models.flow import FLOW_CHANNELS, Cues, GuidedFlow, SteeredFlow
 from gpa.models.gates import AdditiveGate, BlendingGate
 from gpa.models.guide.bones import SILHOUETTES
 from gpa.models.guide.pose_map import Guidance, PoseMap
@@ -26,8 +26,8 @@ from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]
-_REFINING_SHARE = 0.06  # of the logit range, for those
 _SEARCHING_LEVELS = 2  # under steering, the lowest levels match by content; above them, it only refines the flow
+_REFINING_SHARE = 0.06  # of the logit range, with which those start
 
 
 class SourceCode(NamedTuple):
@@ -77,7 +77,7 @@ class Generator(PoseGenerator):
         x, levels = None, []
         for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
             x = run_block(block, self.recompute, x, skip, style)
-            levels.append(cast(CopyBlock, copy).keys_and_values(x, images))
+            levels.append(cast(CopyBlock, copy).keys_and_values(x, images, poses))
         return SourceCode(levels, images, poses, self._scenes(images, poses))
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
@@ -88,8 +88,8 @@ class Generator(PoseGenerator):
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
             x = run_block(block, self.recompute, x, skip, style)
             if level < len(self.copy_blocks):
-                below = copied[-1] if copied else None
-                x, found = run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level], guidance, below)
+                cues = Cues(pose, guidance, copied[-1] if copied else None)
+                x, found = run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level], cues)
                 copied.append(found)
             rgb = run_block(to_rgb, self.recompute, x, style).to(inputs.dtype)
             image = rgb if image is None else upsample(image) + rgb  # StyleGAN2's skip sum
@@ -147,9 +147,11 @@ class Generator(PoseGenerator):
         if steerable and guide:
             prior = GuidedFlow(guide, finest, channels - FLOW_CHANNELS)
         elif steerable and tracking and tracking.steering:
-            prior = SteeredFlow(level == 0, finest, channels - FLOW_CHANNELS)
-            if logit_range and level >= _SEARCHING_LEVELS:
-                logit_range *= _REFINING_SHARE * tracking.refining ** (level - _SEARCHING_LEVELS + 1)
+            searches = level < _SEARCHING_LEVELS
+            refines = tracking.refining and not searches
+            prior = SteeredFlow(architecture, level, refines)
+            if logit_range and not searches:
+                logit_range *= _REFINING_SHARE
         if (layer := self.attention.layer(height, channels, backend, guided=bool(prior))) is None:
             return None
         colours = bool(guide and guide.pixels and prior and finest)

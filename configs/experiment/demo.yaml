@@ -8,6 +8,9 @@ defaults:
 
 data:
   root: builtin:scenes
+attention:  # the guide hides the edges of large query cells, which are faster
+  routing_size: ${.full_size}
+  cell: 2
 loss:
   adversarial: 0.0
 trainer:

@@ -20,7 +20,7 @@ loss:
 trainer:
   max_images: ${scale.market.images}
   batch_size: ${scale.market.batch_size}
-  learning_rate: ${scale.muon_learning_rate}  # for all parameters
+  learning_rate: ${scale.market.learning_rate}  # for all parameters
   muon_learning_rate: null
   mirror: true
   save_every: ${scale.market.save_every}

@@ -4,7 +4,7 @@ model:
   tracking:  # the attention also copies each key's place and colour, so each level knows where it looked
     steering: true  # without a guide, each level's flow prior is what the level below found
     colours: true  # without a guide, the colours that the last level copies are added to the output
-    refining: 4.0  # under steering, the content's logit range grows by this factor with each finer level
+    refining: true  # under steering, finer levels smooth that flow, and correct it by ever narrower heatmaps of the joints
   colour_path: false  # the copied colours do its work
   guide:  # if there is one
     yielding: true

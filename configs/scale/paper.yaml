@@ -1,6 +1,6 @@
 # The appendix's tables. Channels run from the full size down.
 highres: {height: 512, width: 352, channels: [128, 256, 512, 768, 768, 768], cell: 2, kappa: 12}  # not in the paper
-market: {channels: [128, 256, 512, 512, 512], routing_size: 64, cell: 2, kappa: 12, batch_size: 32, images: 5000000, save_every: 2000}  # not in the paper
+market: {channels: [128, 256, 512, 512, 512], routing_size: 64, cell: 2, kappa: 12, batch_size: 32, images: 5000000, save_every: 2000, learning_rate: 0.005}  # not in the paper
 square: {height: 256, width: 256, channels: [160, 320, 640, 640, 640, 640], cell: 2, kappa: 12}
 tall: {height: 512, width: 256, channels: [128, 256, 512, 768, 768, 768], cell: 1, kappa: 4}
 full_size: 64

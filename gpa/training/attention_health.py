@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from statistics import fmean
 
 import numpy as np
@@ -16,8 +16,14 @@ from gpa.data.photos import Photo
 from gpa.data.sampling import spread
 from gpa.evaluation.tasks import AFFINE_NOISE
 from gpa.models import PoseGenerator
+from gpa.models.flow import pixel_places
 
 COLLAPSED = 0.1  # the share of the keys in use below which a level has collapsed; a healthy one uses most
+LOST = 1.5  # a level this many times further off than one that stays put is lost; a healthy one is below 1
+_START_AGAIN = (
+    "Start again with half the trainer.learning_rate, or with a higher perceptual.pixels_on_affine, such as 4, which "
+    "needs a loss.self_supervised above 0. Without a guide, recipe=plain does not learn."
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,11 @@ class LevelHealth:
     keys: int
     width: float  # the weights' RMS distance from their mean position
     position_error: float  # that position's distance from the true one
+    unmoved_error: float  # that of a level whose pixels all copy from their own place
+
+    @property
+    def is_lost(self) -> bool:
+        return self.position_error > LOST * self.unmoved_error
 
     @property
     def has_collapsed(self) -> bool:
@@ -56,15 +67,18 @@ def health_figures(levels: dict[int, LevelHealth]) -> dict[str, float]:
 
 
 def collapse_warning(levels: dict[int, LevelHealth]) -> str | None:
-    """What to tell the user if any level has collapsed."""
-    if not (fallen := {height: x for height, x in levels.items() if x.has_collapsed}):
-        return None
+    """What to tell the user if a level has collapsed, or if the finest one points to the wrong places."""
+    fallen = {height: x for height, x in levels.items() if x.has_collapsed}
+    if not fallen:
+        if not (levels and (finest := levels[max(levels)]).is_lost):
+            return None
+        return (
+            f"the attention does not point: on the affine task its finest level is {finest.position_error:.1f} px off, "
+            f"and not moving at all would be {finest.unmoved_error:.1f}. So it copies no detail. {_START_AGAIN}"
+        )
     counts = ", ".join(f"{x.keys_in_use:.0f} of {x.keys} keys at {height} px" for height, x in fallen.items())
-    remedy = (
-        "Start again with recipe=quick, or with a lower trainer.learning_rate."
-        if max(levels) in fallen or 2 * len(fallen) >= len(levels)
-        else "The finest level and most others still copy, so the run can go on."
-    )
+    hopeless = max(levels) in fallen or 2 * len(fallen) >= len(levels)
+    remedy = _START_AGAIN if hopeless else "The finest level and most others still copy, so the run can go on."
     return (
         f"the attention has collapsed: all queries share {counts}. Such a level passes on an average colour instead of "
         f"copying, and seldom recovers. {remedy}"
@@ -74,13 +88,13 @@ def collapse_warning(levels: dict[int, LevelHealth]) -> str | None:
 def _measure(probe: Probe, affine: Tensor, canvas_height: int) -> LevelHealth:
     (height, width), (position, widths) = probe.q.shape[2:], probe.position_and_width()
     pixel = canvas_height / probe.k.shape[2]
-    error = (position * pixel - places_before(affine, height, width) * (canvas_height / 2)).norm(dim=1)
+    truth = places_before(affine, height, width) * (canvas_height / 2)
+    unmoved = pixel_places(height, width, truth).permute(2, 0, 1) * (canvas_height / height)
+    errors = ((x - truth).norm(dim=1) for x in (position * pixel, unmoved))
     middle = ..., slice(height // 4, height - height // 4), slice(width // 4, width - width // 4)
-    return LevelHealth(*probe.keys_in_use(), float(widths[middle].mean()) * pixel, float(error[middle].mean()))
+    return LevelHealth(*probe.keys_in_use(), *(float(x[middle].mean()) for x in (widths * pixel, *errors)))
 
 
 def _mean(levels: Sequence[LevelHealth]) -> LevelHealth:
-    keys, width, error = (
-        fmean(getattr(x, name) for x in levels) for name in ("keys_in_use", "width", "position_error")
-    )
-    return LevelHealth(keys, levels[0].keys, width, error)
+    in_use, _, *distances = map(fmean, zip(*map(astuple, levels), strict=True))
+    return LevelHealth(in_use, levels[0].keys, *distances)

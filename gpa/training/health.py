@@ -11,6 +11,9 @@ SLOW_LOADER = 0.3  # the share of the time spent waiting from which the loader i
 # A discriminator has won when its mean logits are this far apart and its loss is below this. The gap alone would also
 # name one that is sure of most patches and still learns from the rest.
 _WON_GAP, _WON_LOSS = 8.0, 0.1
+# One is at chance when its loss is near 2·ln 2 and its logits are this close, in the steps by which it should have
+# learnt. Later, a good generator can bring it there.
+_CHANCE_GAP, _CHANCE_LOSS, _CHANCE_STEPS = 0.1, 1.35, range(250, 2000)
 _FEWEST_STEPS = 10  # from which a mean is worth a warning
 
 
@@ -54,6 +57,13 @@ def health_warnings(line: Mapping[str, float], steps: int) -> dict[str, str]:
                 f"the {prefix}discriminator has won: its mean logit is {real:.1f} for photos and {fake:.1f} for drawn "
                 "images, so it teaches little. If that lasts, resume with a lower trainer.discriminator_learning_rate, "
                 "or start again with trainer.mirror=true or, for the discriminator on pixels, a higher loss.r1_gamma."
+            )
+        if real - fake < _CHANCE_GAP and loss > _CHANCE_LOSS and line.get("step") in _CHANCE_STEPS:
+            warnings[prefix] = (
+                f"the {prefix}discriminator is at chance: its loss is {loss:.2f}, and guessing gives 1.39. So it does "
+                "not sharpen the pictures. If that lasts, start again with a lower loss.adversarial or, for the one on "
+                "pixels, a lower loss.discriminator_heatmap_gain or loss.r1_gamma, or a higher "
+                "loss.discriminator_detail_gain."
             )
     if line.get("loader_wait", 0) > SLOW_LOADER:
         warnings["loader"] = (

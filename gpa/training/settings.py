@@ -196,11 +196,12 @@ class TrainSettings:
         on_pixels = "loss.r1_gamma loss.r1_every loss.minibatch_std"
         on_pixels += " loss.discriminator_heatmap_gain loss.discriminator_detail_gain"
         network = "perceptual.weights perceptual.jitter perceptual.stages"
+        replaced = "model.tracking.steering model.tracking.colours model.tracking.refining"
         parts = [
             ("attention.kind", kind != "gpa", "attention.routing_size attention.cell attention.kappa"),
             ("attention.kind", kind not in ("nystrom", "performer"), "attention.rank"),
             ("attention.kind", kind != "performer", "trainer.redraw_every"),
-            ("model.guide", bool(guide and model.tracking), "model.tracking.steering model.tracking.colours"),
+            ("model.guide", bool(guide and model.tracking), replaced),
             ("perceptual.kind", self.perceptual.kind == "pyramid", network),
             ("loss.self_supervised", not (loss.self_supervised or loss.terms), "perceptual.pixels_on_affine"),
             ("loss.perceptual", not (loss.perceptual or loss.terms), "perceptual.pixels"),

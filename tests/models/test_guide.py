@@ -13,7 +13,7 @@ from gpa.data.poses.pose import JOINTS
 from gpa.evaluation.garment import torso_mask
 from gpa.models import CopyBlock, Generator
 from gpa.models.architecture import Guide
-from gpa.models.flow import GuidedFlow
+from gpa.models.flow import Cues, GuidedFlow
 from gpa.models.guide.bones import Skeleton
 from gpa.models.guide.pose_map import Guidance, PoseMap
 from gpa.models.guide.warp import empty_scene, warp_alone
@@ -131,9 +131,9 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
         code = model.encode_source(to_signed(pairs.sources), pairs.source_poses)
         guidance, features = model.pose_map.to_each(pairs.source_poses, pairs.target_pose), torch.randn(4, 8, 32, 32)
         copied = [
-            model.copy_blocks[-1](features, *code.levels[-1], guidance._replace(position=guidance.position + shift))[
-                1
-            ].colours
+            model.copy_blocks[-1](
+                features, *code.levels[-1], Cues(guidance=guidance._replace(position=guidance.position + shift))
+            )[1].colours
             for shift in (0, 4)
         ]
         moved.append((copied[0] - copied[1]).abs().mean())
@@ -149,7 +149,7 @@ def test_whatever_its_weights_an_anchored_level_copies_from_near_the_guides_plac
     places = torch.stack(torch.meshgrid(*[torch.arange(24.0) - 11.5] * 2, indexing="xy"))[None]
     keys, _ = block.keys_and_values(torch.zeros(1, 8, 24, 24), torch.zeros(1, 1, 3, 24, 24))
     guided = Guidance(places, torch.ones(1, 1, 24, 24), torch.ones(1), None)
-    copied = block(torch.zeros(1, 8, 24, 24), keys, places.repeat(1, 4, 1, 1), guided)[1].colours[:, 1:]
+    copied = block(torch.zeros(1, 8, 24, 24), keys, places.repeat(1, 4, 1, 1), Cues(guidance=guided))[1].colours[:, 1:]
     assert ((copied - places)[..., 6:18, 6:18].abs().max() < 1.6) == anchored
 
 

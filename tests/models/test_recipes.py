@@ -10,7 +10,7 @@ from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.models.copy_block import normalise
-from gpa.models.flow import Flow, keys_with_places, queries_with_flow
+from gpa.models.flow import Cues, Flow, keys_with_places, queries_with_flow
 from gpa.models.model_file import load_model, save_model
 from gpa.training.step import Trainer
 from tests.models.test_generator import KINDS, build, inputs
@@ -83,7 +83,9 @@ def test_gpas_routing_follows_the_level_below_through_which_it_has_a_gradient():
     block.attention.register_forward_pre_hook(lambda _, qkv: routes.append(route(*qkv[:2], 4, 2, 1, scale=1.0)))
     for place in (-0.625, 0.625):
         position = torch.full_like(below.position, place).requires_grad_()
-        copied = block(torch.zeros(1, 8, 32, 32), *code.levels[2], None, below._replace(position=position))[1]
+        copied = block(torch.zeros(1, 8, 32, 32), *code.levels[2], Cues(pose, None, below._replace(position=position)))[
+            1
+        ]
         assert torch.autograd.grad(copied.position.sum(), position)[0].sum() > 0
     assert [x[0, :, 0].mode().values.item() for x in routes] == [1 * 8 + 1, 6 * 8 + 6]  # the blocks at those places
 

@@ -6,7 +6,6 @@ import torch
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.training.health import health_warnings
-from gpa.training.muon import orthogonalise
 from gpa.training.step import Trainer
 from tests.runs import FULL, gpa, read_log, settings
 from tests.training.test_as_on_a_gpu import BATCH
@@ -51,7 +50,19 @@ def test_the_runs_warning_heeds_the_discriminators_loss(loss, warnings, tmp_path
     assert capsys.readouterr().err.count("discriminator has won") == warnings
 
 
-def test_muons_direction_keeps_the_singular_vectors_and_levels_the_values():
-    left, _, right = torch.linalg.svd(torch.randn(16, 144), full_matrices=False)
-    found = left.T @ orthogonalise(left * torch.logspace(0, -2, 16) @ right) @ right.T
-    torch.testing.assert_close(found, torch.eye(16), rtol=0.6, atol=0.02)
+@pytest.mark.parametrize(
+    ("step", "loss", "gap", "warns"), [(300, 1.41, 0.01, 1), (50, 1.41, 0.01, 0), (300, 1.2, 0.4, 0)]
+)
+def test_a_discriminator_that_stays_at_chance_is_named(step, loss, gap, warns):
+    warnings = health_warnings({"step": step, "discriminator": loss, "real_logit": gap, "fake_logit": 0}, 50)
+    assert ["is at chance" in text for text in warnings.values()] == [True] * warns
+
+
+def test_a_run_says_so_when_its_discriminator_stays_at_chance(tmp_path, monkeypatch, capsys):
+    def step(trainer, *_):
+        trainer.health = {"real_logit": torch.tensor(0.0), "fake_logit": torch.tensor(0.0)}
+        return {"discriminator": torch.tensor(1.39)}
+
+    monkeypatch.setattr(Trainer, "step", step)
+    assert gpa("train", *FULL, "trainer.max_steps=300", f"run_dir={tmp_path}") is None
+    assert capsys.readouterr().err.count("discriminator is at chance") == 1

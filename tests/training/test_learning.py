@@ -3,45 +3,64 @@
 import pytest
 import torch
 
+from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import PairStream
+from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.training.attention_health import LevelHealth, attention_health, collapse_warning
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, read_log, settings
 
 SIZE = 32, 32
-SMALL = "scale=small", "perceptual=pyramid", "model.height=32", "model.width=32", "model.channels=[16,32,32]"
+SMALL = "scale=small", "model.height=32", "model.width=32", "model.channels=[16,32,32]", "trainer.precision=fp32"
 PHOTOS = figure_split("test", SIZE).photos[:8]
+STREAM = PairStream(figure_split("train", SIZE), SIZE, 2, 0, 0.15, False)
+UNSEEN = PairStream(figure_split("test", SIZE), SIZE, 16, 0, 0.15, False).batch(0)
 
 
 def trained(*words, steps=60):
-    """Each level's figures after so many steps, and the mean loss of the last ten."""
-    options = settings(*SMALL, "trainer.batch_size=2", "trainer.precision=fp32", *words)
-    trainer, stream = (
-        Trainer(options, torch.device("cpu")),
-        PairStream(figure_split("train", SIZE), SIZE, 2, 0, 0.15, False),
-    )
-    losses = [trainer.step(stream.batch(step), step)["self_supervised"] for step in range(steps)]
-    return attention_health(trainer.ema, PHOTOS), sum(losses[-10:]) / 10
+    """Each level's figures after so many steps, the affine task's error as a share of the first, and the losses."""
+    trainer = Trainer(settings(*SMALL, "trainer.batch_size=2", *words), torch.device("cpu"))
+    source, pose = to_signed(UNSEEN.source), UNSEEN.source_pose
+
+    def error():
+        drawn = trainer.ema(source, pose, warp_poses(pose, UNSEEN.affine, SIZE))
+        return (drawn - warp_images(source, UNSEEN.affine)).abs().mean()
+
+    first, losses = error(), [trainer.step(STREAM.batch(step), step) for step in range(steps)]
+    return attention_health(trainer.ema, PHOTOS), float(error() / first), float(error()), losses
 
 
 @pytest.mark.parametrize("experiment", ["distortion", "pivot"])
-def test_the_default_models_attention_stays_alive_and_points(experiment):
-    levels, _ = trained(f"experiment={experiment}")
+def test_the_default_models_attention_stays_alive_and_learns_to_copy_better(experiment):
+    levels, share, *_ = trained(f"experiment={experiment}", "perceptual=pyramid")
     assert list(levels) == [8, 16, 32] and collapse_warning(levels) is None
     assert levels[32].keys_in_use > 100 and levels[32].position_error < 2  # not moving at all is 2 px off
+    assert share < 0.8
+
+
+def test_the_default_loss_learns_with_the_real_vgg(online):
+    """With LPIPS alone and the generator's heatmaps, the attention is lost and the discriminator stays at chance."""
+    levels, share, _, losses = trained("experiment=pivot", steps=100)
+    assert levels[32].position_error < 2 and share < 0.9
+    assert 0.3 < sum(x["discriminator"] for x in losses[-30:]) / 30 < 1.3
 
 
 def test_with_the_plain_recipe_it_collapses_and_that_is_noticed():
-    levels, _ = trained("experiment=distortion", "recipe=plain")
+    levels, *_ = trained("experiment=distortion", "perceptual=pyramid", "recipe=plain")
     assert levels[32].position_error > 4 and "of 256 keys at 32 px" in collapse_warning(levels)
 
 
-def test_with_the_quick_recipe_gpa_is_sharp_and_beats_no_attention():
-    (levels, loss), (_, without) = (
-        trained("experiment=distortion", "recipe=quick", f"attention={x}") for x in ("gpa", "none")
-    )
-    assert levels[32].position_error < 1 and levels[32].width < 1 and loss < 0.8 * without
+def test_with_the_quick_recipe_gpa_gets_sharper_and_beats_no_attention():
+    words = "experiment=distortion", "perceptual=pyramid", "recipe=quick"
+    (levels, share, error, _), (*_, without, _) = (trained(*words, f"attention={x}") for x in ("gpa", "none"))
+    assert levels[32].position_error < 1 and levels[32].width < 1 and share < 0.8 and error < 0.8 * without
+
+
+@pytest.mark.parametrize(("error", "warns"), [(19.0, True), (3.0, False)])
+def test_a_finest_level_that_uses_its_keys_but_points_wrong_is_named(error, warns):
+    levels = {8: LevelHealth(50, 64, 5, 12, 4.2), 64: LevelHealth(60, 256, 5, error, 4.2)}
+    assert ("does not point" in (collapse_warning(levels) or "")) == warns
 
 
 @pytest.mark.parametrize("kind", ["gpa", "full", "nystrom", "performer", "none"])
@@ -58,5 +77,5 @@ def test_each_validation_logs_every_levels_figures_and_warns_of_a_collapse(kind,
 
 @pytest.mark.parametrize(("fallen", "advice"), [([8], "can go on"), ([32], "Start again"), ([8, 16], "Start again")])
 def test_a_run_is_given_up_only_if_its_finest_level_or_most_levels_have_collapsed(fallen, advice):
-    levels = {height: LevelHealth(2 if height in fallen else 50, 64, 1, 1) for height in (8, 16, 32)}
+    levels = {height: LevelHealth(2 if height in fallen else 50, 64, 1, 1, 2) for height in (8, 16, 32)}
     assert advice in collapse_warning(levels)

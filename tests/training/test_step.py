@@ -5,11 +5,12 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from gpa.attention import NystromAttention, PerformerAttention
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
-from gpa.training.step import Trainer
+from gpa.training.step import Trainer, _compiled
 from tests.runs import TINY, settings
 
 BATCH = PairStream(figure_split("test", (32, 32)), (32, 32), 3, 0, 0.15, mirror=False).batch(0)
@@ -31,7 +32,7 @@ def test_gradients_are_those_of_the_papers_loss_written_out(step):
     if step == 0:
         real = m1.clone().requires_grad_()
         (slope,) = torch.autograd.grad(d(real, b1).sum(), real, create_graph=True)
-        d_loss = d_loss + 10 / 2 * 16 * slope.square().sum((1, 2, 3))
+        d_loss = d_loss + 0.0002 * 32 * 32 / 3 / 2 * 16 * slope.square().sum((1, 2, 3))
 
     assert ("r1" in dict(run.accumulate_gradients(BATCH, step))) == (step == 0)
     for ours, plain, loss in zip(run.networks.values(), (g, d), (g_loss, d_loss), strict=True):
@@ -81,10 +82,23 @@ def test_checkpointing_keeps_far_fewer_activations():
     assert kept[1] < 0.6 * kept[0]
 
 
+@pytest.mark.parametrize("make", [partial(NystromAttention, 6), partial(PerformerAttention, 6, 32)])
+def test_compiling_keeps_float32_layers_gradients_out_of_autocast(make, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager", fullgraph=True))
+    layer, x, gradients = make(), torch.randn(3, 2, 6, 7, 5, requires_grad=True), []
+    for function in (layer, _compiled(layer.forward)):
+        with torch.autocast("cpu", torch.bfloat16):
+            out = function(*x)
+        gradients += torch.autograd.grad(out.square().sum(), x)
+    torch.testing.assert_close(*gradients)
+
+
+@pytest.mark.parametrize("recipe", ["plain", "paper", "quick"])
 @pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
-def test_steps_lower_the_loss_in_each_precision(precision):
-    run = trainer("recipe=plain", f"trainer.precision={precision}", "trainer.learning_rate=0.02")
-    losses = [run.step(BATCH, step)["perceptual"] for step in range(20)]
+def test_steps_lower_the_loss_in_each_precision(precision, recipe):
+    words = f"recipe={recipe}", f"trainer.precision={precision}", "trainer.learning_rate=0.02", "trainer.warmup_steps=0"
+    run = trainer(*words, "loss.adversarial=0.04")
+    losses = [run.step(BATCH, step)["perceptual"] for step in range(20 if recipe == "plain" else 40)]
     assert losses[-1] < 0.7 * losses[0]
 
 
