@@ -5,12 +5,14 @@ import re
 import shlex
 import shutil
 import sys
+from dataclasses import replace
 
 import pytest
 import torch
 from safetensors.torch import load_file
 
 import gpa as library
+from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL, load_model
@@ -47,6 +49,8 @@ class Dropping(RowAttention):
 from gpa.models import Generator
 class Negative(Generator):
     def draw(self, code, pose): return -super().draw(code, pose)
+class Mirrored(Generator):
+    def forward(self, *inputs): return super().forward(*inputs).flip(3)
 """
 
 
@@ -152,6 +156,24 @@ def test_a_built_in_layer_takes_one_config_and_no_permission(tmp_path):
     assert gpa("train", "--config-dir", tmp_path, *words) is None
     generator = load_model(tmp_path / "run/model.safetensors")[0]
     assert generator.attention.label(generator.architecture) == "FullAttention"
+
+
+@pytest.mark.parametrize(("name", "change"), [("Negative", torch.neg), ("Mirrored", lambda x: x.flip(3))])
+@pytest.mark.parametrize("guide", ["none", "limbs"])
+def test_a_subclass_of_our_generator_is_the_experiments_model_with_all_its_parts(name, change, guide):
+    words = *TINY, "recipe=quick", f"guide={guide}"
+    custom = settings(*words, "generator=custom", f"generator.network._target_=ideas.{name}")
+    assert replace(custom, generator=None, run_dir=None) == replace(settings(*words), generator=None, run_dir=None)
+    theirs, ours = (Trainer(x, torch.device("cpu")) for x in (custom, settings(*words)))
+    inputs = to_signed(BATCH.source), BATCH.source_pose, BATCH.target_pose
+    torch.testing.assert_close(theirs.generator(*inputs), change(ours.generator(*inputs)))
+    assert theirs.step(BATCH, 0)["position"] == pytest.approx(float(ours.step(BATCH, 0)["position"]))
+
+
+def test_the_position_term_is_refused_for_a_generator_that_does_not_track(tmp_path):
+    words = "train", *TINY, *NETWORK, "recipe=quick", "trainer.max_steps=1", f"run_dir={tmp_path}"
+    assert "loss.terms.position.weight=0" in gpa(*words)
+    assert gpa(*words, "loss.terms.position.weight=0") is None
 
 
 def test_a_subclass_of_our_term_learns_its_own_parameters(tmp_path):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -12,12 +14,48 @@ from gpa.data.figures import figure_split
 from gpa.models.copy_block import normalise
 from gpa.models.flow import Cues, Flow, keys_with_places, queries_with_flow
 from gpa.models.model_file import load_model, save_model
+from gpa.training.attention_health import attention_health
 from gpa.training.step import Trainer
 from tests.models.test_generator import KINDS, build, inputs
 from tests.models.test_guide import batch
 from tests.runs import FULL, TINY, settings
 
 SMALL = "scale=small", "model.height=32", "model.width=32", "model.channels=[16,32,32]"
+
+
+@pytest.mark.parametrize("recipe", ["plain", "paper", "quick"])
+@pytest.mark.parametrize("experiment", ["demo", "guided", "market"])
+def test_the_choice_of_a_guide_changes_the_guide_alone(experiment, recipe):
+    guided, bare = (
+        settings(f"experiment={experiment}", f"recipe={recipe}", "run_dir=r", f"guide={x}") for x in ("limbs", "none")
+    )
+    assert guided.model.guide and replace(guided, model=replace(guided.model, guide=None)) == bare
+
+
+@pytest.mark.parametrize("experiment", ["pivot", "distortion", "chal", "unpaired", "guided", "market"])
+def test_medium_has_each_experiments_own_canvas_and_a_cpus_budget(experiment):
+    paper, medium, small = (settings(f"experiment={experiment}", f"scale={x}") for x in ("paper", "medium", "small"))
+    assert medium.model.size == paper.model.size
+    assert all(x.trainer.max_hours is None and x.trainer.max_images <= 72_000 for x in (medium, small))
+
+
+def test_a_budget_that_is_named_takes_the_place_of_the_scales():
+    assert settings("experiment=pivot", "scale=small", "trainer.max_steps=99999").trainer.max_images is None
+
+
+def test_each_refining_level_points_better_than_the_one_below():
+    """Untrained, so by the joints' heatmaps alone."""
+    words = "scale=medium", "recipe=quick", "experiment=distortion", "model.height=128", "model.width=128"
+    words += ("model.channels=[8,8,16,32,32]",)
+    photos = figure_split("test", (128, 128)).photos[:4]
+    refined, unrefined = (
+        [
+            level.position_error
+            for level in attention_health(build(*words, f"model.tracking.refining={x}"), photos).values()
+        ]
+        for x in (True, False)
+    )
+    assert refined[1:] == sorted(refined[1:], reverse=True) and refined[-1] < 0.8 * unrefined[-1]
 
 
 def test_the_papers_recipe_changes_no_layer():
@@ -60,9 +98,9 @@ def test_the_dot_product_with_a_flow_is_the_logit_written_out(sources, height, w
     torch.testing.assert_close(found.log_softmax(2), expected.log_softmax(2), atol=1e-3, rtol=0)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "gpa attention.heads=2"])
 def test_what_a_level_says_it_copied_is_what_its_attention_does(kind):
-    generator, probes = build(*TINY, "recipe=quick", f"attention={kind}"), []
+    generator, probes = build(*TINY, "recipe=quick", *f"attention={kind}".split()), []
     for layer in generator.attention_layers().values():
         layer.register_forward_pre_hook(lambda layer, qkv: probes.append(Probe(layer, *qkv[:2], 8)))
     image, source_pose, pose = inputs(generator)
@@ -70,9 +108,8 @@ def test_what_a_level_says_it_copied_is_what_its_attention_does(kind):
     for copied, probe in zip(drawing.copied, list(probes), strict=True):
         height = probe.q.shape[2]
         torch.testing.assert_close(copied.position[:, 0] * height / 2, probe.position_and_width()[0], atol=1e-3, rtol=0)
-        torch.testing.assert_close(
-            copied.colours[0], probe.fetch(F.avg_pool2d(image[0], 32 // height))[0], atol=1e-4, rtol=0
-        )
+        colours = probe.fetch(F.avg_pool2d(image[0], 32 // height))[0]  # with several heads, their mean
+        assert "heads" in kind or torch.allclose(copied.colours[0], colours, atol=1e-4, rtol=0)
 
 
 def test_gpas_routing_follows_the_level_below_through_which_it_has_a_gradient():
