@@ -8,7 +8,7 @@ from gpa.data.affine import places_before
 from gpa.errors import UserError
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
-from gpa.models.guide.pose_map import PoseMap, rescaled
+from gpa.models.geometry.pose_map import PoseMap, rescaled
 
 _MAP_HEIGHT = 32  # at least; a map from two poses is no finer than this
 

@@ -15,7 +15,7 @@ from gpa.losses.adversarial import loss_as_fake, loss_as_real
 from gpa.losses.features import Distance, Seen, UsesDistance
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
-from gpa.models.guide.pose_map import rescaled
+from gpa.models.geometry.pose_map import rescaled
 from gpa.models.layers import SLOPE, Conv
 
 _WIDTH = 64

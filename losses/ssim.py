@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
-from gpa.models.guide.pose_map import PoseMap, rescaled
-from gpa.models.resampling import blur, downsample
+from gpa.models.geometry.pose_map import PoseMap, rescaled
+from gpa.models.ops import blur, downsample
 
 _GAIN = 2.0  # so that a weight of 1 suits a perceptual term of weight 1
 _DARK, _FLAT = (0.01 * 2) ** 2, (0.03 * 2) ** 2  # SSIM's two constants, for values from 0 to 2

@@ -15,8 +15,8 @@ from gpa.attention.tensors import channels_last
 from gpa.data.poses.heatmaps import draw_heatmaps
 from gpa.data.poses.pose import JOINTS
 from gpa.models.architecture import Architecture, Guide
-from gpa.models.guide.pose_map import Guidance, rescaled
-from gpa.models.guide.warp import FACING
+from gpa.models.geometry.pose_map import Guidance, rescaled
+from gpa.models.geometry.warp import FACING
 from gpa.models.protocol import Copied
 
 FLOW_CHANNELS = 5  # that the flow takes from the queries and keys, with one source

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from gpa.models.guide.warp import Warp
+from gpa.models.geometry.warp import Warp
 from gpa.models.layers import Conv
 
 # Stored models rely on these.

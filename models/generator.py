@@ -16,13 +16,13 @@ from gpa.models.attention_plan import AttentionPlan
 from gpa.models.copy_block import CopyBlock
 from gpa.models.flow import FLOW_CHANNELS, Cues, GuidedFlow, SteeredFlow
 from gpa.models.gates import AdditiveGate, BlendingGate
-from gpa.models.guide.bones import SILHOUETTES
-from gpa.models.guide.pose_map import Guidance, PoseMap
-from gpa.models.guide.warp import WARP_CHANNELS, Warp, empty_scenes, warp_sources
+from gpa.models.geometry.bones import SILHOUETTES
+from gpa.models.geometry.pose_map import Guidance, PoseMap
+from gpa.models.geometry.warp import WARP_CHANNELS, Warp, empty_scenes, warp_sources
 from gpa.models.initialisation import open_colour_path, start_as_twins
 from gpa.models.layers import ToRGB
+from gpa.models.ops import upsample
 from gpa.models.protocol import Copied, PoseGenerator
-from gpa.models.resampling import upsample
 from gpa.models.unet import UNet, run_block
 
 _RGB_GAIN = 0.1  # the levels' sum starts inside [−1, 1]

@@ -10,9 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.models.fused import fused_layer
-from gpa.models.native import Geometry, Recipe
-from gpa.models.resampling import blur
+from gpa.models.ops import Geometry, LayerConstants, blur, fused_layer
 
 SLOPE = 0.2
 ACTIVATION_GAIN = math.sqrt(2)
@@ -53,9 +51,9 @@ class Conv(nn.Module):
     def forward(self, x: Tensor, modulation: Tensor | None = None) -> Tensor:
         """`modulation` (B, inputs) multiplies the input's channels."""
         geometry = Geometry(stride=2) if self.down else Geometry(padding=self.padding)
-        recipe = Recipe(geometry, self.scale, self.gain, SLOPE if self.activate else 1.0)
+        constants = LayerConstants(geometry, self.scale, self.gain, SLOPE if self.activate else 1.0)
         x = blur(x, self.padding + 1) if self.down else x
-        return fused_layer(x, self.weight, self.bias, modulation, recipe)
+        return fused_layer(x, self.weight, self.bias, modulation, constants)
 
 
 class StyledConv(nn.Module):
@@ -74,8 +72,8 @@ class StyledConv(nn.Module):
 
     def forward(self, x: Tensor, style: Tensor) -> Tensor:
         geometry = Geometry(stride=2, transposed=True) if self.up else Geometry(padding=1)
-        recipe = Recipe(geometry, self.scale, ACTIVATION_GAIN, SLOPE, demodulate=True)
-        return fused_layer(x, self.weight, self.bias, self.affine(style), recipe)
+        constants = LayerConstants(geometry, self.scale, ACTIVATION_GAIN, SLOPE, demodulate=True)
+        return fused_layer(x, self.weight, self.bias, self.affine(style), constants)
 
 
 class ToRGB(nn.Module):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from gpa.models.layers import Conv, StyledConv
-from gpa.models.resampling import downsample
+from gpa.models.ops import downsample
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import torch
 
 from gpa.attention import native
 from gpa.doctor import examination
-from gpa.models import native as native_layers
+from gpa.models.ops import native as native_layers
 from gpa.training.step import Trainer
 from tests.runs import FULL, gpa
 

@@ -10,8 +10,8 @@ from gpa.attention.backends import Backend
 from gpa.attention.inputs import logit_scale
 from gpa.attention.tensors import empty_images, full_precision
 from gpa.attention.tiles import Sides, per_axis, pool, tiles_along
-from gpa.models.fused import fused_layer, plain_layer
-from gpa.models.native import Geometry, Recipe
+from gpa.models.ops.fused import fused_layer, plain_layer
+from gpa.models.ops.native import Geometry, LayerConstants
 
 _TOLERANCES = {torch.float32: 2e-4, torch.float16: 1e-2, torch.bfloat16: 5e-2}  # of each result's largest entry
 _CELLS, _QUERIES = 3, 256  # that are compared: the dense matrix of all would not fit
@@ -47,11 +47,11 @@ def convolution_fault(channels: int, device: torch.device, dtype: torch.dtype) -
     """How a modulated convolution differs from the plain one, if it does."""
     shapes = (2, channels, 12, 10), (channels, channels, 3, 3), (channels,), (2, channels)
     inputs = [torch.randn(shape, device=device, requires_grad=True) for shape in shapes]
-    recipe = Recipe(Geometry(padding=1), (9 * channels) ** -0.5, demodulate=True)
+    constants = LayerConstants(Geometry(padding=1), (9 * channels) ** -0.5, demodulate=True)
     x, weight, bias, modulation = inputs
     with torch.autocast(device.type, dtype, enabled=dtype != torch.float32):
-        found = fused_layer(x, weight, bias, modulation, recipe)
-    expected = plain_layer(_exact(x), _exact(weight), _exact(bias), _exact(modulation), recipe)
+        found = fused_layer(x, weight, bias, modulation, constants)
+    expected = plain_layer(_exact(x), _exact(weight), _exact(bias), _exact(modulation), constants)
     # A GPU's convolutions may use TF32, which has the digits of float16.
     found = found.half() if device.type == "cuda" and dtype == torch.float32 else found
     return _fault(("the output", "dx", "dweight", "dbias", "dmodulation"), found, expected, inputs)

@@ -18,7 +18,7 @@ from gpa.errors import UserError
 from gpa.evaluation.protocols import Framed
 from gpa.evaluation.scores import MODEL_ROW, Scores
 from gpa.models import PoseGenerator
-from gpa.models.guide import generator as guided
+from gpa.models.geometry import warp
 from gpa.processes.team import Team
 
 
@@ -68,7 +68,8 @@ def draw(
 ) -> Iterator[Framed]:
     """The model's output for each pair, computed in float32: at the model's own size, without the canvas's padding."""
     size, device = generator.architecture.size, next(generator.parameters()).device
-    network: Any = partial(guided.warp_alone, generator) if warp_alone else generator
+    guide = generator.architecture.guide
+    network: Any = partial(warp.warp_alone, scene=bool(guide and guide.scene)) if warp_alone else generator
     for start in range(0, len(pairs), batch_size):
         batch = pairs[start : start + batch_size]
         placements = [Placement.fit(pair.target.size, size, pair.target.framing) for pair in batch]

@@ -8,7 +8,7 @@ from skimage.color import rgb2lab
 
 from gpa.data.canvas import Size
 from gpa.data.poses.pose import Pose
-from gpa.models.guide.bones import Skeleton
+from gpa.models.geometry.bones import Skeleton
 
 Garment = Literal["top", "bottom"]
 _ARMS, _FOREARMS, _LEGS, _SHINS = [2, 3, 4, 5], [3, 5], [6, 7, 8, 9], [7, 9]  # among the skeleton's bones

@@ -4,7 +4,7 @@
 
 constexpr Index MOST_TAPS = 9;
 
-// A convolution or a filter, in the order in which models/native.py passes the numbers. All tensors are float32.
+// A convolution or a filter, in the order in which models/ops/native.py passes the numbers. All tensors are float32.
 struct Layer {
     Index threads, batch, inputs, height, width, outputs, out_height, out_width, kernel, stride, padding, transposed;
     Index demodulate, gradient_stride;  // the second: how many numbers apart the incoming gradient's pixels are

@@ -1,4 +1,4 @@
-// StyleGAN2's demodulation (its equation 3) and its gradient, as in models/demodulation.py.
+// StyleGAN2's demodulation (its equation 3) and its gradient, as in models/ops/fused.py.
 #pragma once
 #include <cmath>
 

@@ -1,4 +1,4 @@
-// A whole layer with few channels, forward and backward, as `plain_layer` in models/fused.py defines it.
+// A whole layer with few channels, forward and backward, as `plain_layer` in models/ops/fused.py defines it.
 #pragma once
 #include <optional>
 

@@ -5,7 +5,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gpa import kernels
-from gpa.models import convolution
+from gpa.models.ops import convolution
 from tests.instruction_sets import BUILDS, built_for
 
 

@@ -5,10 +5,9 @@ import torch
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from gpa.models import native
-from gpa.models.fused import fused_layer, plain_layer
-from gpa.models.native import Geometry, Recipe
-from gpa.models.resampling import blur, downsample, upsample
+from gpa.models.ops import blur, downsample, native, upsample
+from gpa.models.ops.fused import fused_layer, plain_layer
+from gpa.models.ops.native import Geometry, LayerConstants
 from tests.instruction_sets import BUILDS, built_for
 
 KINDS = {
@@ -30,13 +29,13 @@ def native_on_any_cpu():
 
 
 def example_layer(shape, outputs, kind, bias=True, style="demodulated", slope=0.2):
-    """The four tensors of a layer, and its recipe."""
+    """The four tensors of a layer, and its constants."""
     torch.manual_seed(0)
     kernel, geometry = KINDS[kind]
     channels = (shape[1], outputs) if geometry.transposed else (outputs, shape[1])
     tensors = torch.randn(shape), torch.randn(*channels, kernel, kernel), torch.randn(outputs) if bias else None
     modulation = None if style is None else torch.randn(shape[:2])
-    return (*tensors, modulation), Recipe(geometry, 0.3, 1.5, slope, style == "demodulated")
+    return (*tensors, modulation), LayerConstants(geometry, 0.3, 1.5, slope, style == "demodulated")
 
 
 def derivatives(function, tensors, dtype, second=False):
@@ -68,19 +67,19 @@ def assert_all_close(found, expected):
 @example(shape=(2, 5, 19, 17), outputs=3, kind="up", options=(True, "demodulated", 0.2))
 @example(shape=(2, 4, 1, 1), outputs=4, kind="same", options=(True, "demodulated", 0.2))
 def test_a_native_layer_and_its_gradients_equal_the_twins_in_float64(instruction_set, shape, outputs, kind, options):
-    tensors, recipe = example_layer(shape, outputs, kind, *options)
+    tensors, constants = example_layer(shape, outputs, kind, *options)
     with built_for(instruction_set):
-        found = derivatives(lambda *x: fused_layer(*x, recipe), tensors, torch.float32)
+        found = derivatives(lambda *x: fused_layer(*x, constants), tensors, torch.float32)
     assert "NativeLayer" in found[0].grad_fn.name()
-    assert_all_close(found, derivatives(lambda *x: plain_layer(*x, recipe), tensors, torch.float64))
+    assert_all_close(found, derivatives(lambda *x: plain_layer(*x, constants), tensors, torch.float64))
 
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("style", STYLES)
 def test_a_native_layers_second_derivatives_equal_the_twins(kind, style):
-    tensors, recipe = example_layer((2, 5, 7, 6), 4, kind, style=style)
-    found = derivatives(lambda *x: fused_layer(*x, recipe), tensors, torch.float32, second=True)
-    assert_all_close(found, derivatives(lambda *x: plain_layer(*x, recipe), tensors, torch.float64, second=True))
+    tensors, constants = example_layer((2, 5, 7, 6), 4, kind, style=style)
+    found = derivatives(lambda *x: fused_layer(*x, constants), tensors, torch.float32, second=True)
+    assert_all_close(found, derivatives(lambda *x: plain_layer(*x, constants), tensors, torch.float64, second=True))
 
 
 @each_build
@@ -95,16 +94,16 @@ def test_native_resampling_and_its_gradient_equal_the_twins_in_float64(instructi
 
 @each_build
 def test_a_native_layer_repeats_bit_for_bit_on_several_threads(instruction_set):
-    tensors, recipe = example_layer((3, 9, 30, 30), 7, "same")
+    tensors, constants = example_layer((3, 9, 30, 30), 7, "same")
     with built_for(instruction_set), patch.object(torch, "get_num_threads", lambda: 3):
-        first, second = (derivatives(lambda *x: fused_layer(*x, recipe), tensors, torch.float32) for _ in range(2))
+        first, second = (derivatives(lambda *x: fused_layer(*x, constants), tensors, torch.float32) for _ in range(2))
     assert all(map(torch.equal, first, second))
-    assert_all_close(first, derivatives(lambda *x: plain_layer(*x, recipe), tensors, torch.float64))
+    assert_all_close(first, derivatives(lambda *x: plain_layer(*x, constants), tensors, torch.float64))
 
 
 def test_a_native_layer_computes_no_weight_gradient_unless_it_is_asked_for():
-    (x, weight, *rest), recipe = example_layer((1, 4, 8, 8), 4, "same")
-    out = fused_layer(x.requires_grad_(), weight.requires_grad_(), *rest, recipe).sum()
+    (x, weight, *rest), constants = example_layer((1, 4, 8, 8), 4, "same")
+    out = fused_layer(x.requires_grad_(), weight.requires_grad_(), *rest, constants).sum()
     with patch.object(native, "layer_backward", wraps=native.layer_backward) as spy:
         out.backward(inputs=[x], retain_graph=True)
         torch.autograd.grad(out, x, retain_graph=True)
@@ -114,15 +113,15 @@ def test_a_native_layer_computes_no_weight_gradient_unless_it_is_asked_for():
 
 
 def test_an_input_with_the_wrong_channels_never_reaches_the_kernel():
-    (x, weight, *_), recipe = example_layer((1, 4, 8, 8), 4, "same")
+    (x, weight, *_), constants = example_layer((1, 4, 8, 8), 4, "same")
     with pytest.raises(RuntimeError, match="channels"):
-        fused_layer(x[:, :3], weight, None, None, recipe)
+        fused_layer(x[:, :3], weight, None, None, constants)
 
 
 @pytest.mark.skipif(not BUILDS, reason="the kernels are not built")
 def test_autocast_rounds_a_wide_layer_and_leaves_a_narrow_one_to_the_kernels():
-    (narrow, recipe), (wide, _) = (example_layer((2, channels, 6, 6), 96, "same") for channels in (16, 96))
+    (narrow, constants), (wide, _) = (example_layer((2, channels, 6, 6), 96, "same") for channels in (16, 96))
     with torch.autocast("cpu", torch.bfloat16):
-        outputs = [fused_layer(x.bfloat16(), *others, recipe) for x, *others in (narrow, wide)]
+        outputs = [fused_layer(x.bfloat16(), *others, constants) for x, *others in (narrow, wide)]
     assert [x.dtype for x in outputs] == [torch.float32, torch.bfloat16]
-    assert torch.equal(outputs[0], fused_layer(narrow[0].bfloat16().float(), *narrow[1:], recipe))
+    assert torch.equal(outputs[0], fused_layer(narrow[0].bfloat16().float(), *narrow[1:], constants))

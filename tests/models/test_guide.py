@@ -14,9 +14,9 @@ from gpa.evaluation.garment import torso_mask
 from gpa.models import CopyBlock, Generator
 from gpa.models.architecture import Guide
 from gpa.models.flow import Cues, GuidedFlow
-from gpa.models.guide.bones import Skeleton
-from gpa.models.guide.pose_map import Guidance, PoseMap
-from gpa.models.guide.warp import empty_scene, warp_alone
+from gpa.models.geometry.bones import Skeleton
+from gpa.models.geometry.pose_map import Guidance, PoseMap
+from gpa.models.geometry.warp import empty_scene, warp_alone
 from gpa.training.step import Trainer
 from tests.runs import FULL, TINY, gpa, settings
 

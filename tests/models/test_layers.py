@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from scipy.signal import upfirdn
 
 from gpa.models.layers import Conv, StyledConv
-from gpa.models.resampling import blur, downsample, upsample
+from gpa.models.ops import blur, downsample, upsample
 
 
 @pytest.mark.parametrize("up", [False, True])

@@ -82,18 +82,18 @@ def test_an_unrelated_keys_logit_lies_the_range_below_a_match_at_any_width(chann
 @given(st.integers(1, 3), st.integers(1, 5), st.integers(1, 5))
 def test_the_dot_product_with_a_flow_is_the_logit_written_out(sources, height, width):
     q, k = torch.randn(2, 3, height, width), torch.randn(2, 3, sources * height, width)
-    aim, sharpness, preference = (torch.rand(2, sources, n, height, width) for n in (2, 1, 1))
+    place, sharpness, preference = (torch.rand(2, sources, n, height, width) for n in (2, 1, 1))
     found = torch.einsum(
         "bcq,bck->bqk",
-        queries_with_flow(q, Flow(aim, sharpness, preference)).flatten(2),
+        queries_with_flow(q, Flow(place, sharpness, preference)).flatten(2),
         keys_with_places(k, sources, 0.7).flatten(2),
     )
     source, y, x = torch.cartesian_prod(*map(torch.arange, (sources, height, width))).T
     places = torch.stack([x - (width - 1) / 2, y - (height - 1) / 2], 1)
-    aim, sharpness, preference = (
-        field.flatten(3)[:, source].permute(0, 3, 1, 2) for field in (aim, sharpness, preference)
+    place, sharpness, preference = (
+        field.flatten(3)[:, source].permute(0, 3, 1, 2) for field in (place, sharpness, preference)
     )
-    expected = preference[..., 0] - sharpness[..., 0] * (aim - places).square().sum(3)
+    expected = preference[..., 0] - sharpness[..., 0] * (place - places).square().sum(3)
     expected = expected - 0.7 * torch.cdist(q.flatten(2).mT, k.flatten(2).mT).square()
     torch.testing.assert_close(found.log_softmax(2), expected.log_softmax(2), atol=1e-3, rtol=0)
 

@@ -13,8 +13,7 @@ from gpa.attention.geometry import Grid
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.losses.adversarial import r1_penalty
-from gpa.models import convolution
-from gpa.models.resampling import upsample
+from gpa.models.ops import convolution, upsample
 from gpa.training import gradient_scaler
 from gpa.training.muon import Muon
 from gpa.training.optimisers import make_optimiser
@@ -103,7 +102,7 @@ def test_tf32_reaches_neither_the_outputs_nor_the_metrics_of_an_evaluation(guide
 
 
 def test_r1_has_no_image_sized_kernel_and_torchs_own_gradients(monkeypatch):
-    monkeypatch.setattr("gpa.models.native.TUNED", False)
+    monkeypatch.setattr("gpa.models.ops.native.TUNED", False)
     discriminator = Trainer(settings(*TINY, "loss.adversarial=1"), CPU).networks["discriminator"]
 
     def gradients():

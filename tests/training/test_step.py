@@ -64,7 +64,7 @@ def test_memory_and_speed_options_leave_the_gradients_the_same(option, monkeypat
     # Tracing is what our code can break. Inductor's code generation would take minutes.
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager", fullgraph=True))
     if option == "compile=true":  # compiled code runs the kernels' twins, which round differently
-        monkeypatch.setattr("gpa.models.native.TUNED", False)
+        monkeypatch.setattr("gpa.models.ops.native.TUNED", False)
     results = []
     for run in (trainer(), trainer(f"trainer.{option}")):
         losses = run.accumulate_gradients(BATCH, 0)

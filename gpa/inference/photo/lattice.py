@@ -9,7 +9,7 @@ from PIL import Image
 from gpa.data.canvas import Box, Placement, Size
 from gpa.data.poses.pose import Pose
 from gpa.data.video.decoding import load_opencv
-from gpa.models.guide.bones import Skeleton
+from gpa.models.geometry.bones import Skeleton
 
 _TORSO_CELLS = 56  # of the lattice, along the figure's torso
 _MOST_CELLS = 160_000

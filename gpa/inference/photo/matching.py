@@ -8,7 +8,7 @@ import torch.nn.functional as F
 
 from gpa.data.poses.pose import OTHER_SIDE, Pose
 from gpa.inference.photo.lattice import blurred, each_bones_gap, ramp, sample, torso_length
-from gpa.models.guide.pose_map import PoseMap
+from gpa.models.geometry.pose_map import PoseMap
 
 _ROUND_TRIP = 0.1, 0.2  # torso lengths by which the way there and back may miss, and must not
 _ARMS, _LEGS = [3, 4, 6, 7], ([8, 9, 10], [11, 12, 13])  # joints

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.tensors import without_autocast
-from gpa.models.guide.pose_map import Guidance, PoseMap
+from gpa.models.geometry.pose_map import Guidance, PoseMap
 
 WARP_CHANNELS = 6  # colour, confidence, facing and cover
 FACING = 3.0  # how strongly a pixel prefers a source that faces its way, as a logit

@@ -2,7 +2,7 @@
 
 Torch's second derivative, which R1 needs, runs convolutions with image-sized kernels. And on x86 CPUs oneDNN's weight
 gradient is up to six times slower than its forward pass. Float32 layers with few channels do not come here on a CPU:
-see models/fused.py.
+see models/ops/fused.py.
 """
 
 from typing import Any

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from gpa.attention.tensors import without_autocast
-from gpa.models import native
+from gpa.models.ops import native
 
 _WIDE = 128  # channels from which the native blur is no faster than oneDNN's
 

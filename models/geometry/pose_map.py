@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
-from gpa.models.guide.bones import Body, Bones, Skeleton, cover, per_pixel, silhouettes
+from gpa.models.geometry.bones import Body, Bones, Skeleton, cover, per_pixel, silhouettes
 
 _EDGE = 0.05  # torso lengths over which a limb's hold on the pixels beside it fades
 _UNMOVED = 1e-9  # the weight of leaving a pixel where it is, which counts only if no bone is shared

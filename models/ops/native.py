@@ -31,7 +31,7 @@ class Geometry(NamedTuple):
         return (height - reach) // stride + 1, (width - reach) // stride + 1
 
 
-class Recipe(NamedTuple):
+class LayerConstants(NamedTuple):
     """A layer's constants. A transposed layer has a stride of 2 and no padding, and is blurred before its bias."""
 
     geometry: Geometry
@@ -49,18 +49,20 @@ def accepts(x: Tensor) -> bool:
     return not watched and x.ndim == 4 and x.numel() > 0
 
 
-def layer_forward(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, recipe: Recipe) -> Tensor:
+def layer_forward(
+    x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, constants: LayerConstants
+) -> Tensor:
     """The output of `plain_layer`."""
-    geometry, kernel = recipe.geometry, weight.shape[2]
+    geometry, kernel = constants.geometry, weight.shape[2]
     (height, width), blurred = geometry.out_size(x, kernel), geometry.transposed
     shape = weight.shape[geometry.transposed], height - blurred, width - blurred
     out = _empty(x.shape[0], *shape)
-    _call("gpa_layer_forward", x, shape, kernel, recipe, (*_prepared(x, weight, bias, modulation), out))
+    _call("gpa_layer_forward", x, shape, kernel, constants, (*_prepared(x, weight, bias, modulation), out))
     return out
 
 
 def layer_backward(
-    inputs: Sequence[Any], wanted: Sequence[bool], out: Tensor | None, d_out: Tensor, recipe: Recipe
+    inputs: Sequence[Any], wanted: Sequence[bool], out: Tensor | None, d_out: Tensor, constants: LayerConstants
 ) -> list[Any]:
     """The wanted gradients of `layer_forward`'s four tensors, and None for the others.
 
@@ -78,7 +80,7 @@ def layer_backward(
         torch.empty_like(modulation) if wanted[3] else None,
     ]
     tensors = *inputs, out if out is None else _channels_last(out), d_out, *gradients
-    _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], recipe, tensors, apart)
+    _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], constants, tensors, apart)
     return gradients
 
 
@@ -86,7 +88,7 @@ def binomial_filter(x: Tensor, geometry: Geometry, gain: float) -> Tensor:
     """Filters each channel with [1, 3, 3, 1] along both axes. The 16 taps sum to `gain`."""
     shape = x.shape[1], *geometry.out_size(x, 4)
     out = _empty(x.shape[0], *shape)
-    _call("gpa_binomial_filter", x, shape, 4, Recipe(geometry, gain / 64), (_channels_last(x), out))
+    _call("gpa_binomial_filter", x, shape, 4, LayerConstants(geometry, gain / 64), (_channels_last(x), out))
     return out
 
 
@@ -95,11 +97,11 @@ def _call(
     x: Tensor,
     out_shape: tuple[int, int, int],
     kernel: int,
-    recipe: Recipe,
+    constants: LayerConstants,
     tensors: Sequence[Tensor | None],
     gradient_stride: int = 0,
 ) -> None:
-    geometry, scale, gain, slope, demodulate = recipe
+    geometry, scale, gain, slope, demodulate = constants
     counts = *x.shape, *out_shape, kernel, *geometry, demodulate, gradient_stride
     kernels.call(name, counts, tensors, scale, gain, slope)
 
