@@ -48,7 +48,7 @@ def test_a_non_finite_step_changes_neither_network_nor_optimiser(fault, precisio
         trainer.step(batch._replace(affine=batch.affine * (torch.nan if fault == "loss" else 1)), 1)
     torch.testing.assert_close(state(), before, rtol=0, atol=0)
     trainer.step(batch, 2)
-    assert (int(trainer.scaler.skipped), int(trainer.guard.bad_steps)) == (1, 0)
+    assert (int(trainer.scaler.skipped), int(trainer.scaler.bad_steps)) == (1, 0)
     assert not torch.equal(state()["discriminator.logit.weight"], before["discriminator.logit.weight"])
 
 
