@@ -27,7 +27,10 @@ class SsimLoss(nn.Module):
 
     def forward(self, sample: Sample) -> Tensor:
         x, y = sample.output.float() + 1, sample.target + 1
-        moments = downsample(blur(blur(torch.cat([x, y, x * x + y * y, x * y], 1), 2), 1))  # a window of σ = 1.5
+        moments = torch.cat([x, y, x * x + y * y, x * y], 1)
+        if moments.device.type not in ("cpu", "mps"):
+            moments = moments.double()  # the variances below cancel, and a GPU may round float32 convolutions to TF32
+        moments = downsample(blur(blur(moments, 2), 1)).float()  # a window of σ = 1.5
         mean_x, mean_y, squares, product = moments.contiguous().chunk(4, 1)
         means, both = mean_x.square() + mean_y.square(), mean_x * mean_y
         similarity = (2 * both + _DARK) / (means + _DARK) * (2 * (product - both) + _FLAT) / (squares - means + _FLAT)

@@ -13,7 +13,7 @@ from gpa.losses.ssim import SsimLoss
 from gpa.training.checkpoints import state_of
 from gpa.training.step import Trainer
 from tests.runs import settings
-from tests.training.test_as_on_a_gpu import BATCH, SMALL
+from tests.training.test_as_on_a_gpu import BATCH, SMALL, Watch
 
 
 def sample(output, target):
@@ -52,6 +52,14 @@ def test_structure_is_ssim_and_counts_the_figure_more():
     spoiled[0][..., y - 3 : y + 3, x - 3 : x + 3], spoiled[1][..., 55:61, 2:8] = 0, 0
     on_figure, beside = (term(Sample(image, target, target, pose, pose)) for image in spoiled)
     assert on_figure > 3 * beside
+
+
+def test_on_a_gpu_no_convolution_of_structure_can_round_to_tf32():
+    term = SsimLoss(settings("scale=small").model).to("meta")
+    output, pose = torch.empty(1, 3, 64, 64, device="meta", requires_grad=True), torch.empty(1, 18, 3, device="meta")
+    with Watch(lambda name, args, _: args[0].dtype if name.startswith("convolution") else None) as watch:
+        (loss := term(Sample(output, output.detach(), output.detach(), pose, pose))).sum().backward()
+    assert watch.notes == [torch.float64] * 6 and loss.dtype == torch.float32  # three filters, there and back
 
 
 def test_the_market_recipe_runs_the_network_once_for_each_image_and_keeps_it_out_of_checkpoints(resnet18):
