@@ -5,6 +5,7 @@ restart, with any number of loader workers, and however a batch is divided among
 """
 
 import itertools
+import multiprocessing
 from collections.abc import Generator
 from dataclasses import dataclass
 from functools import lru_cache
@@ -88,7 +89,7 @@ class PairStream(Dataset):
         Signals to stop do not reach them, so that the run can still save.
         """
         options: dict[str, Any] = {"pin_memory": device.type == "cuda", "worker_init_fn": die_with_parent}
-        with shielding_children(*STOP_SIGNALS):
+        with shielding_children(*STOP_SIGNALS, spawning=workers > 0 and multiprocessing.get_start_method() != "fork"):
             loader = iter(DataLoader(self, None, sampler=itertools.count(first_step), num_workers=workers, **options))
         try:
             for loaded in loader:

@@ -27,7 +27,7 @@ _TORSO = [JOINTS.index(f"{side}_{joint}") for side in ("right", "left") for join
 
 def read_patn(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
     """Pairs and annotation tables: DeepFashion for PATN, DSC, GFLA and CFLD or as downloaded, and Market-1501."""
-    tables = [match for path in sorted(root.iterdir()) if (match := _TABLE.fullmatch(path.name))]
+    tables = _tables(root)
     is_market = any(path.name.lower().startswith(_MARKETS_NAMES) for path in root.iterdir())
     if not tables and not is_market:
         return None
@@ -68,12 +68,6 @@ def read_patn(root: Path, split: str, options: ReadOptions, height: int | None) 
         counts = Counter(map(identity, places))
         return {same: place for key, place in places.items() if counts[same := identity(key)] == 1}
 
-    def annotated() -> list[str]:
-        """The names in this split's annotations, but not those in the other's: one table may serve both."""
-        other = _choose_table(root, [x for x in tables if x not in own], "annotation")
-        shared = set(read_annotation_table(other, []).names if other else ())
-        return [name for name in annotations.names if name not in shared]
-
     def points_of(name: str) -> Points | None:
         key = key_of(name, images.folder.name)
         if (place := places[key] if key in places else renamed().get(identity(key))) is None:
@@ -84,8 +78,19 @@ def read_patn(root: Path, split: str, options: ReadOptions, height: int | None) 
         return partial(np.ndarray.__getitem__, annotations.points, place)
 
     layout = f"tables {pairs.name} and {annotation.name}" if pairs else f"table {annotation.name}, paired by outfit"
-    real_set = partial(real_names, root, split, images, annotated)
+    real_set = partial(real_names, root, split, images, partial(_annotated, root, split, annotations.names))
     return join(layout, pairs or annotation, rows, images, points_of, real_set, options, problems)
+
+
+def _tables(root: Path) -> list[re.Match]:
+    return [match for path in sorted(root.iterdir()) if (match := _TABLE.fullmatch(path.name))]
+
+
+def _annotated(root: Path, split: str, names: list[str]) -> list[str]:
+    """The `names` in this split's annotations, but not those in the other's: one table may serve both."""
+    other = _choose_table(root, [x for x in _tables(root) if x[3].lower() != split], "annotation")
+    shared = set(read_annotation_table(other, []).names if other else ())
+    return [name for name in names if name not in shared]
 
 
 def _choose_table(root: Path, tables: list[re.Match], kind: str) -> Path | None:

@@ -25,6 +25,7 @@ from gpa.errors import UserError
 T = TypeVar("T")
 Points = Callable[[], np.ndarray]
 """Gives an image's (18, 2) in the table's frame, with NaN for a missing joint."""
+Names = Callable[[], Iterable[str]]  # no closure, since a split is pickled for each spawned loader process
 
 _IMAGES_SAMPLED, _POSES_SAMPLED = 24, 400
 _FOLDERS = ("{}", "{}_highres", "bounding_box_{}", "img", "img_highres", "images")
@@ -94,7 +95,7 @@ def join(
     rows: Sequence[PairRow],
     images: FileIndex,
     points_of: Callable[[str], Points | None],
-    real_set: Callable[[], Iterable[str]],
+    real_set: Names,
     options: ReadOptions,
     problems: list[Problem],
 ) -> Reading:
@@ -145,21 +146,21 @@ def join(
     outfits = _outfits([(source.key, target.key) for source, target in usable], table.stem)
     for photo in photos.values():
         photo.frame, photo.outfit = frame, outfits.get(photo.key, photo.key)
-    pairs = [Pair(*pair) for pair in usable]
-
-    def real_photos() -> list[Photo]:
-        real = dict(photos)
-        for name in real_set():
-            file = next(iter(images.find(name)), key_of(name))
-            if file not in real and not leaves_folder(file):  # one that is absent says so when it is read
-                real[file] = ListedPhoto(images, file, name, _NO_JOINTS)
-                real[file].frame = frame
-        return sorted((x for x in real.values() if not is_junk(x.stem)), key=lambda photo: photo.stem)
-
-    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), ListedSplit(pairs, real_photos), problems)
+    split = ListedSplit([Pair(*pair) for pair in usable], partial(_real_photos, photos, images, frame, real_set))
+    return Reading(f"{layout}, images in {images.folder.name}/", str(frame), split, problems)
 
 
-def real_names(root: Path, split: str, images: FileIndex, with_keypoints: Callable[[], Iterable[str]]) -> list[str]:
+def _real_photos(paired: dict[str, ListedPhoto], images: FileIndex, frame: KeypointFrame, names: Names) -> list[Photo]:
+    real = dict(paired)
+    for name in names():
+        file = next(iter(images.find(name)), key_of(name))
+        if file not in real and not leaves_folder(file):  # one that is absent says so when it is read
+            real[file] = ListedPhoto(images, file, name, _NO_JOINTS)
+            real[file].frame = frame
+    return sorted((x for x in real.values() if not is_junk(x.stem)), key=lambda photo: photo.stem)
+
+
+def real_names(root: Path, split: str, images: FileIndex, with_keypoints: Names) -> list[str]:
     """The names of a split's real set: PATN's list, or else the split's own folder, or else those `with_keypoints`."""
     if (listing := root / f"{split}.lst").is_file():
         lines = (line.strip(' \t"') for line in read_text(listing).splitlines())

@@ -9,7 +9,6 @@ import tempfile
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing import resource_tracker
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,10 +48,8 @@ def run_on_team(job: Callable[[Team], T], devices: int, device: str, option: str
 def _supervise(job: Callable[[Team], T], size: int, cuda: bool) -> T:
     """Start the processes, and pass a signal on to them. Soon after one fails, torch ends the rest."""
     threads = max(1, torch.get_num_threads() // size)
-    if os.name == "posix":
-        resource_tracker.ensure_running()  # starting it would lift the shield below
     with tempfile.TemporaryDirectory() as folder, noting_signals() as signals:
-        with shielding_children(signal.SIGINT):
+        with shielding_children(signal.SIGINT, spawning=True):
             members = start_processes(_member, (job, size, cuda, threads, Path(folder)), size, join=False)
         try:
             with suppress(ProcessExitedException):

@@ -8,6 +8,7 @@ import subprocess
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 # SIGUSR2 is submitit's notice of a time limit or of pre-emption.
@@ -63,11 +64,13 @@ def _is_preempted() -> bool:
 
 
 @contextmanager
-def shielding_children(*numbers: int) -> Iterator[None]:
+def shielding_children(*numbers: int, spawning: bool) -> Iterator[None]:
     """Processes started inside never get these signals, which terminals and schedulers send to all of a job."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
+    if spawning:
+        resource_tracker.ensure_running()  # starting it later would lift the shield
     before = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
     try:
         yield

@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 
 import numpy as np
@@ -45,6 +46,18 @@ def test_every_deepfashion_layout_gives_the_same_pairs_and_joints_on_the_same_pi
         expected = np.asarray(datasets.with_bars(sample.images[name]), int)
         errors = {(x, y): np.abs(np.roll(pixels, (x, y), (1, 0)) - expected).mean() for x in NEAR for y in NEAR}
         assert min(errors, key=errors.get) == (0, 0)
+
+
+@pytest.mark.parametrize("layout", [*datasets.DEEPFASHION_LAYOUTS, "folder"])
+def test_a_split_can_be_sent_to_a_spawned_loader_process(layout, tmp_path):
+    if layout == "folder":
+        datasets.write_folder(tmp_path, PHOTOS)
+    else:
+        datasets.DEEPFASHION_LAYOUTS[layout](tmp_path, datasets.figures())
+    split = read_split(tmp_path, "test", ReadOptions()).split
+    sent = pickle.loads(pickle.dumps(split))
+    np.testing.assert_equal(sent.pairs[1].target.on_canvas((32, 32)), split.pairs[1].target.on_canvas((32, 32)))
+    assert [photo.path for photo in sent.images] == [photo.path for photo in split.images]
 
 
 def test_market_is_read_in_its_own_frame(tmp_path):
