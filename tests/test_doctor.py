@@ -3,12 +3,13 @@ import os
 import shutil
 import signal
 import socket
+import sys
 
 import pytest
 import torch
 
 from gpa.attention import native
-from gpa.doctor import examination
+from gpa.doctor import examination, machine
 from gpa.models.ops import native as native_layers
 from gpa.training.step import Trainer
 from tests.runs import FULL, gpa
@@ -92,3 +93,13 @@ def test_an_unreachable_peer_is_named(doctor, monkeypatch):
         }.items():
             monkeypatch.setenv(name, str(value))
         assert "could not meet at 127.0.0.1" in failure(doctor("--wait", "1"))
+
+
+def test_two_releases_of_opencv_and_missing_system_libraries_get_a_warning(doctor, monkeypatch):
+    monkeypatch.setattr(machine, "version", lambda name: "4.9" if "contrib" in name else "5.1")
+    monkeypatch.setattr(machine, "find_spec", bool)
+    monkeypatch.setattr(machine, "find_library", lambda name: None if name == "GL" else name)
+    monkeypatch.setattr(sys, "platform", "linux")
+    (check,) = [check for check in doctor()["checks"] if check["name"] == "photos"]
+    assert check["status"] == "warning" and "opencv-contrib-python 4.9" in check["detail"]
+    assert "Install libgl1." in check["detail"]

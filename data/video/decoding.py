@@ -22,6 +22,7 @@ VIDEO_SUFFIXES: tuple[str, ...] = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".web
 VIDEO_SUFFIXES += (".mts", ".m2ts", ".flv", ".3gp", ".ogv", ".mxf")
 MAX_FRAMES = 200_000  # in one clip
 SCALING = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT  # else white becomes 253
+OPENCV_REMEDY = "Run: pip uninstall -y opencv-python opencv-contrib-python && pip install -I opencv-python-headless"
 _THUMBNAILS, _THUMBNAIL_SIDE = 32, 128  # at most
 
 
@@ -30,10 +31,7 @@ def load_opencv() -> ModuleType:
     try:
         import cv2
     except ImportError as error:
-        raise UserError(
-            f"OpenCV does not load ({first_line(error)}). On a machine without a display, run: "
-            "pip uninstall -y opencv-python opencv-contrib-python && pip install opencv-python-headless"
-        ) from error
+        raise UserError(f"OpenCV does not load ({first_line(error)}). {OPENCV_REMEDY}") from error
     return cv2
 
 

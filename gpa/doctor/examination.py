@@ -16,6 +16,7 @@ from gpa.attention.backends import Backend
 from gpa.attention.probing import recording
 from gpa.data.canvas import to_signed
 from gpa.doctor.findings import Finding, Findings
+from gpa.doctor.machine import photo_faults
 from gpa.doctor.oracles import attention_fault, convolution_fault
 from gpa.downloads import DOWNLOADS, FOR_EVALUATION
 from gpa.errors import UserError, first_line, is_out_of_memory
@@ -69,6 +70,9 @@ def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, find
         if team.is_main:
             Destinations(replace(settings, run_dir=scratch), first_step=1).send("close")
         finding.detail = ", ".join(["log.jsonl", *(name for name, spec in settings.loggers.items() if spec)])
+    with findings.checking("photos") as finding:
+        faults = list(photo_faults())
+        finding.status, finding.detail = ("warning", "\n".join(faults)) if faults else ("ok", "OpenCV loads")
     with findings.checking("kernels") as finding:
         _check_kernels(trainer, data, finding)
     with findings.checking("steps") as finding:

@@ -1,5 +1,6 @@
 import json
 import os
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from torchvision.models.detection.roi_heads import heatmaps_to_keypoints
 from gpa.data import read_pairs, read_pose
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import JOINTS, points_of, prominence
+from gpa.errors import UserError
 from gpa.evaluation.pair_metrics import correct_keypoints
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.inference.detector import Detector, to_poses
@@ -98,6 +100,12 @@ def test_mediapipe_finds_a_drawn_figure_with_its_mask_at_any_size(bundle):
         figure = (np.asarray(image) < 250).any(2)
         assert (mask & figure).sum() > 0.5 * (mask | figure).sum()
     assert detector.people(Image.new("RGB", (50, 50))) == [] and detector.mask(image, pose * (0.2, 0.2, 1)) is None
+
+
+def test_a_machine_without_a_display_is_told_which_library_it_lacks(tmp_path):
+    with patch("loky.ProcessPoolExecutor") as worker, pytest.raises(UserError, match=r"libGL\.so\.1.*Install libgl1"):
+        worker().submit().result.side_effect = ImportError("libGL.so.1: cannot open shared object file")
+        Detector(tmp_path / "pose.task", torch.device("cpu")).people(PHOTO.image())
 
 
 def test_mediapipe_is_as_accurate_as_measured_on_real_photos(bundle, samples):
