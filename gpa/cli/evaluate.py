@@ -8,17 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from gpa.cli.hydra_app import compose_options, run_app
+from gpa.data.layouts import read_split
+from gpa.data.sampling import spread
 from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.evaluate import evaluate
 from gpa.evaluation.methods import run_of
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import ValidationSettings
-from gpa.models.model_file import find_model
+from gpa.models.model_file import find_model, trained_on
 from gpa.options import validate
 from gpa.processes.launching import run_on_team
 from gpa.processes.team import Team
 from gpa.training.run_folder import read_config
+
+_SOUGHT = 100  # photos
 
 
 def main() -> None:
@@ -46,14 +50,14 @@ def _job(options: dict[str, Any]) -> None:
 def _settings(options: dict[str, Any]) -> EvaluateSettings:
     """The checked options. What is left to `auto` follows the run that the model came from."""
     settings = validate(EvaluateSettings, options)
-    if settings.checkpoint and (run := read_config(run_of(find_model(settings.checkpoint)))):
+    if settings.checkpoint and (run := read_config(run_of(model := find_model(settings.checkpoint)))):
         stored = validate(DataSource, run.get("data", {}))
         if settings.data.anchored().root in (None, stored.root):  # the run's own data is read as the run read it
             given = {name: value for name, value in options["data"].items() if value != getattr(DataSource, name)}
             settings = replace(settings, data=replace(stored, **given))
         elif stored.test_outfits and not settings.data.test_outfits:
-            with suppress(UserError):  # other data lacks these outfits, while the run's own may have been moved
-                settings = replace(settings, data=replace(settings.data, test_outfits=stored.test_outfits).pinned())
+            moved = replace(settings.data, test_outfits=stored.test_outfits)
+            settings = replace(settings, data=moved) if _is_own_data(model, moved) else settings
         if settings.split == "validation":
             settings = replace(settings, validation=validate(ValidationSettings, run.get("validation", {})))
         if settings.task == "auto" and run.get("trainer", {}).get("unpaired"):
@@ -62,6 +66,14 @@ def _settings(options: dict[str, Any]) -> EvaluateSettings:
             file = settings.weights.loss or (distance["weights"] and Path(distance["weights"]))
             settings = replace(settings, loss=distance["kind"], weights=replace(settings.weights, loss=file))
     return settings
+
+
+def _is_own_data(model: Path, data: DataSource) -> bool:
+    """Whether this is the model's dataset in another place: it has the run's test outfits, and training photos."""
+    with suppress(UserError):
+        photos = read_split(Path(data.root or "").expanduser(), "train", data).split.photos
+        return any(trained_on(model, spread(photos, _SOUGHT)))
+    return False
 
 
 def _evaluate_and_print(settings: EvaluateSettings, team: Team) -> None:

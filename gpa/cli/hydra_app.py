@@ -44,7 +44,8 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
             raise
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
-    sys.argv = [pasted(word) for word in sys.argv]
+    # Hydra's parser wants the overrides in one piece, so a -m among them goes first.
+    sys.argv[1:] = sorted(map(pasted, sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
     for place, word in enumerate(sys.argv[:-1]):
         if word in ("--config-path", "-cp"):  # Hydra would look for a relative one inside our package
             sys.argv[place + 1] = str(Path(sys.argv[place + 1]).absolute())
@@ -115,13 +116,12 @@ def pasted(word: str) -> str:
 def _with_hydras_folder(options: dict[str, Any], option: str) -> dict[str, Any]:
     """The options, with hydra.run.dir as the command's folder if the user has set it."""
     config = HydraConfig.get()
-    if in_sweep() or config.run.dir == ".":
+    typed = "hydra.run.dir" in map(key_of, config.overrides.hydra)
+    if typed and (in_sweep() or option in map(key_of, config.overrides.task)):
+        raise UserError(f"{option} and hydra.run.dir both name a folder. Give one of them, and in a sweep {option}.")
+    if in_sweep() or config.run.dir == "." or option in map(key_of, config.overrides.task):
         return options
-    if option not in map(key_of, config.overrides.task):
-        return options | {option: config.runtime.output_dir}
-    if "hydra.run.dir" in map(key_of, config.overrides.hydra):
-        raise UserError(f"{option} and hydra.run.dir both name the folder to write. Give one of them.")
-    return options
+    return options | {option: config.runtime.output_dir}
 
 
 def in_sweep() -> bool:

@@ -14,13 +14,16 @@ from hydra.core.global_hydra import GlobalHydra
 
 from gpa.cli.hydra_app import compose_options, key_of
 from gpa.errors import UserError
+from gpa.models.provenance import Record
 from gpa.options import differing, flatten, overlay
 from gpa.plugins import named_classes, refuse_unallowed
 from gpa.training.fine_tuning import model_options, origin_file
 from gpa.training.run_folder import StoredRun
+from gpa.training.settings import is_adjustable, may_change
 
 # The options that the same weights can serve at any value. A config group's choice may set them for a fine-tuning.
 _BESIDE_WEIGHTS = {"model.height", "model.width", "attention.routing_size", "attention.cell", "attention.kappa"}
+_BUDGETS = ("trainer.max_steps", "trainer.max_images", "trainer.max_hours")
 _SHOWN = 6
 _log = logging.getLogger(__name__)
 
@@ -72,6 +75,29 @@ def inherited_options(command: Command) -> dict[str, Any]:
         elif bool(stored["model"].get(group)) != bool(command.options["model"].get(group)):  # such as guide=none
             named.add(f"model.{group}")
     return _merged(command.options | stored, command, named, path)
+
+
+def repeated_options(command: Command, record: Record, last_step: int | None) -> dict[str, Any]:
+    """The options with which a run's config.yaml trains its weights again, unless the command asks for others.
+
+    `last_step` is the one at which a budget in hours ended that run.
+    """
+    trainer = command.options["trainer"]
+    if any(key in _BUDGETS or not (is_adjustable(key) or key == "init_from") for key in command.keys):
+        return command.options
+    decays = trainer["schedule"] != "constant"
+    changes = ["its rates decayed by the clock"] if decays and last_step else []
+    for start in (start for start in record.resumed if start.step):
+        new = {key_of(word) for word in set(start.command) - set(record.command)}
+        shaping = [x for x in new if may_change(x) and (not is_adjustable(x) or (decays and x in _BUDGETS))]
+        shaping += new & {"trainer.precision"} | ({"its data"} if start.data != record.data else set())
+        changes += [f"{name} changed at step {start.step}" for name in sorted(shaping)]
+    if changes:
+        raise UserError(
+            f"One command cannot repeat this run, since {changes[0]}. Give the commands under `record` in its "
+            "config.yaml in turn, or add record=null to train with its last options from the start."
+        )
+    return command.options | {"trainer": trainer | ({"max_steps": last_step, "max_hours": None} if last_step else {})}
 
 
 def _named_by_choice(command: Command, group: str, run: StoredRun) -> set[str]:

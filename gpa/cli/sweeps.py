@@ -13,47 +13,54 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from gpa.cli.hydra_app import key_of
+from gpa.errors import UserError
 from gpa.options import flatten, is_within
 from gpa.storage import writing
-from gpa.training.run_folder import CHECKPOINTS_NAME, as_config, list_checkpoints
+from gpa.training.run_folder import CHECKPOINTS_NAME, as_config, list_checkpoints, stored_run
 from gpa.training.settings import TrainSettings, is_adjustable
 
 
-def shared_adjustments(typed: Sequence[str]) -> set[str]:
-    """The adjustable options to which the command, or the sweep's file, gives one value for all jobs."""
+def swept_keys(typed: Sequence[str]) -> set[str]:
+    """The options and config groups to which the command, or the sweep's file, gives several values."""
     parameters = HydraConfig.get().sweeper.get("params") or {}
     words = [f"{key}={value}" for key, value in parameters.items()]
     words += [word for word in typed if "=" in word and not word.startswith("-")]
     overrides = {x.key_or_group: x for x in OverridesParser.create().parse_overrides(words)}
-    return {key for key, override in overrides.items() if is_adjustable(key) and not override.is_sweep_override()}
+    return {key for key, override in overrides.items() if override.is_sweep_override()}
 
 
-def job_folder(shared: set[str]) -> Path:
-    """The sweep's folder, then the job's overrides. The `shared` stay out, so that a longer budget resumes the job."""
+def job_folder(swept: set[str]) -> Path:
+    """The sweep's folder, then the job's overrides; or the folder that the user's hydra.sweep.subdir names."""
     hydra = HydraConfig.get()
-    if hydra.sweep.subdir != ".":  # the user's own
-        return Path(hydra.runtime.output_dir)
-    name = ",".join(sorted(word for word in hydra.overrides.task if key_of(word) not in shared)) or "default"
+    if hydra.sweep.subdir != ".":
+        folder = Path(hydra.runtime.output_dir)
+        began_with = (stored := stored_run(folder)) and stored.command
+        if began_with and (other := [x for x in began_with if key_of(x) in swept and x not in hydra.overrides.task]):
+            raise UserError(f"{folder} holds the job with {other[0]}. Put {key_of(other[0])} into hydra.sweep.subdir.")
+        return folder
+    name = ",".join(sorted(word for word in hydra.overrides.task if not _is_shared(key_of(word), swept))) or "default"
     safe = re.sub(r"[^\w.,=+\[\]-]", "_", name, flags=re.ASCII)[:200]
     return Path(hydra.sweep.dir) / (name if safe == name else f"{safe}-{_digest(name)[:8]}")
 
 
-def twin_job(settings: TrainSettings, shared: set[str]) -> Path | None:
+def twin_job(settings: TrainSettings, swept: set[str]) -> Path | None:
     """The folder of another job that trains this model, if there is one.
 
     The first job to ask leaves a link to its folder under the digest of its options, also for jobs that run elsewhere.
     """
-    folder, ignored = settings.run_dir, {"run_dir", *shared, *settings.idle_options()}
+    folder, sweep = settings.run_dir, Path(HydraConfig.get().sweep.dir)
+    shared = (key for key in map(key_of, HydraConfig.get().overrides.task) if _is_shared(key, swept))
+    ignored = {"run_dir", *shared, *settings.idle_options()}
     options = {name: x for name, x in flatten(as_config(settings)) if not any(is_within(name, y) for y in ignored)}
-    claim = folder.parent / f".model-{_digest(json.dumps(options, sort_keys=True))[:16]}"
+    claim = sweep / f".model-{_digest(json.dumps(options, sort_keys=True))[:16]}"
     with writing(claim), suppress(FileExistsError):
-        if claim.is_symlink() and not claim.exists():  # that job's folder was deleted
-            claim.unlink(missing_ok=True)
         if not claim.exists():
+            if claim.is_symlink():  # that job's folder was deleted
+                claim.unlink(missing_ok=True)
             folder.mkdir(parents=True, exist_ok=True)
-            claim.symlink_to(folder.name)
-    first = folder.with_name(claim.readlink().name)
-    return None if first == folder or list_checkpoints(folder / CHECKPOINTS_NAME) else first
+            claim.symlink_to(os.path.relpath(folder, sweep))
+    first = sweep / claim.readlink()
+    return None if first.resolve() == folder.resolve() or list_checkpoints(folder / CHECKPOINTS_NAME) else first
 
 
 def visible_gpus() -> list[str]:
@@ -69,6 +76,11 @@ def take_gpus(gpus: Sequence[str], count: int) -> None:
         first = HydraConfig.get().job.num * count
         own = dict.fromkeys(gpus[place % len(gpus)] for place in range(first, first + count))
         os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(own)
+
+
+def _is_shared(key: str, swept: set[str]) -> bool:
+    """Whether an override is the same for all jobs and may change on resuming, as a budget. It tells no job apart."""
+    return is_adjustable(key) and key not in swept
 
 
 def _digest(text: str) -> str:

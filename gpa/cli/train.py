@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
-from gpa.cli.hydra_app import as_job, compose_options, in_sweep, pasted, run_app
-from gpa.cli.resuming import Command, inherited_options, resumed_options
-from gpa.cli.sweeps import job_folder, shared_adjustments, take_gpus, twin_job, visible_gpus
+from gpa.cli.hydra_app import as_job, compose_options, in_sweep, key_of, pasted, run_app
+from gpa.cli.resuming import Command, inherited_options, repeated_options, resumed_options
+from gpa.cli.sweeps import job_folder, swept_keys, take_gpus, twin_job, visible_gpus
 from gpa.devices import tune_process
 from gpa.errors import UserError
 from gpa.models.provenance import Record
@@ -22,9 +22,9 @@ from gpa.options import flatten, is_within, validate
 from gpa.processes.launching import run_on_team
 from gpa.processes.meeting import find_launch
 from gpa.processes.team import Team
+from gpa.training import run_folder
 from gpa.training.loop import train
 from gpa.training.recording import Invocation
-from gpa.training.run_folder import CONFIG_NAME, LOG_NAME, as_config, note_failure, options_of, stored_run
 from gpa.training.settings import TrainSettings
 
 _NOT_STORED = ("scale", "allow")  # the first only supplies values to other options; trust is never read from a file
@@ -51,14 +51,17 @@ def _plan_run(options: dict[str, Any], folder: Path) -> tuple[TrainSettings, Inv
     """What Hydra's present job trains in `folder`: a run that it resumes, a recorded one again, or a new one."""
     hydra = HydraConfig.get()
     choices = {group: choice for group, choice in hydra.runtime.choices.items() if not group.startswith("hydra")}
-    invocation = Invocation(tuple(hydra.overrides.task), choices)
+    words, last_step = tuple(hydra.overrides.task), options.get(run_folder.LAST_STEP)
+    invocation = Invocation(words, choices)
     if recorded := "format_version" in options:  # the config is a run's config.yaml
-        repeats = validate(Record, options["record"]) if options.get("record") else None
-        invocation = replace(invocation, choices=repeats and repeats.choices, repeats=repeats)
-        options = options_of(options, Path(CONFIG_NAME))
-    command = Command(hydra.job.config_name or "train", invocation.command, options, choices)
-    if stored := stored_run(folder):
+        record = options.get("record")
+        invocation = _repeating(validate(Record, record), words) if record else Invocation(words, choices=None)
+        options = run_folder.options_of(options, Path(run_folder.CONFIG_NAME))
+    command = Command(hydra.job.config_name or "train", words, options, choices)
+    if stored := run_folder.stored_run(folder):
         options = resumed_options(command, stored, folder)
+    elif invocation.repeats:
+        options = repeated_options(command, invocation.repeats, last_step)
     elif options["init_from"] and not recorded:
         options = inherited_options(command)
     settings = replace(_settings(options), run_dir=folder)
@@ -67,6 +70,12 @@ def _plan_run(options: dict[str, Any], folder: Path) -> tuple[TrainSettings, Inv
     if not find_launch(os.environ):  # launched processes learn a stored run's batch size only once they have met
         settings.check_team(settings.trainer.devices)
     return settings, invocation
+
+
+def _repeating(record: Record, words: Sequence[str]) -> Invocation:
+    """The invocation of a run that repeats a record: the commands of that run, and then these words."""
+    typed = [*record.command, *(word for start in record.resumed for word in start.command), *words]
+    return Invocation(tuple({key_of(word): word for word in typed}.values()), record.choices, record)
 
 
 def tune_for(settings: TrainSettings) -> None:
@@ -87,16 +96,16 @@ def _refuse_idle(command: Command, settings: TrainSettings) -> None:
     for option, switch in settings.idle_options().items():
         switched = any(key == switch or (key in command.choices and key in switch.split(".")) for key in keys)
         if not switched and (typed := [key for key in keys if is_within(key, option)]):
-            value = dict(flatten(as_config(settings))).get(switch, "on")
+            value = dict(flatten(run_folder.as_config(settings))).get(switch, "on")
             raise UserError(f"{typed[0]} has no effect, since {switch} is {value}. Leave it out, or change that.")
 
 
 def _job(typed: list[str], gpus: list[str], options: dict[str, Any]) -> None:
-    shared = shared_adjustments(typed) if in_sweep() else set()
-    folder = job_folder(shared) if in_sweep() else Path(str(options["run_dir"]))
+    swept = swept_keys(typed) if in_sweep() else set()
+    folder = job_folder(swept) if in_sweep() else Path(str(options["run_dir"]))
     try:
         settings, invocation = _plan_run(options, folder)
-        if in_sweep() and (twin := twin_job(settings, shared)):
+        if in_sweep() and (twin := twin_job(settings, swept)):
             _log.info("%s is left out: it would train the same model as %s", folder.name, twin)
         else:
             take_gpus(gpus, settings.trainer.devices)
@@ -104,11 +113,13 @@ def _job(typed: list[str], gpus: list[str], options: dict[str, Any]) -> None:
             run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
     except Exception as error:
         launch = find_launch(os.environ)
-        if (launch is None or launch.team.is_main) and (in_sweep() or (folder / LOG_NAME).is_file()):
-            note_failure(folder, error)
+        if (launch is None or launch.team.is_main) and (in_sweep() or (folder / run_folder.LOG_NAME).is_file()):
+            run_folder.note_failure(folder, error)
         raise
 
 
 def _train(settings: TrainSettings, invocation: Invocation, team: Team) -> None:
     tune_for(settings)
     train(settings, invocation, team)
+    if team.is_main:
+        run_folder.note_last_step(settings)

@@ -40,9 +40,8 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         method = TrainedModel(settings.checkpoint, settings, device)
     else:
         method = SavedFolder(settings.generated or Path(), settings)
-    if str(method.out.resolve()) == settings.data.anchored().root:
-        raise UserError(f"{method.out} is the dataset's folder, where results would pass for data. Pass out=DIR.")
     selection = select_pairs(settings, method.size, method.trained_on)
+    _refuse_dataset_folder(method.out, settings, selection)
     _refuse_unusable_size(settings.size, selection)
     outputs = method.outputs(selection)
 
@@ -69,6 +68,15 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
         if team.is_main:
             _write_results(results, method, outputs, settings.data, selection.overlap, scores)
     return scores, method.out
+
+
+def _refuse_dataset_folder(out: Path, settings: EvaluateSettings, selection: Selection) -> None:
+    """Keep the pictures out of the dataset's folder and its photos' folders, where they would pass for data."""
+    root, out = Path(settings.data.root or "").expanduser(), out.resolve()
+    photos = [photo.path.relative_to(root) for photo in selection.split.photos if root in photo.path.parents]
+    tops = {name for photo in photos for name in (photo.parts[0], photo.parts[0].replace("test", "train"))}
+    if out == root.resolve() or any(out.is_relative_to((root / top).resolve()) for top in tops):
+        raise UserError(f"{out} is the dataset's folder, where results would pass for data. Pass out=DIR.")
 
 
 def _refuse_unusable_size(size: int, selection: Selection) -> None:
@@ -161,15 +169,23 @@ def _write_results(
     pairs, shown = outputs.pairs, spread(scores.places, SHOWN)
     height = method.size[1] if isinstance(method, TrainedModel) else 256
     save_examples(folder, pair_tiles([pairs[n] for n in shown], [outputs.image(n) for n in shown], height))
-    outfits = [pairs[n].target.outfit for n in scores.places]
-    write_text(folder / PAIRS_NAME, scores.as_pairs_csv(outfit=outfits, file=[outputs.file(n) for n in scores.places]))
-    names = json.dumps(sorted(scores.pairs)).replace("fasion", "fashion")  # DSC's spelling
+    scored, dataset = [pairs[n] for n in scores.places], recognise(data.root, pairs[0].source)
+    columns = {"outfit": [pair.target.outfit for pair in scored], "file": [outputs.file(n) for n in scores.places]}
+    if not dataset.terms:  # a benchmark's names tell its photos in every layout and size, but a user's tell nothing
+        digest = cache(lambda photo: _digest(photo.content()))
+        columns["photos"] = [f"{digest(pair.source)}-{digest(pair.target)}" for pair in scored]
+    write_text(folder / PAIRS_NAME, scores.as_pairs_csv(**columns))
+    keys = json.dumps(sorted(columns.get("photos") or scores.pairs)).replace("fasion", "fashion")  # DSC's spelling
     report = scores.as_json(
         **method.about,
-        dataset=recognise(data.root, pairs[0].source).name,
+        dataset=dataset.name,
         data=asdict(data.anchored()),
-        pairs_digest=hashlib.sha256(names.encode()).hexdigest()[:16],
+        pairs_digest=_digest(keys.encode()),
         overlap=asdict(overlap),
         examples=len(shown),
     )
     write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

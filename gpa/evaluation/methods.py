@@ -13,7 +13,7 @@ from gpa.data.photos import Photo
 from gpa.errors import UserError
 from gpa.evaluation.outputs import Outputs, model_outputs
 from gpa.evaluation.protocols import Framed
-from gpa.evaluation.results import GENERATED_NAME, is_card, stored_scores
+from gpa.evaluation.results import GENERATED_NAME, stored_scores
 from gpa.evaluation.saved_outputs import AmbiguousOutputs, SavedOutputs, find_outputs
 from gpa.evaluation.scores import MODEL_ROW
 from gpa.evaluation.selection import Selection
@@ -21,6 +21,7 @@ from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import wrong_sources
 from gpa.hub import hub_model
 from gpa.models.model_file import find_model, load_model, trained_on, weights_checksum
+from gpa.output_folder import is_card
 
 _log = logging.getLogger(__name__)
 

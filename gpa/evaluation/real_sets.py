@@ -105,7 +105,9 @@ def compare_sets(
     if fewest < needed:
         scores.unavailable[name] = f"It needs at least {needed} outputs{' and real images' * bool(real)}."
         return
-    if fewest < how.enough:
+    if fewest < how.fewest:
+        scores.warnings.append(f"{name} on {fewest} images is no estimate, and reports and cards leave it out.")
+    elif fewest < how.enough:
         scores.warnings.append(
             f"{name} is biased upwards and noisy on only {fewest} images; it wants {how.enough}. "
             "Compare it only on these same pairs."

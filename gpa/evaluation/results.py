@@ -11,12 +11,11 @@ from typing import Any
 from filelock import FileLock
 
 from gpa.data.images import is_image_name
-from gpa.downloads import HUB_FILE
 from gpa.errors import UserError
 from gpa.evaluation.pictures import EXAMPLES_NAME, SAMPLES_NAME
 from gpa.evaluation.scores import METRICS_NAME, PAIRS_NAME, keep_earlier_scores
 from gpa.marking import NOTICE
-from gpa.output_folder import OutputFolder
+from gpa.output_folder import OutputFolder, refuse_card_folder
 from gpa.processes.team import Team
 from gpa.storage import writing
 
@@ -53,11 +52,6 @@ def staged_results(out: Path, saved_outputs: Path | None, team: Team) -> Iterato
     team.gather(None)  # all have succeeded only once the main process has written
 
 
-def is_card(folder: Path) -> bool:
-    """Whether the folder is one for a hub: a model and its README, and no run."""
-    return all((folder / name).exists() for name in ("README.md", HUB_FILE)) and not (folder / "log.jsonl").exists()
-
-
 def stored_scores(folder: Path) -> dict[str, Any]:
     """What the folder's metrics.json holds, or nothing unless gpa wrote it."""
     with suppress(OSError, ValueError, TypeError):
@@ -68,11 +62,12 @@ def stored_scores(folder: Path) -> dict[str, Any]:
 
 def _checked(out: Path, saved_outputs: Path | None) -> OutputFolder:
     """The folder, if an evaluation would neither replace nor mix with anything there but an earlier evaluation."""
-    if is_card(out) or any(OutputFolder(parent, "card").earlier() for parent in out.resolve().parents):
-        raise UserError(f"{out} is in a model card's folder, which would share the dataset's photos. Pass out=DIR.")
+    refuse_card_folder(out, "out=")
     folder, scored = OutputFolder(out, "evaluation", option="out="), bool(stored_scores(out))
     tables = [path for path in out.glob("pairs*.csv") if scored and _holds(path, rb'\A"?source"?,"?target"?,')]
     pictures = [*out.glob(SAMPLES_NAME), *out.glob(_EXAMPLES)]
+    if foreign := next(out.glob("*_vis.*"), None):
+        raise UserError(f"{out} holds a method's outputs, such as {foreign.name}, which would be mixed. Pass out=DIR.")
     outputs = [path for path in out.glob(f"{GENERATED_NAME}/**/*") if is_image_name(path.name)]
     if tables and not folder.earlier():  # the first releases kept no manifest
         folder.record(*pictures, *(x for x in outputs if x.match("*_vis.png") and _holds(x, NOTICE.encode())))

@@ -24,7 +24,7 @@ TAKEN_NAMES = (
     *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
     "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
-    "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e",
+    "photos", "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e",
 )  # fmt: skip
 """What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
 _NAMED = 5

@@ -16,6 +16,7 @@ import yaml
 from gpa import __version__
 from gpa.errors import UserError
 from gpa.evaluation.datasets import Dataset, recognise
+from gpa.evaluation.methods import run_of
 from gpa.evaluation.metrics import METRICS
 from gpa.evaluation.scores import METRICS_NAME
 from gpa.hub import hub_model
@@ -69,7 +70,7 @@ def write_card(
     outputs = _card_folder(out, path)
     generator, _ = load_model(path, allow=allow)
     described = describe_model(path)
-    settings = _run_of(path, described)
+    settings = _settings_of(path, described)
     sections = {
         "Use": _use(described),
         "Misuse": _MISUSE,
@@ -113,9 +114,9 @@ def _copy_model(path: Path, described: ModelDescription, copy: Path) -> None:
             shutil.copyfile(path, scratch)
 
 
-def _run_of(path: Path, described: ModelDescription) -> TrainSettings | None:
+def _settings_of(path: Path, described: ModelDescription) -> TrainSettings | None:
     """The settings of the run in whose folder the model lies, unless they are of another network or seed."""
-    settings = validate(TrainSettings, config) if (config := read_config(path.parent)) else None
+    settings = validate(TrainSettings, config) if (config := read_config(run_of(path))) else None
     same_network = settings and (settings.model, settings.attention) == (described.model, described.attention)
     if settings and same_network and (not described.record or described.record.seed == settings.seed):
         return settings
@@ -151,7 +152,7 @@ def _data(settings: TrainSettings | None, name: str | None, terms: str | None) -
 def _budget(path: Path, step: int, settings: TrainSettings | None) -> str:
     if not settings:
         return f"{step:,} optimiser steps."
-    options, logged = settings.trainer, [line for line in read_log(path.parent) if line["step"] == step]
+    options, logged = settings.trainer, [line for line in read_log(run_of(path)) if line["step"] == step]
     time = "".join(f", in {line['seconds'] / 3600:.3g} hours of training" for line in logged[-1:])
     return f"{step:,} optimiser steps at a batch of {options.batch_size}: {step * options.batch_size:,} images{time}."
 
@@ -159,7 +160,7 @@ def _budget(path: Path, step: int, settings: TrainSettings | None) -> str:
 def _scores(path: Path, folder: Path | None) -> str | None:
     """The evaluation of these very weights, from `folder` or beside them."""
     try:
-        evaluation = read_evaluation(folder or path.parent)
+        evaluation = read_evaluation(folder or run_of(path))
         # Older scores have no checksum, but lie beside the model that they are of.
         beside = folder / path.name if folder and not evaluation.weights else path
         if not evaluation.is_of(path) or (beside.is_file() and weights_checksum(beside) != weights_checksum(path)):

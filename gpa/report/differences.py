@@ -120,12 +120,12 @@ def _called(name: str, table: Table) -> list[Row]:
 
 
 def _by_pair(row: Row) -> tuple[dict[str, np.ndarray], list[str]]:
-    """The mean over the row's runs of each metric, and the outfits, with the pairs in the order of their names."""
+    """The mean over the row's runs of each metric, and the outfits, with the pairs in the order of their keys."""
     runs, outfits = [], []
     for result in row.results:
         if (scores := read_pair_scores(result)).outfits is None:
             raise UserError(f"{result.folder / PAIRS_NAME}: it names no outfits. Evaluate again to write it afresh.")
-        order = np.argsort(scores.names, kind="stable")
+        order = np.argsort(scores.keys, kind="stable")
         runs.append({name: values[order] for name, values in scores.values.items()})
         outfits = [scores.outfits[n] for n in order]
     return {name: np.mean([x[name] for x in runs], 0) for name in runs[0] if all(name in x for x in runs)}, outfits

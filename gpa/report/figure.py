@@ -4,7 +4,7 @@ import io
 import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from pathlib import Path
 
 import matplotlib
@@ -34,26 +34,28 @@ _TILES = ("source", "pose", "output", "truth", "error")
 
 
 def choose_pairs(tables: Sequence[Table], asked: Sequence[str]) -> list[list[str]]:
-    """For each table, the names of the `asked` pairs that it has. A number counts the rows of pairs.csv from 1."""
+    """For each table, the keys of the `asked` pairs that it has. A number counts the rows of pairs.csv from 1."""
     if len(asked) > MAX_PAIRS:
         raise UserError(f"--pairs names {len(asked)} pairs, and a figure takes {MAX_PAIRS}. Make several reports.")
-    listed: list[list[str]] = [[] for _ in tables]
-    for place, table in enumerate(tables if asked else ()):
+    known: list[dict[str, str]] = [{} for _ in tables]
+    for keys, table in zip(known, tables, strict=True):
         with suppress(UserError):  # that table's figure says why
-            listed[place] = read_pair_scores(table.methods[0].results[0]).names
-    known = [{x: x for x in names} | {str(n): x for n, x in enumerate(names, 1)} for names in listed]
+            scores = read_pair_scores(table.methods[0].results[0])
+            for number, (name, key) in enumerate(zip(scores.names, scores.keys, strict=True), 1):
+                keys[str(number)] = keys[name] = key
     for text in asked:
-        if not any(pair_name(text) in names for names in known):
-            most = max(listed, key=len, default=[])
-            remedy = f"Give a number from 1 to {len(most)}, or a name such as {most[0]}" if most else "Evaluate again"
+        if not any(pair_name(text) in keys for keys in known):
+            most = max(known, key=len, default={})
+            names = [name for name in most if not name.isdigit()]
+            remedy = f"Give a number from 1 to {len(names)}, or a name such as {names[0]}" if most else "Evaluate again"
             raise UserError(f"--pairs {text}: no pairs.csv has that pair. {remedy}.")
-    return [[names[name] for name in map(pair_name, asked) if name in names] for names in known]
+    return [[keys[name] for name in map(pair_name, asked) if name in keys] for keys in known]
 
 
 def side_by_side(table: Table, pairs: Sequence[str]) -> list[list[Tiles]]:
-    """For each of the named pairs, or for a few by default, the tiles of each method's first run."""
+    """For each of these pairs' keys, or for a few by default, the tiles of each method's first run."""
     methods = [_Pictures(row.results[0]) for row in table.methods]
-    return [[x.tiles(name) for x in methods] for name in pairs or spread(methods[0].examples, _BY_DEFAULT)]
+    return [[x.tiles(key) for x in methods] for key in pairs or spread(methods[0].examples, _BY_DEFAULT)]
 
 
 class _Pictures:
@@ -61,31 +63,25 @@ class _Pictures:
 
     def __init__(self, result: Result) -> None:
         self._folder, self._about, self._scores = result.folder, result.evaluation, read_pair_scores(result)
-        self._names = self._scores.names
-        self.examples = spread(self._names, self._about.examples)
+        self._keys, outputs = self._scores.keys, self._about.generated or self._folder / GENERATED_NAME
+        self._paths = [outputs / name for name in self._scores.files or ()]
+        self._reader = SavedOutputs(self._paths, self._about.panels, self._about.output_bars)
+        self.examples = spread(self._keys, self._about.examples)
 
-    def tiles(self, name: str) -> Tiles:
-        if name in self.examples:
-            stem = self._folder / EXAMPLES_NAME / str(self.examples.index(name))
+    def tiles(self, key: str) -> Tiles:
+        if key in self.examples:
+            stem = self._folder / EXAMPLES_NAME / str(self.examples.index(key))
             return {tile: read_image(Path(f"{stem}-{tile}.png")) for tile in _TILES}
         about = self._about
-        if not (about.data and self._scores.files and name in self._names):
+        if not (about.data and self._paths and key in self._keys):
             raise UserError(f"{self._folder}: it does not record where its pictures are. Evaluate it again.")
-        place, (height, width) = self._names.index(name), about.protocol["size"]
+        place, (height, width) = self._keys.index(key), about.protocol["size"]
         photos = _photos(about.data, "test" if about.split == "test" else "train", (width, height))
         source, target = (photos.get(stem) for stem in self._scores.pairs[place])
         if not (source and (target := Warped(source, AFFINE_NOISE) if about.task == "affine" else target)):
-            raise UserError(f"{about.data.root}: it no longer has the photos of {name}. Restore them.")
+            raise UserError(f"{about.data.root}: it has lost the photos of {self._scores.names[place]}. Restore them.")
         output = self._reader.read(self._paths[place], target.size, target.framing)
         return pair_tiles([Pair(source, target)], [output], min(height, 512))[0]
-
-    @cached_property
-    def _paths(self) -> list[Path]:
-        return [(self._about.generated or self._folder / GENERATED_NAME) / x for x in self._scores.files or ()]
-
-    @cached_property
-    def _reader(self) -> SavedOutputs:
-        return SavedOutputs(self._paths, self._about.panels, self._about.output_bars)
 
 
 @lru_cache(maxsize=1)

@@ -23,6 +23,7 @@ from gpa.training.logger import read_log
 from gpa.training.run_folder import CONFIG_NAME, ERROR_NAME, read_config
 from gpa.training.settings import TrainSettings
 
+_TEXT_COLUMNS = ("source", "target", "outfit", "file", "photos")
 _log = logging.getLogger(__name__)
 
 
@@ -103,12 +104,11 @@ def _find(path: Path) -> list[Path]:
 
 
 def _below(folder: Path, depth: int) -> Iterator[Path]:
-    if any((folder / name).is_file() for name in (CONFIG_NAME, METRICS_NAME, ERROR_NAME)):
+    if is_result := any((folder / name).is_file() for name in (CONFIG_NAME, METRICS_NAME, ERROR_NAME)):
         yield folder
-    elif depth:
-        for inner in sorted(folder.iterdir()):
-            if inner.is_dir() and not inner.name.startswith("."):
-                yield from _below(inner, depth - 1)
+    for inner in sorted(folder.glob("[!.]*/")) if depth else ():
+        if not is_result or (inner / CONFIG_NAME).is_file():  # a run may share its folder with a sweep
+            yield from _below(inner, depth - 1)
 
 
 def _read(folder: Path, evaluate: Callable[[Path], None], again: bool) -> Result:
@@ -179,11 +179,17 @@ class PairScores:
     values: dict[str, np.ndarray]  # NaN where a metric does not apply
     outfits: list[str] | None
     files: list[str] | None
+    photos: list[str] | None  # digests of the two, unless the dataset is a benchmark
 
     @property
     def names(self) -> list[str]:
         """Each pair's SOURCE_2_TARGET, the same in every layout of its dataset."""
         return [pair_name(f"{source}_2_{target}") for source, target in self.pairs]
+
+    @property
+    def keys(self) -> list[str]:
+        """What tells each pair in another result, even if its photos were renamed."""
+        return self.photos or self.names
 
 
 def pair_name(text: str) -> str:
@@ -198,11 +204,11 @@ def read_pair_scores(result: Result) -> PairScores:
     try:
         header, *rows = csv.reader(io.StringIO(read_text(path)))
         columns = dict(zip(header, zip(*rows, strict=True), strict=True))
-        texts = {x: list(map(from_csv, columns.pop(x))) for x in ("source", "target", "outfit", "file") if x in columns}
+        texts = {x: list(map(from_csv, columns.pop(x))) for x in _TEXT_COLUMNS if x in columns}
         values = {name: np.array([float(x or "nan") for x in cells]) for name, cells in columns.items()}
         pairs = list(zip(texts["source"], texts["target"], strict=True))
     except (csv.Error, ValueError, KeyError) as error:
         raise UserError(f"{path}: it is not as gpa wrote it ({first_line(error)}). {again}") from error
     if len(pairs) != result.evaluation.pairs:
         raise UserError(f"{path}: it has {len(pairs)} pairs, and metrics.json {result.evaluation.pairs}. {again}")
-    return PairScores(pairs, values, texts.get("outfit"), texts.get("file"))
+    return PairScores(pairs, values, texts.get("outfit"), texts.get("file"), texts.get("photos"))

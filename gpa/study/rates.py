@@ -1,7 +1,6 @@
 """Reads participants' answers, and gives R2G and G2R for each method from those who pass the golden questions."""
 
 import csv
-import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +20,6 @@ RATES_HEADER = ("method", *(rate + part for rate in ("r2g", "g2r") for part in (
 _COLUMNS = ("participant", "task", "answer")
 _ANSWERS: dict[str, Answer] = {"real": "real", "generated": "generated", "fake": "generated"}
 _RATES = [column_name(name) for name in RATES_HEADER]
-_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -91,10 +89,12 @@ def score_study(key: Key, answers: Mapping[str, Mapping[str, Answer]], pass_mark
 def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]]:
     """The answers in these files and folders, by participant and task. One that is in several files counts once."""
     answers: dict[str, dict[str, Answer]] = {}
+    spellings: dict[str, str] = {}
     for path in _files(paths):
         for line, (name, image, word) in _rows(path):
             where, task = f"{path}, line {line}", image.lower().rpartition("/")[2].removesuffix(".jpg")
-            participant, answer = normalize("NFC", from_csv(name)), _ANSWERS.get(word.lower())
+            typed, answer = normalize("NFC", from_csv(name)), _ANSWERS.get(word.lower())
+            participant = spellings.setdefault(normalize("NFKC", typed).casefold(), typed)  # as on the page
             if task not in key.tasks:
                 raise UserError(f"{where}: the task {task!r} is not in this study. Give its key, or remove the row.")
             if not (participant and answer):
@@ -106,10 +106,6 @@ def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]
                 )
     if not answers:
         raise UserError(f"{paths[0]}: it holds no answers. Give the participants' CSV files, or their folder.")
-    firsts: dict[str, str] = {}
-    for name in answers:
-        if (first := firsts.setdefault(normalize("NFKC", name).casefold(), name)) != name:
-            _log.warning("warning: %r and %r count as two people. If they are one, spell the name alike.", first, name)
     return answers
 
 

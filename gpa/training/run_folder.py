@@ -13,7 +13,7 @@ from gpa.errors import UserError, first_line
 from gpa.formats import Damaged, check_version
 from gpa.hub import hub_model
 from gpa.migrations import upgrade
-from gpa.models.model_file import BEST_NAME, CHECKPOINT, MODEL_NAME
+from gpa.models.model_file import BEST_NAME, CHECKPOINT, MODEL_NAME, saved_step
 from gpa.models.provenance import Record
 from gpa.options import differing, flatten, overlay, validate
 from gpa.output_folder import OutputFolder
@@ -25,19 +25,22 @@ CONFIG_VERSION = 3
 CHECKPOINTS_NAME = "checkpoints"
 LOG_NAME = "log.jsonl"
 ERROR_NAME = "error.txt"
+LAST_STEP = "last_step"  # in config.yaml, if a budget in hours ended the run
 _WRITTEN = (CONFIG_NAME, LOG_NAME, "metrics.json", "samples/*.png", "tensorboard/*")
 # With these keys config.yaml is a Hydra config that repeats the run, and Hydra writes nothing of its own for it.
 _FOR_HYDRA = {
     "defaults": ["_self_", {"override hydra/hydra_logging": "none"}, {"override hydra/job_logging": "none"}],
     "hydra": {"output_subdir": None, "run": {"dir": "."}, "sweep": {"dir": "${run_dir}", "subdir": "."}},
 }
+_BESIDE_OPTIONS = ("format_version", "record", LAST_STEP, *_FOR_HYDRA)
 
 
 @dataclass(frozen=True)
 class StoredRun:
-    """A run that can be resumed: its options, and the choice of each config group if its record has them."""
+    """A run that can be resumed: its options and, if it has a record, its first command and the groups' choices."""
 
     options: dict[str, Any]
+    command: list[str] | None
     choices: dict[str, str | None] | None
 
 
@@ -68,7 +71,7 @@ def stored_run(folder: Path) -> StoredRun | None:
         raise UserError(f"{folder / CONFIG_NAME}: it has been altered. Restore it. {error}") from error
     changeable = {name for x in (options, config) for name, _ in flatten(x) if may_change(name)}
     record = described.get("progress", {}).get("record") or {}
-    return StoredRun(overlay(options, config, changeable), record.get("choices"))
+    return StoredRun(overlay(options, config, changeable), record.get("command"), record.get("choices"))
 
 
 def check_folder(settings: TrainSettings) -> None:
@@ -104,6 +107,14 @@ def write_config(settings: TrainSettings, record: Record) -> None:
     outputs.write(path, yaml.safe_dump(config, sort_keys=False))
     with suppress(CannotWrite):
         _outputs(settings.run_dir, "failure").clear()
+
+
+def note_last_step(settings: TrainSettings) -> None:
+    """Add the step at which the hours ran out to config.yaml, since the clock will not give it again."""
+    path, step = settings.run_dir / CONFIG_NAME, saved_step(settings.run_dir / MODEL_NAME)
+    if not settings.trainer.spent_by(step, seconds=0):
+        with suppress(CannotWrite, OSError):  # the user has edited or removed it meanwhile
+            _outputs(settings.run_dir).write(path, f"{path.read_text()}{LAST_STEP}: {step}\n")
 
 
 def set_aside(path: Path) -> Path:
@@ -146,7 +157,7 @@ def read_config(folder: Path) -> dict[str, Any] | None:
 def options_of(config: dict[str, Any], path: Path) -> dict[str, Any]:
     """The options among all that a config.yaml holds, in today's format."""
     check_version(path, version := config["format_version"], CONFIG_VERSION)
-    options = {name: value for name, value in config.items() if name not in ("format_version", "record", *_FOR_HYDRA)}
+    options = {name: value for name, value in config.items() if name not in _BESIDE_OPTIONS}
     return upgrade("config", version, options, {})[0]
 
 

@@ -5,7 +5,7 @@ import os
 import pytest
 
 from gpa.cli.hydra_app import compose_options, pasted
-from tests.runs import gpa
+from tests.runs import TINY, gpa
 
 
 @pytest.fixture
@@ -40,6 +40,17 @@ def test_jobs_that_differ_only_in_an_option_without_effect_train_once(folders, t
 
 def test_hydras_own_names_for_the_jobs_are_honoured(folders):
     assert folders("-m", "seed=4,5", "hydra.sweep.subdir=${hydra.job.num}") == ["0", "1"]
+
+
+def test_twins_in_folders_of_their_own_train_once_wherever_m_stands(folders):
+    assert folders("attention=none", "-m", "attention.rank=4,8", "hydra.sweep.subdir=${attention.rank}/a") == ["a"]
+
+
+def test_two_jobs_never_share_a_folder_that_the_user_named(tmp_path):
+    words = "-m", *TINY, "trainer.max_steps=1,2", "hydra.sweep.subdir=seed${seed}", f"run_dir={tmp_path}"
+    assert "holds the job with trainer.max_steps=1" in gpa("train", *words)
+    assert [path.stem for path in tmp_path.glob("seed0/checkpoints/*")] == ["step-000000001"]
+    assert "in a sweep run_dir" in gpa("train", "-m", "seed=0,1", f"hydra.run.dir={tmp_path}", f"run_dir={tmp_path}")
 
 
 def test_a_single_run_refuses_an_option_without_effect_unless_it_names_the_switch(folders):

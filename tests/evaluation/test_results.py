@@ -1,5 +1,6 @@
 """An evaluation loses no file and no score, and scores no training photo unasked."""
 
+import csv
 import json
 import shutil
 
@@ -135,5 +136,24 @@ def test_a_runs_test_split_stays_when_its_data_grows_and_moves(tmp_path):
     again = evaluate(run, f"checkpoint={run}", f"data.root={moved}")
     assert (again["pairs_digest"], again["l1"]) == (first["pairs_digest"], first["l1"])
     before = contents(moved)
-    assert "is the dataset's folder" in evaluate(None, f"checkpoint={run}", f"data.root={moved}", f"out={moved}")
+    for out in (moved, moved / json.loads((run / "metrics.json").read_text())["data"]["test_outfits"][0] / "new"):
+        assert "is the dataset's folder" in evaluate(None, f"checkpoint={run}", f"data.root={moved}", f"out={out}")
     assert contents(moved) == before
+
+    for outfit, photo in zip(photos[:8], photos[60:], strict=False):
+        named = f"{outfit.outfit}/{outfit.stem}"
+        datasets.write_folder(tmp_path / "other", [photo], f"{named}.png", f"{named}.json")
+    other = evaluate(run, f"checkpoint={run}", f"data.root={tmp_path / 'other'}")
+    assert other["data"]["test_outfits"] is None and other["pairs_digest"] != first["pairs_digest"]
+
+
+def test_renamed_photos_are_the_same_pairs_in_a_report(run, tmp_path):
+    photos = figure_split("test", (32, 32)).photos[:6]
+    for name, place in (("a", lambda n: n), ("b", lambda n: 5 - n)):
+        for number, photo in enumerate(photos):
+            named = f"test/{name}{place(number) // 2}/{place(number)}"
+            datasets.write_folder(tmp_path / name, [photo], f"{named}.png", f"{named}.json")
+        evaluate(tmp_path / f"of-{name}", f"checkpoint={run}", f"data.root={name}", f"out=of-{name}")
+    assert gpa("report", "of-a", "of-b", "--pairs", "1", "-o", "report") is None
+    (row,) = csv.DictReader((tmp_path / "report/differences-1.csv").read_text().splitlines())
+    assert [float(row[name]) for name in ("low", "high", "pairs")] == pytest.approx([0, 0, 6], abs=1e-4)

@@ -148,8 +148,7 @@ def test_answers_saved_by_a_spreadsheet_count_and_doubtful_ones_are_refused(fold
     assert score() is None
     assert capsys.readouterr().out.splitlines()[-1].split()[1::5] == ["0.000", "1.000"]
     assert "line 8: 'Zoë' has answered" in score(f"generated;{next(iter(tasks))};Zoë")
-    assert score(f"generated;{next(iter(tasks))};ZOË") is None
-    assert "'Zoë' and 'ZOË' count as two people" in capsys.readouterr().err
+    assert "'Zoë' has answered" in score(f"generated;{next(iter(tasks))};ZOË")
     assert "not in this study" in score("real;t0;Zoë")
 
 

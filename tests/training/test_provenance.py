@@ -80,6 +80,28 @@ def test_a_run_is_repeated_from_its_config_file_alone_unless_its_data_has_change
     assert sorted(path.name for path in tmp_path.iterdir()) == ["again", "copy", "record"]
 
 
+def repeat(run, *words):
+    """The refusal to repeat a run, or whether the repeat has its weights."""
+    again = run.with_name("again")
+    refusal = gpa("train", "--config-path", run, "--config-name", "config", f"run_dir={again}", *words)
+    return refusal or weights_checksum(again / "model.safetensors") == weights_checksum(run / "model.safetensors")
+
+
+def test_a_run_that_the_clock_ended_is_repeated_to_its_last_step(original, tmp_path):
+    hours = "trainer.max_steps=null", "trainer.max_hours=1e-9"
+    assert train(tmp_path, f"data.root={original / 'data'}", *hours) is None
+    assert repeat(tmp_path / "run") is True
+    assert read_config(tmp_path / "again")["trainer"]["max_steps"] == read_log(tmp_path / "run")[-1]["step"]
+    assert "seed=3" in describe_model(tmp_path / "again/model.safetensors").record.command
+
+
+@pytest.mark.parametrize("rate", [(), ("trainer.learning_rate=0.1",)])
+def test_an_extended_run_is_repeated_unless_its_course_was_changed(rate, copy):
+    assert gpa("train", f"run_dir={copy / 'run'}", "trainer.max_steps=3", *rate) is None
+    outcome = repeat(copy / "run")
+    assert "trainer.learning_rate changed at step 2" in outcome if rate else outcome is True
+
+
 def test_fine_tuning_inherits_the_model_and_its_photos_and_is_repeated_after_the_origin_trained_on(copy, tmp_path):
     origin = describe_model(copy / "run/model.safetensors")
     checksum, other = weights_checksum(copy / "run/model.safetensors"), tmp_path / "other"
