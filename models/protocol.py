@@ -55,7 +55,8 @@ class PoseGenerator(nn.Module):
     def trace(self, code: Any, pose: Tensor) -> Drawing:
         """What `draw` returns, with all that loss terms may look at."""
         drawer = self.drawer()
-        copied = drawer.traced = list[Copied]()
+        copied: list[Copied] = []
+        drawer.traced = copied
         image = self.draw(code, pose)
         drawer.traced = None
         return Drawing(image, tuple(copied))
