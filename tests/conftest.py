@@ -1,15 +1,12 @@
 import os
 import shutil
-from functools import lru_cache
 from pathlib import Path
-from unittest.mock import patch
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 from playwright.sync_api import sync_playwright
 
-from gpa.data.figures import BUILT_IN
 from gpa.downloads import Download
 from tests import datasets
 from tests.runs import gpa
@@ -41,12 +38,6 @@ def _seeded():
 @pytest.fixture(autouse=True)
 def _own_cache(monkeypatch, tmp_path):
     monkeypatch.setattr("gpa.evaluation.evaluate.default_cache", lambda: tmp_path / "cache")
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _figures_listed_once():
-    with patch.dict(BUILT_IN, {root: lru_cache(maxsize=8)(make) for root, make in BUILT_IN.items()}):
-        yield
 
 
 @pytest.fixture

@@ -17,6 +17,7 @@ from safetensors.torch import load_file
 
 from gpa.cli.main import main
 from gpa.cli.train import compose_settings
+from tests import caches  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 TINY = (
@@ -85,11 +86,11 @@ def finish(process, seconds=120):
     return process.exitcode
 
 
-def wait_until(condition, process):
+def wait_until(condition, process, pause=0.01):
     deadline = time.monotonic() + 120
     while not condition():
         assert (process.is_alive() or condition()) and time.monotonic() < deadline
-        time.sleep(0.0005)
+        time.sleep(pause)
 
 
 def logged_steps(run):

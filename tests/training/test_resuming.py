@@ -51,13 +51,13 @@ def test_a_run_killed_at_random_moments_ends_the_same_bit_for_bit(workers, unint
     words, rng = (*RUN, f"trainer.workers={workers}", f"run_dir={tmp_path}"), random.Random(workers)
     moments = [
         lambda: logged_steps(tmp_path) >= 1,
-        lambda: any(tmp_path.glob("checkpoints/.*.partial")),  # while a checkpoint is written
-        lambda: any(int(path.stem[5:]) >= 8 for path in tmp_path.glob("checkpoints/step-*")),  # before its model is
+        writing := lambda: any(tmp_path.glob("checkpoints/.*.partial")),
+        lambda: any(int(path.stem[5:]) >= 8 for path in tmp_path.glob("checkpoints/step-*")),  # before its model
         lambda: logged_steps(tmp_path) >= 7 and (time.sleep(rng.random() / 10) or True),
         lambda: any(tmp_path.glob(f"checkpoints/*{STEPS}.safetensors")),
     ]
     for moment in moments:
-        wait_until(moment, process := start(*words))
+        wait_until(moment, process := start(*words), pause=0.0005 if moment is writing else 0.01)
         process.kill()
         process.join()
     assert finish(start(*words)) == 0
