@@ -1,6 +1,5 @@
 #!/usr/bin/env bash
 # Installs, then runs ruff, mypy and pytest. Usage: scripts/test.sh [PYTEST OPTIONS]
-# The slowest tests run only with -m slow, or with all others under -m "".
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -10,5 +9,5 @@ unset PYTHONDONTWRITEBYTECODE  # or each process that a test starts would compil
 .venv/bin/ruff format --check .
 .venv/bin/mypy &
 types=$!
-OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal -m "not slow" "$@"
+OMP_NUM_THREADS=1 .venv/bin/pytest --numprocesses auto --maxprocesses 8 --dist worksteal "$@"
 wait $types

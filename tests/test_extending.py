@@ -99,7 +99,6 @@ def test_the_examples_train_resume_evaluate_and_are_reported(words, name, learnt
     assert name in table and "contrast" in table
 
 
-@pytest.mark.slow
 def test_two_processes_train_the_examples_as_one_does(tmp_path):
     for devices in (1, 2):
         words = *TINY, *TERM, *LAYER, *LOGGER, f"trainer.devices={devices}", "trainer.max_steps=1"

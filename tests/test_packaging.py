@@ -16,6 +16,8 @@ def build_wheel(source, **environment):
         shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns(*ignored))
     for path in [*ROOT.glob("*.py"), ROOT / "pyproject.toml", ROOT / "README.md", ROOT / "LICENSE"]:
         shutil.copy(path, source)
+    setup = source / "setup.py"
+    setup.write_text(setup.read_text().replace("-O3", "-O0"))  # the other tests run the optimised kernels
     code = "from setuptools import build_meta; build_meta.build_wheel('dist')"
     done = python("-c", code, cwd=source, env=os.environ | environment)
     assert done.returncode == 0, done.stderr
@@ -44,7 +46,6 @@ def test_the_wheel_has_every_source_and_config_file_and_only_the_gpa_package(whe
     assert {name for name in wheel.namelist() if ".dist-info/" not in name and not name.endswith(".so")} == expected
 
 
-@pytest.mark.slow
 def test_the_wheel_trains_natively_and_evaluates_from_another_folder(tmp_path):
     options = installed(build_wheel(tmp_path / "source"), tmp_path)
     assert str(tmp_path) in python("-c", "import gpa.data; print(gpa.data.__file__)", **options).stdout

@@ -123,7 +123,6 @@ def test_opcheck(name, dtype):
     torch.library.opcheck(torch.ops.gpa.attend, (*(x.requires_grad_() for x in (q, k, v)), routes, *settings))
 
 
-@pytest.mark.slow
 def test_the_layer_compiles_as_one_graph_for_changing_sizes():
     layer = gpa.GridAttention(2, 2, 5, "euclidean", heads=2)
     compiled = torch.compile(layer, fullgraph=True)

@@ -30,7 +30,6 @@ def test_full_attention_keeps_the_euclidean_bias_in_sixteen_bits(dtype):
     torch.testing.assert_close(found.double(), oracle.attention(q, k, v, "euclidean"), atol=0.03, rtol=0)
 
 
-@pytest.mark.slow
 def test_compiled_full_attention_keeps_the_euclidean_bias_of_its_rounded_keys():
     def attention(q, k, v):  # the compiler fuses these casts with what follows
         return FullAttention("euclidean", native=False)(q.bfloat16(), k.bfloat16(), v.bfloat16())

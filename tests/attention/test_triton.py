@@ -96,7 +96,6 @@ def test_offsets_pass_32_bits(interpreter):
     [(70, torch.float16, 96), (80, torch.float32, 99), (80, torch.float16, 99), (90, torch.bfloat16, 99)],
     ids=str,
 )
-@pytest.mark.slow
 def test_kernels_compile_within_shared_memory_and_without_tf32(compiler, architecture, dtype, kilobytes):
     kernels = compiler(
         checks.compiled, replace(WIDEST, dtype=dtype, unmasked=0.5 if architecture == 90 else None), architecture

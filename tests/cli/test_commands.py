@@ -82,8 +82,8 @@ def test_a_run_is_not_overwritten(run, tmp_path):
 
 def test_one_sweep_trains_all_five_attention_variants(tmp_path):
     kinds = ["full", "gpa", "none", "nystrom", "performer"]
-    done = python("train.py", "-m", *TINY, f"attention={','.join(kinds)}", "trainer.max_steps=2", f"run_dir={tmp_path}")
-    assert done.returncode == 0, done.stderr
+    words = "train", "-m", *TINY, f"attention={','.join(kinds)}", "trainer.max_steps=2"
+    assert gpa(*words, f"run_dir={tmp_path}") is None
     models = sorted(tmp_path.glob("*/model.safetensors"))
     assert [load_model(path)[0].attention.kind for path in models] == kinds
     assert all(f"attention={kind}," in path.parent.name for kind, path in zip(kinds, models, strict=True))

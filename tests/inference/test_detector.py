@@ -35,7 +35,6 @@ def test_peaks_decoded_by_torchvision_land_on_their_pixels_under_their_names():
         assert pose[JOINTS.index(name), :2].tolist() == ([0, 0] if name == "left_ear" else [60 - n, 20 + 2 * n])
 
 
-@pytest.mark.slow
 def test_the_real_network_runs_from_a_weights_file(files):
     network = detection.keypointrcnn_resnet50_fpn(weights=None, weights_backbone=None)
     for layer in network.backbone.body.modules():

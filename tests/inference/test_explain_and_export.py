@@ -75,7 +75,6 @@ def test_the_exported_attention_equals_the_layer_at_sizes_that_nothing_divides(a
 
 
 @pytest.mark.parametrize("words", ["recipe=paper", "recipe=quick", "guide=limbs"])
-@pytest.mark.slow
 def test_onnxruntime_matches_torch_on_other_inputs(words, tmp_path, monkeypatch):
     monkeypatch.delenv("ORT_DISABLE_TELEMETRY", raising=False)
     generator = untrained(tmp_path / "m.safetensors", words, "model.channels=[8,8]", "attention.full_size=16")

@@ -23,9 +23,7 @@ def free_port():
         return str(server.getsockname()[1])
 
 
-@pytest.mark.parametrize(
-    "launcher", ["devices", *(pytest.param(name, marks=pytest.mark.slow) for name in ("torchrun", "slurm"))]
-)
+@pytest.mark.parametrize("launcher", ["devices", "torchrun", "slurm"])
 def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launcher, tmp_path):
     save_resnet50(tmp_path / "resnet18.safetensors", "resnet18")
     script, port = [member.__file__, str(tmp_path)], free_port()
@@ -55,7 +53,6 @@ def test_a_batch_script_is_one_process_until_it_calls_srun():
     assert (launch.team.rank, launch.team.size, launch.team.local_rank, launch.address) == (5, 8, 1, "g03x")
 
 
-@pytest.mark.slow
 def test_a_team_saves_on_a_signal_stops_when_one_dies_and_resumes_alone(tmp_path):
     run, output = tmp_path / "run", tmp_path / "output"
     words = "train", *FULL, "trainer.batch_size=3", "trainer.log_every=1", "trainer.save_every=3", f"run_dir={run}"
@@ -81,7 +78,6 @@ def test_a_team_saves_on_a_signal_stops_when_one_dies_and_resumes_alone(tmp_path
     assert log[2]["validation_l1"] == pytest.approx(alone[2]["validation_l1"], rel=0.02)
 
 
-@pytest.mark.slow
 def test_a_team_scores_as_one_process_does(tmp_path):
     root, reports = datasets.write_patn(tmp_path / "data", datasets.figures(outfits=3)), []
     assert gpa("train", *TINY, "trainer.max_steps=1", f"run_dir={tmp_path}") is None
@@ -100,7 +96,6 @@ def test_a_team_scores_as_one_process_does(tmp_path):
     assert reports[1] == pytest.approx(reports[0], rel=1e-3)
 
 
-@pytest.mark.slow
 def test_a_sweep_through_submitit_is_requeued_and_resumes_when_run_again(tmp_path):
     words = ["train.py", "cluster=local", *TINY, "seed=0,1", "trainer.log_every=1", f"run_dir={tmp_path}"]
     with subprocess.Popen([sys.executable, *words, "trainer.max_steps=40"], cwd=ROOT) as sweep:
