@@ -84,7 +84,8 @@ class Generator(PoseGenerator):
         """The target branch: its decoder asks the queries, and draws from what they copy."""
         inputs, guidance, warp = self._target_inputs(code, pose)
         skips, style = self.target(inputs, self.recompute)
-        x, image, copied = None, None, list[Copied]()
+        x, image = None, None
+        copied: list[Copied] = []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
             x = run_block(block, self.recompute, x, skip, style)
             if level < len(self.copy_blocks):
