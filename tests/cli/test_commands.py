@@ -84,7 +84,7 @@ def test_one_sweep_trains_all_five_attention_variants(tmp_path):
     kinds = ["full", "gpa", "none", "nystrom", "performer"]
     words = "train", "-m", *TINY, f"attention={','.join(kinds)}", "trainer.max_steps=2"
     assert gpa(*words, f"run_dir={tmp_path}") is None
-    models = sorted(tmp_path.glob("*/model.safetensors"))
+    models = sorted(tmp_path.glob("[!.]*/model.safetensors"))
     assert [load_model(path)[0].attention.kind for path in models] == kinds
     assert all(f"attention={kind}," in path.parent.name for kind, path in zip(kinds, models, strict=True))
 
