@@ -143,7 +143,7 @@ def test_the_validation_split_is_the_one_that_training_scored(run, tmp_path):
         ("distortion", "small", "64_12_16 16_12_16 256_12_16 64_6_16 64_24_16 64_12_8 64_12_32 NYF48 PER48 NO"),
         ("benchmark", "paper", "1024_12_64 NO"),
         ("kappa", "paper", "2048_1_64 2048_2_64 2048_4_64"),
-        ("unpaired", "small", "128_4_16 NYF48"),
+        ("unpaired", "small", "512_4_16 NYF48"),
     ],
 )  # fmt: skip
 def test_each_of_the_papers_experiments_is_one_sweep(sweep, scale, names, tmp_path, monkeypatch):
@@ -163,7 +163,7 @@ def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, mon
     jobs = []
     monkeypatch.setattr("gpa.cli.train._train", lambda options, *_: jobs.append(options))
     for sweep in ("guide", "guide_parts"):
-        assert gpa("train", f"sweep={sweep}", "recipe=paper", "seed=0", f"run_dir={tmp_path}") is None
+        assert gpa("train", f"sweep={sweep}", "recipe=paper", "seed=0", f"run_dir={tmp_path / sweep}") is None
     off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]
     assert off == [
         None,
