@@ -19,6 +19,7 @@ from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from tests import datasets
 from tests.runs import ROOT, gpa, settings
+from tests.weights import save_resnet50
 
 BASE = (
     "experiment=pivot", "scale=small", "perceptual=pyramid", "model.height=16", "model.width=16",
@@ -142,6 +143,9 @@ def test_every_other_option_is_read_by_the_command(read, tmp_path, offline):
     datasets.write_patn(tmp_path / "data", datasets.figures(outfits=2))
     run = *BASE, "validation.share=0.3", f"data.root={tmp_path / 'data'}", f"run_dir={tmp_path / 'run'}"
     assert gpa("train", *run) is None
+    assert "DeepFashion" in gpa("train", *BASE, f"run_dir={tmp_path / 'no-data'}")
+    folder = datasets.write_folder(tmp_path / "folder", figure_split("test", (32, 48)).photos[:8])
+    assert gpa("train", *BASE, f"data.root={folder}", f"run_dir={tmp_path / 'other'}") is None
     keys = {
         key
         for key in OPTIONS
@@ -149,6 +153,8 @@ def test_every_other_option_is_read_by_the_command(read, tmp_path, offline):
     }
     assert {key for key in keys if key.rpartition(".")[2] not in read} == set()
     read.clear()
-    assert gpa("evaluate", f"checkpoint={tmp_path / 'run'}") is None
+    weights = f"weights.resnet50={save_resnet50(tmp_path / 'resnet50.safetensors')}"
+    assert gpa("evaluate", f"checkpoint={tmp_path / 'run'}", weights) is None
     assert gpa("evaluate", f"generated={tmp_path / 'run/generated'}", run[-2], f"out={tmp_path / 'out'}") is None
-    assert {key for key, _ in flatten(compose_options("evaluate", ())) if key.rpartition(".")[2] not in read} == set()
+    keys = {key for key, _ in flatten(compose_options("evaluate", ())) if not key.startswith("data.")}  # as training's
+    assert {key for key in keys if key.rpartition(".")[2] not in read} == set()

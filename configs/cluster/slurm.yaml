@@ -13,3 +13,4 @@ hydra:
     gpus_per_node: ${trainer.devices}
     cpus_per_task: 8
     mem_gb: 64
+    setup: [export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK]  # srun of SLURM 22.05 to 23.02 does not inherit it

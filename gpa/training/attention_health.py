@@ -20,6 +20,7 @@ from gpa.models.flow import pixel_places
 
 COLLAPSED = 0.1  # the share of the keys in use below which a level has collapsed; a healthy one uses most
 LOST = 1.5  # a level this many times further off than one that stays put is lost; a healthy one is below 1
+_STEPS_TO_POINT = 50  # before which a healthy level may still be lost
 _START_AGAIN = (
     "Start again with half the trainer.learning_rate, or with a higher perceptual.pixels_on_affine, such as 4, which "
     "needs a loss.self_supervised above 0. Without a guide, recipe=plain does not learn."
@@ -66,11 +67,11 @@ def health_figures(levels: dict[int, LevelHealth]) -> dict[str, float]:
     return {f"attention_{name}_{height}": getattr(x, name) for name in names for height, x in levels.items()}
 
 
-def collapse_warning(levels: dict[int, LevelHealth]) -> str | None:
-    """What to tell the user if a level has collapsed, or if the finest one points to the wrong places."""
+def collapse_warning(levels: dict[int, LevelHealth], step: int) -> str | None:
+    """What to tell the user at this step if a level has collapsed, or if the finest one points to the wrong places."""
     fallen = {height: x for height, x in levels.items() if x.has_collapsed}
     if not fallen:
-        if not (levels and (finest := levels[max(levels)]).is_lost):
+        if not (levels and step >= _STEPS_TO_POINT and (finest := levels[max(levels)]).is_lost):
             return None
         return (
             f"the attention does not point: on the affine task its finest level is {finest.position_error:.1f} px off, "

@@ -91,7 +91,7 @@ class RunLogger:
             for subject in warnings.keys() - self._warned:
                 _log.warning("warning: %s", warnings[subject])
             self._warned = set(warnings)
-            if warning := collapse_warning(validation.health or {}):
+            if warning := collapse_warning(validation.health or {}, step):
                 _log.warning("warning: %s", warning)
             if validation.grid:
                 self._send("add_image", step, "samples", validation.grid)

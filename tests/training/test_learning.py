@@ -34,33 +34,34 @@ def trained(*words, steps=60):
 @pytest.mark.parametrize("experiment", ["distortion", "pivot"])
 def test_the_default_models_attention_stays_alive_and_learns_to_copy_better(experiment):
     levels, share, *_ = trained(f"experiment={experiment}", "perceptual=pyramid")
-    assert list(levels) == [8, 16, 32] and collapse_warning(levels) is None
-    assert levels[32].keys_in_use > 100 and levels[32].position_error < 2  # not moving at all is 2 px off
-    assert share < 0.8
+    assert list(levels) == [8, 16, 32] and collapse_warning(levels, 60) is None
+    assert levels[32].keys_in_use > 100 and levels[32].position_error < 1  # untrained, it is 1.2 px off
+    assert share < 0.7
 
 
 def test_the_default_loss_learns_with_the_real_vgg(online):
-    """With LPIPS alone and the generator's heatmaps, the attention is lost and the discriminator stays at chance."""
+    """With LPIPS alone, the GAN term at weight 1 and a plain discriminator, the figures are 1.34 px, 0.93 and 1.38."""
     levels, share, _, losses = trained("experiment=pivot", steps=100)
-    assert levels[32].position_error < 2 and share < 0.9
+    assert levels[32].position_error < 1 and share < 0.7
     assert 0.3 < sum(x["discriminator"] for x in losses[-30:]) / 30 < 1.3
 
 
 def test_with_the_plain_recipe_it_collapses_and_that_is_noticed():
     levels, *_ = trained("experiment=distortion", "perceptual=pyramid", "recipe=plain")
-    assert levels[32].position_error > 4 and "of 256 keys at 32 px" in collapse_warning(levels)
+    assert levels[32].position_error > 4 and "of 256 keys at 32 px" in collapse_warning(levels, 60)
 
 
 def test_with_the_quick_recipe_gpa_gets_sharper_and_beats_no_attention():
     words = "experiment=distortion", "perceptual=pyramid", "recipe=quick"
     (levels, share, error, _), (*_, without, _) = (trained(*words, f"attention={x}") for x in ("gpa", "none"))
-    assert levels[32].position_error < 1 and levels[32].width < 1 and share < 0.8 and error < 0.8 * without
+    assert levels[32].position_error < 0.5 and share < 0.9  # an untrained model's share is 1
+    assert levels[32].width < 1 and error < 0.8 * without
 
 
-@pytest.mark.parametrize(("error", "warns"), [(19.0, True), (3.0, False)])
-def test_a_finest_level_that_uses_its_keys_but_points_wrong_is_named(error, warns):
+@pytest.mark.parametrize(("error", "step", "warns"), [(19.0, 150, True), (3.0, 150, False), (19.0, 3, False)])
+def test_a_finest_level_that_uses_its_keys_but_points_wrong_is_named(error, step, warns):
     levels = {8: LevelHealth(50, 64, 5, 12, 4.2), 64: LevelHealth(60, 256, 5, error, 4.2)}
-    assert ("does not point" in (collapse_warning(levels) or "")) == warns
+    assert ("does not point" in (collapse_warning(levels, step) or "")) == warns
 
 
 @pytest.mark.parametrize("kind", ["gpa", "full", "nystrom", "performer", "none"])
@@ -78,4 +79,4 @@ def test_each_validation_logs_every_levels_figures_and_warns_of_a_collapse(kind,
 @pytest.mark.parametrize(("fallen", "advice"), [([8], "can go on"), ([32], "Start again"), ([8, 16], "Start again")])
 def test_a_run_is_given_up_only_if_its_finest_level_or_most_levels_have_collapsed(fallen, advice):
     levels = {height: LevelHealth(2 if height in fallen else 50, 64, 1, 1, 2) for height in (8, 16, 32)}
-    assert advice in collapse_warning(levels)
+    assert advice in collapse_warning(levels, 60)
