@@ -188,7 +188,7 @@ def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, mon
         ("train pivot", "name=value"),
         ("train attention.kappa=0", "attention.kappa=0 is not possible. It should be greater than 0"),
         ("train trainer.precision=fp8", "'auto', 'fp32', 'bf16' or 'fp16'"),
-        ("train trainer.max_steps=null", "would not end"),
+        ("train trainer.max_steps=null trainer.max_images=null", "would not end"),
         ("train trainer.device=tpu", "Try auto, cpu or cuda:0"),
         ("train attention.heads=3", "attention.heads=3 does not divide"),
         ("train attention.routing_size=12", "no whole fraction"),
