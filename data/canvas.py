@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 from torch import Tensor
 
@@ -78,9 +78,13 @@ class Placement:
         image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box)
         return _on_white(image, self.canvas_size, self.canvas_box[:2])
 
-    def pose(self, pose: Pose) -> Pose:
+    def points(self, points: ArrayLike) -> np.ndarray:
+        """Points (..., 2) of the image, on the canvas."""
         scale = np.divide(_extent(self.canvas_box), _extent(self.box))
-        return make_pose((pose[:, :2] + 0.5 - self.box[:2]) * scale + self.canvas_box[:2] - 0.5, pose[:, 2])
+        return ((np.add(points, 0.5) - self.box[:2]) * scale + self.canvas_box[:2] - 0.5).astype(np.float32)
+
+    def pose(self, pose: Pose) -> Pose:
+        return make_pose(self.points(pose[..., :2]), pose[..., 2])
 
 
 def to_signed(pixels: Tensor) -> Tensor:

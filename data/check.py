@@ -11,8 +11,8 @@ from tqdm import tqdm
 
 from gpa.data.fingerprints import fingerprint_all, recognise, representatives
 from gpa.data.photos import Photo
-from gpa.data.poses.checking import IMPLAUSIBLE, misfit
 from gpa.data.poses.drawing import draw_skeleton
+from gpa.data.poses.pose import IMPLAUSIBLE, misfit
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import GroupedSplit, ListedSplit, Split

@@ -20,16 +20,12 @@ class Photo(ABC):
 
     def __init__(self, path: Path, outfit: str, framing: Framing = AS_IT_IS) -> None:
         self.path, self.outfit, self.framing = path, outfit, framing
+        self.pose_path = path  # the file to name in a message about the pose
 
     @property
     @abstractmethod
     def pose(self) -> Pose:
         """The pose (18, 3) in this file's pixels: x, y and confidence, which is 0 for a missing joint."""
-
-    @property
-    def pose_path(self) -> Path:
-        """The file to name in a message about the pose."""
-        return self.path
 
     @property
     def doubts(self) -> list[str]:

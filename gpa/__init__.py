@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from importlib import import_module
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
@@ -37,4 +38,4 @@ def load(
     """
     from gpa.inference.model import Model  # so that the layer alone needs only torch
 
-    return Model(model, device, detector_weights, allow, detector)
+    return Model(Path(model), device, detector_weights, allow, detector)

@@ -122,13 +122,9 @@ def _instantiate(value: Any, option: str) -> Any:
 
 
 def _signature(kind: Callable[..., Any]) -> inspect.Signature:
-    """The arguments that build a class: those of its `__init__`, whatever `__new__` or torch's base class accept."""
-    if not isinstance(kind, type):
-        return inspect.signature(kind)
-    initialiser = inspect.getattr_static(kind, "__init__")
-    if initialiser in (object.__init__, nn.Module.__init__):
-        return inspect.Signature()
-    return inspect.signature(partial(initialiser, None))
+    """The arguments that build a class: none if its `__init__` is torch's own, whose signature accepts any."""
+    has_none = isinstance(kind, type) and inspect.getattr_static(kind, "__init__") is nn.Module.__init__
+    return inspect.Signature() if has_none else inspect.signature(kind)
 
 
 def _is_ours(target: str) -> bool:

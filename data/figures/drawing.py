@@ -171,5 +171,4 @@ def draw_figure(
 
 
 def _colour(hue: float, saturation: float, value: float) -> Colour:
-    red, green, blue = colorsys.hsv_to_rgb(hue % 1, saturation, 255 * value)
-    return red, green, blue
+    return colorsys.hsv_to_rgb(hue % 1, saturation, 255 * value)

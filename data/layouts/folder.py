@@ -33,28 +33,18 @@ Listed = tuple[KeypointFile, str]
 
 
 class FolderPhoto(FilePhoto):
-    """A photo with a keypoint file of its own, or with its `entry` in one that describes many."""
+    """A photo with its `keypoints`: a file of its own, or an entry in one that describes many."""
 
     def __init__(
-        self,
-        root: Path,
-        name: str,
-        outfit: str,
-        pose_file: str,
-        frame: KeypointFrame,
-        order: Order,
-        entry: Listed | None = None,
+        self, root: Path, name: str, outfit: str, keypoints: Path | Listed, frame: KeypointFrame, order: Order
     ) -> None:
         super().__init__(root / name, outfit, frame.framing)
-        self._pose_path, self._name, self._frame, self._order, self._entry = root / pose_file, name, frame, order, entry
-
-    @property
-    def pose_path(self) -> Path:
-        return self._pose_path
+        self.pose_path = keypoints if isinstance(keypoints, Path) else keypoints[0].path
+        self._name, self._entry, self._frame, self._order = name, keypoints, frame, order
 
     @cached_property
     def _chosen(self) -> tuple[Pose, list[str]]:
-        file, image = self._entry or (KeypointFile.read(self.pose_path), None)
+        file, image = (KeypointFile.read(self._entry), None) if isinstance(self._entry, Path) else self._entry
         if len(file.images) > 1 and not (image := image or file.find(self.path.name)):
             raise UserError(f"{file.path}: it describes {len(file.images)} images. Keep only that of {self.path.name}.")
         return file.one_pose(image, self.size, self._order, own=True)
@@ -97,7 +87,8 @@ def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Re
         served[_parts(pose)[0]].add(_parts(image)[0])
     for image, pose in matches.items():
         named, outfit = _split_and_outfit(image, image if listed else pose, len(served[_parts(pose)[0]]) > 1)
-        groups[named, outfit].append(FolderPhoto(root, image, outfit, pose, frame, options.order, listed.get(image)))
+        photo = FolderPhoto(root, image, outfit, listed.get(image, root / pose), frame, options.order)
+        groups[named, outfit].append(photo)
     layout, splits, tested = "photos with keypoint files", {named for named, _ in groups}, None
     if not any(splits):
         tested = _test_outfits(root, {outfit for _, outfit in groups}, options.test_outfits)

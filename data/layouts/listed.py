@@ -15,7 +15,7 @@ from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.names import FileIndex, is_deepfashion, is_junk, key_of, leaves_folder, outfit_of, plain_stem
 from gpa.data.photos import FilePhoto, Pair, Photo
 from gpa.data.poses.frames import KeypointFrame, decide_frame, glance_at, misfit
-from gpa.data.poses.pose import JOINTS, Pose, make_pose
+from gpa.data.poses.pose import JOINTS, Pose, pose_of
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import ListedSplit
@@ -39,7 +39,7 @@ class ListedPhoto(FilePhoto):
 
     def __init__(self, images: FileIndex, file: str, name: str, points: Points) -> None:
         self.path, self.key, self.points = images.folder / file, key_of(name, images.folder.name), points
-        self.outfit = outfit_of(self.key)
+        self.pose_path, self.outfit = self.path, outfit_of(self.key)
         self._name = file if self.key in images else name  # a renamed file's outputs keep the table's name
 
     @cached_property
@@ -50,8 +50,7 @@ class ListedPhoto(FilePhoto):
     def pose(self) -> Pose:
         if self.frame.is_odd(self.size) and self.framing.aspect and self.size[0] > 1.02 * self.size[1]:
             raise UserError(f"{self.path}: it is wider than high, so its keypoints cannot be placed. Replace it.")
-        points = self.frame.to_file(self.points(), self.size)
-        return make_pose(points, ~np.isnan(points).any(1))
+        return pose_of(self.frame.to_file(self.points(), self.size))
 
     @property
     def doubts(self) -> list[str]:

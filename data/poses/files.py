@@ -13,10 +13,9 @@ from typing import Any, get_args
 import numpy as np
 
 from gpa.data.canvas import Size
-from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled
 from gpa.data.poses.formats import KNOWN, Entry, Unreadable, as_numbers, read_entries
 from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, Order, convert
-from gpa.data.poses.pose import MAX_COORDINATE, Pose, make_pose, prominence
+from gpa.data.poses.pose import IMPLAUSIBLE, MAX_COORDINATE, Pose, looks_scrambled, make_pose, prominence
 from gpa.errors import UserError
 
 MAX_PEOPLE = 1000  # in one image
@@ -41,9 +40,13 @@ def read_pose(
     name = None if image is None else file.find(str(image))
     if image is not None and name is None:
         raise UserError(f"{path}: it has no image {image}. Choose one of {', '.join(list(file.images)[:5])}.")
-    pose, doubts = file.one_pose(name, size, order)
+    return with_warnings(path, *file.one_pose(name, size, order))
+
+
+def with_warnings(subject: object, pose: Pose, doubts: list[str]) -> Pose:
+    """The pose, once each doubt about it has been logged."""
     for doubt in doubts:
-        _log.warning("warning: %s: %s", path, doubt)
+        _log.warning("warning: %s: %s", subject, doubt)
     return pose
 
 

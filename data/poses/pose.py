@@ -1,4 +1,4 @@
-"""The skeleton: 18 joints in OpenPose's COCO order.
+"""The skeleton: 18 joints in OpenPose's COCO order, and the measures by which a pose is checked.
 
 A pose is a float32 array (18, 3) of x, y and confidence. Confidence 0 means missing, and x and y are then 0. Whole
 coordinates are pixel centres, so (0, 0) is the middle of the top left pixel.
@@ -21,14 +21,23 @@ LIMBS = (
     (1, 0), (0, 14), (14, 16), (0, 15), (15, 17),
 )  # fmt: skip
 OTHER_SIDE = [0, 1, 5, 6, 7, 2, 3, 4, 11, 12, 13, 8, 9, 10, 15, 14, 17, 16]
+IMPLAUSIBLE = (
+    "the skeleton looks implausible, as if its joints were in an order that gpa does not read, such as Human3.6M's. If "
+    "it is BODY_25B, set the order to body25b."
+)
 
 
 def make_pose(points: ArrayLike, confidence: ArrayLike = 1.0) -> Pose:
-    """A pose from points (18, 2). Joints without positive confidence become zeros."""
-    pose = np.empty((len(JOINTS), 3), np.float32)
-    pose[:, :2], pose[:, 2] = points, confidence
-    pose[pose[:, 2] <= 0] = 0
+    """A pose from points (18, 2), or several from (..., 18, 2). Joints without positive confidence become zeros."""
+    pose = np.empty((*np.shape(points)[:-2], len(JOINTS), 3), np.float32)
+    pose[..., :2], pose[..., 2] = points, confidence
+    pose[pose[..., 2] <= 0] = 0
     return pose
+
+
+def pose_of(points: np.ndarray) -> Pose:
+    """The inverse of `points_of`, with a confidence of 1."""
+    return make_pose(points, ~np.isnan(points).any(-1))
 
 
 def points_of(poses: np.ndarray) -> np.ndarray:
@@ -56,3 +65,32 @@ def prominence(pose: Pose) -> float:
 def mirror_pose(pose: Pose, width: int) -> Pose:
     """The pose in the mirror image: left and right joints change places too."""
     return make_pose(pose[:, :2] * (-1, 1) + (width - 1, 0), pose[:, 2])[OTHER_SIDE]
+
+
+def looks_scrambled(pose: Pose) -> bool:
+    """Whether a pose looks like one in another order: with eyes as the neck and a shoulder, or with legs as eyes."""
+    points = points_of(pose)
+
+    def distance(a: int, b: int) -> float:  # NaN, which compares as false, if either is missing
+        return float(np.linalg.norm(points[a] - points[b]))
+
+    to_shoulder, torso = distance(1, 5), np.max([distance(1, 8), distance(1, 11), distance(2, 5)])
+    neck_in_face = distance(1, 0) < 0.35 * to_shoulder and distance(1, 2) < 0.5 * to_shoulder
+    limit = np.fmin(3 * max(distance(1, 0), to_shoulder), 0.33 * torso)
+    return neck_in_face or any(distance(0, eye) > limit for eye in (14, 15))
+
+
+def share_outside(pose: Pose, size: tuple[int, int]) -> float:
+    """The share of a pose's joints that lie clearly outside a photo of that size."""
+    joints = pose[pose[:, 2] > 0, :2] / size
+    return float((abs(joints - 0.5) > 0.55).any(1).mean()) if len(joints) else 0.0
+
+
+def misfit(pose: Pose, size: tuple[int, int]) -> str | None:
+    """Why the pose may not be that of a photo of this size."""
+    joints, photo = pose[pose[:, 2] > 0, :2] / size, f"its {size[0]} × {size[1]} px"
+    if (outside := share_outside(pose, size)) > 0.25:
+        return f"{round(outside * len(joints))} of {len(joints)} joints lie outside {photo}."
+    if len(joints) > 8 and np.max(joints) < 0.45:
+        return f"all joints lie in the top left of {photo}, as if they were found on a smaller copy."
+    return None

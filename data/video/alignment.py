@@ -1,29 +1,43 @@
-"""Puts a keypoint file's poses on their video's frames: at the right time, and in the picture that a player shows.
+"""Finds a video's keypoint files, and puts their poses on its frames: on time, in the picture that a player shows.
 
 Such a file rarely says at which size or rate it was made, but the video does: only where the poses lie on the figure do
 the colours under its limbs travel with them.
 """
 
+import re
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from PIL import Image
 from tqdm import tqdm
 
 from gpa.data.canvas import Size
-from gpa.data.poses.files import MIN_CONFIDENCE
+from gpa.data.files import list_files, read_bytes
+from gpa.data.poses.files import MIN_CONFIDENCE, KeypointFile, is_keypoint_name
 from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import LIMBS, Pose, extent, points_of, share_inside
-from gpa.data.video.decoding import Orientation, Video
-from gpa.data.video.keypoints import FindPeople, NumberedFrames, figure_in, follow, numbered_frames
+from gpa.data.poses.pose import IMPLAUSIBLE, LIMBS, Pose, extent, looks_scrambled, points_of, share_inside
+from gpa.data.video.decoding import MAX_FRAMES, Orientation, Video
+from gpa.data.video.following import follow
 from gpa.errors import UserError
 
 _ZOOMS = [2 ** (step / 8) for step in range(-8, 25) if step < -1 or step > 2]  # nearer to 1, the picture cannot tell
 _SLOWER = (0.5, 5 / 6, 1, 1.2, 1.25, 2, 3)  # the video's rate over the keypoints'
 _LEAST_MOVE = 0.05  # of the figure's size
 _NOISE = 2.0  # of `_agreement`, in grey levels
+_FRAME_FILE = re.compile(r"(.+?)(?:\.\d+|[_-]\d{3,})(?:_keypoints|_candidate)?\.(?:json|txt|npy)", re.IGNORECASE)
+_LABEL_FILE = re.compile(r"(.+)_\d+\.txt")  # Ultralytics'
+_NUMBER = re.compile(r"(\d{1,12})\D*$")
+_ID = re.compile(rb'"(?:image_id|frame_id|frame)":\s*([^,}]+)')  # counts frames far sooner than parsing them
+
+FindPeople = Callable[[Image.Image], list[Pose]]
+NumberedFrames = dict[int, tuple[KeypointFile, str]]
+"""Each frame's file and its image in it, by the frame's number."""
 
 
 @dataclass(frozen=True)
@@ -180,3 +194,59 @@ def _is_upright(poses: np.ndarray) -> bool:
     points = points_of(poses)
     across, down = np.nansum(points[:, [8, 11]] - points[:, [1]], (0, 1))
     return bool(down > abs(across))
+
+
+def find_keypoints(video: Path, folder: Path | None) -> list[Path]:
+    """A video's keypoint files, if any, in `folder` or beside it: NAME.json, or OpenPose's for each frame.
+
+    Those may lie loose, or in a folder NAME.
+    """
+    folder, stem = folder or video.parent, video.stem
+    for name in (f"{stem}.json", f"{stem}_keypoints.json", f"{video.name}.json", f"results_{stem}.json", f"{stem}.npy"):
+        if (folder / name).is_file():
+            return [folder / name]
+    if (own := folder / stem).is_dir():
+        return [own / name for name in list_files(own) if is_keypoint_name(name)]
+    return [folder / name for name in _loose_frame_files(folder, folder.stat().st_mtime_ns).get(stem, ())]
+
+
+def numbered_frames(files: list[Path]) -> NumberedFrames:
+    """Each frame's entry in the files. Its number is in the `image_id`, or for a file each in the file's name."""
+    if len(files) > MAX_FRAMES or (len(files) == 1 and len(set(_ID.findall(read_bytes(files[0])))) > MAX_FRAMES):
+        raise _too_long(files[0])
+    frames: NumberedFrames = {}
+    for path in files:
+        file = KeypointFile.read(path)
+        for name in file.images or ["0"]:
+            label = path.stem if len(files) > 1 else name if len(file.images) > 1 or _NUMBER.search(name) else "0"
+            if not (match := _NUMBER.search(label.removesuffix(".0"))) or int(match[1]) in frames:
+                raise UserError(f"{path}: {label} has no frame number of its own. Number the frames from 0.")
+            frames[int(match[1])] = file, name
+    if len(frames) > MAX_FRAMES:
+        raise _too_long(files[0])
+    return frames
+
+
+def _too_long(path: Path) -> UserError:
+    return UserError(f"{path}: these keypoints have more than {MAX_FRAMES:,} frames. Cut the clip into parts.")
+
+
+def figure_in(
+    frames: NumberedFrames, size: Size, order: Order, min_confidence: float, where: Path, own: bool = True
+) -> dict[int, Pose]:
+    """The most prominent person in these frames, for a picture of `size`. `own` is as in `KeypointFile.people`."""
+    people = {number: file.people(name, size, order, own, min_confidence) for number, (file, name) in frames.items()}
+    figure = follow(people, min_confidence)
+    if 2 * sum(map(looks_scrambled, figure.values())) > len(figure):
+        raise UserError(f"{where}: {IMPLAUSIBLE}")
+    return figure
+
+
+@lru_cache(maxsize=16)
+def _loose_frame_files(folder: Path, changed: int) -> dict[str, list[str]]:
+    """A folder's numbered files by their video's name. The time at which it `changed` keeps the cache fresh."""
+    files = defaultdict(list)
+    for path in sorted(folder.glob("*")):
+        if match := _FRAME_FILE.fullmatch(path.name) or _LABEL_FILE.fullmatch(path.name):
+            files[match[1]].append(path.name)
+    return files

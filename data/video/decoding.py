@@ -15,7 +15,7 @@ from PIL import Image
 
 from gpa.data.canvas import Size
 from gpa.data.images import MAX_PIXELS
-from gpa.data.poses.pose import OTHER_SIDE
+from gpa.data.poses.pose import OTHER_SIDE, make_pose
 from gpa.errors import UserError, first_line
 
 VIDEO_SUFFIXES: tuple[str, ...] = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
@@ -58,7 +58,7 @@ class Orientation:
         shares = (poses[..., :2] + 0.5) / size
         shares = shares[..., ::-1] if self.swap else shares
         points = np.where((self.flip_x, self.flip_y), 1 - shares, shares) * shown - 0.5
-        poses = np.dstack([points, poses[..., 2]]).astype(np.float32) * (poses[..., 2:] > 0)
+        poses = make_pose(points, poses[..., 2])
         return poses[:, OTHER_SIDE] if self.swap ^ self.flip_x ^ self.flip_y else poses
 
 

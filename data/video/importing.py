@@ -22,10 +22,9 @@ from gpa.data.files import list_files, read_bytes
 from gpa.data.poses.files import is_keypoint_name
 from gpa.data.splits import SPLIT_FOLDERS, choose_outfits, count_for_test
 from gpa.data.video import store
-from gpa.data.video.alignment import KeypointOptions, figure_of
-from gpa.data.video.cropping import steady_boxes
+from gpa.data.video.alignment import FindPeople, KeypointOptions, figure_of, find_keypoints
 from gpa.data.video.decoding import VIDEO_SUFFIXES, Video
-from gpa.data.video.keypoints import FindPeople, find_keypoints
+from gpa.data.video.following import steady_boxes
 from gpa.errors import UserError, first_line
 from gpa.output_folder import OutputFolder
 from gpa.storage import CannotWrite, locked, writing

@@ -6,8 +6,9 @@ arguments, and returns channels-last tensors in the inputs' dtype. `torch_backen
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from time import perf_counter
 from types import ModuleType
 from typing import Literal, get_args
@@ -16,10 +17,11 @@ import torch
 from torch import Tensor
 
 from gpa.attention import native, torch_backend, triton_backend
-from gpa.attention.geometry import Grid
 from gpa.attention.tensors import empty_images
+from gpa.attention.tiles import Grid
 
 Backend = Literal["auto", "torch", "native", "triton"]
+BACKENDS = {"torch": torch_backend, "native": native, "triton": triton_backend}
 
 # Relative to each result's largest entry.
 _TOLERANCES = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
@@ -38,7 +40,7 @@ def check_backend(name: str) -> None:
 
 def named_backend(name: str, q: Tensor) -> ModuleType:
     """The back end of that name, or an error that says why it cannot run on `q`."""
-    backend = {"torch": torch_backend, "native": native, "triton": triton_backend}[name]
+    backend = BACKENDS[name]
     if reason := backend.unavailable(q):
         raise RuntimeError(f"The {name} back end cannot run: {reason}. Use auto to get one that can.")
     return backend
@@ -110,21 +112,22 @@ def _trial(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, g
     def run(backend: ModuleType) -> tuple[Tensor, ...]:
         return backend.forward(q, k, v, routes, grid, mask), *backend.backward(q, k, v, routes, d_out, grid, mask)
 
-    def seconds(backend: ModuleType) -> float:
-        torch.get_device_module(q.device).synchronize(q.device)
-        start = perf_counter()
-        run(backend)
-        torch.get_device_module(q.device).synchronize(q.device)
-        return perf_counter() - start
-
     # These first runs also compile and warm up, so they are not timed.
     for name, found, expected in zip(("the output", "dq", "dk", "dv"), run(candidate), run(torch_backend), strict=True):
         # The inputs are of size 1. With a single relevant key, dq and dk are zero, and only rounding is left.
         error, limit = (found - expected).abs_().max(), _TOLERANCES[q.dtype] * expected.abs().max().clamp(min=1)
         if not error <= limit < torch.inf:  # NaN fails too
             raise ArithmeticError(f"it differs from torch in {name} by {error:.3g}, where {limit:.3g} is allowed")
-    rounds = [(seconds(candidate), seconds(torch_backend)) for _ in range(_REPEATS)]
+    rounds = [[seconds_for(partial(run, x), q.device) for x in (candidate, torch_backend)] for _ in range(_REPEATS)]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def seconds_for(work: Callable[[], object], device: torch.device) -> float:
+    torch.get_device_module(device).synchronize(device)
+    start = perf_counter()
+    work()
+    torch.get_device_module(device).synchronize(device)
+    return perf_counter() - start
 
 
 def _name(backend: ModuleType) -> str:

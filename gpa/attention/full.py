@@ -7,18 +7,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa import kernels
-from gpa.attention.geometry import Grid
 from gpa.attention.grid import attend
-from gpa.attention.inputs import (
-    Affinity,
-    check_counts,
-    check_logits,
-    check_tensors,
-    logit_scale,
-    merge_heads,
-    split_heads,
-)
+from gpa.attention.inputs import Affinity, check_layer, check_tensors, logit_scale, merge_heads, split_heads
 from gpa.attention.tensors import from_rows, full_precision, to_rows, widen
+from gpa.attention.tiles import Grid
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
 _BLOCK = 8
@@ -35,8 +27,7 @@ class FullAttention(nn.Module):
         self, affinity: Affinity = "dot", scale: float | None = None, heads: int = 1, native: bool = True
     ) -> None:
         super().__init__()
-        check_counts(heads=heads)
-        check_logits(affinity, scale)
+        check_layer(affinity, scale, heads=heads)
         self.affinity, self.scale, self.heads, self.native = affinity, scale, heads, native
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:

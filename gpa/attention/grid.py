@@ -7,19 +7,9 @@ from torch import Tensor, nn
 
 from gpa.attention import operators, torch_backend
 from gpa.attention.backends import Backend, check_backend
-from gpa.attention.geometry import as_video
-from gpa.attention.inputs import (
-    Affinity,
-    check_counts,
-    check_logits,
-    check_mask,
-    check_sides,
-    logit_scale,
-    merge_heads,
-    split_heads,
-)
+from gpa.attention.inputs import Affinity, check_layer, check_mask, check_sides, logit_scale, merge_heads, split_heads
 from gpa.attention.tensors import channels_last, masked
-from gpa.attention.tiles import Sides, per_axis
+from gpa.attention.tiles import Grid, Sides, as_video, per_axis
 
 
 def route(
@@ -40,11 +30,12 @@ def route(
     Returns int64 (B, cells, κ). Cells and the downsampled keys are both numbered in scan-line order. κ is cut to the
     number of downsampled keys, and the lowest index wins a tie.
     """
-    check_counts(kappa=kappa)
+    check_layer(kappa=kappa)
     q, k, _ = split_heads(q, k, k, 1)
-    settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
+    settings = _settings(q, downsample, cell, affinity, scale, backend)
+    check_mask("key_mask", key_mask, k)
     check_mask("query_mask", query_mask, q)
-    return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings, query_mask)
+    return torch.ops.gpa.route(q.detach(), k.detach(), kappa, *settings, key_mask, query_mask)
 
 
 def attend(
@@ -63,11 +54,12 @@ def attend(
 ) -> Tensor:
     """Phase 2, for one head: each query cell attends to the keys under its `routes`, as `route` returns them."""
     q, k, v = split_heads(q, k, v, 1)
-    settings = _settings(q, k, downsample, cell, affinity, scale, backend, key_mask)
+    settings = _settings(q, downsample, cell, affinity, scale, backend)
+    check_mask("key_mask", key_mask, k)
     check_mask("query_mask", query_mask, q)
     # The compiler takes no function with a rule for forward mode, and the bare operator would ignore that mode.
     operator = torch.ops.gpa.attend if torch.compiler.is_compiling() else operators.Attend.apply
-    return masked(operator(masked(q, query_mask), k, v, routes, *settings), query_mask)
+    return masked(operator(masked(q, query_mask), k, v, routes, *settings, key_mask), query_mask)
 
 
 def grid_attention(
@@ -104,7 +96,7 @@ def grid_attention(
         return_weights: also return each query's weights over its own keys, and those keys' indices in the flattened
             key size. Both are (B, *size, keys), or (B, heads, *size, keys) with several heads, and have no gradient.
     """
-    check_counts(heads=heads)
+    check_layer(heads=heads)
     q, k, v = split_heads(q, k, v, heads)
     masks = {}
     for name, mask, x in (("key_mask", key_mask, k), ("query_mask", query_mask, q)):
@@ -117,7 +109,7 @@ def grid_attention(
     out = merge_heads(attend(q, k, v, routes, downsample, cell, affinity, scale, backend, **masks), heads)
     if not return_weights:
         return out
-    grid = operators.checked(q, k, v, *_settings(q, k, downsample, cell, affinity, scale, backend, None))[0]
+    grid = Grid(downsample, cell, affinity == "euclidean", logit_scale(q, scale)).fitted(q, k)
     sparse = torch_backend.sparse_weights(q.detach(), k.detach(), routes, grid, **masks)
     return out, *(x if heads == 1 else x.unflatten(0, (len(out), heads)) for x in sparse)
 
@@ -137,8 +129,7 @@ class GridAttention(nn.Module):
     ) -> None:
         super().__init__()
         check_sides(downsample=downsample, cell=cell)
-        check_counts(kappa=kappa, heads=heads)
-        check_logits(affinity, scale)
+        check_layer(affinity, scale, kappa=kappa, heads=heads)
         check_backend(backend)
         self.downsample, self.cell, self.kappa = downsample, cell, kappa
         self.affinity, self.scale, self.backend, self.heads = affinity, scale, backend, heads
@@ -157,24 +148,18 @@ class GridAttention(nn.Module):
             q, k, v, *settings, key_mask=key_mask, query_mask=query_mask, return_weights=return_weights
         )
 
+    def grid(self, q: Tensor) -> Grid:
+        """The layer's grid, for the queries of one head."""
+        return Grid(self.downsample, self.cell, self.affinity == "euclidean", logit_scale(q, self.scale))
+
     def extra_repr(self) -> str:
         return f"downsample={self.downsample}, cell={self.cell}, kappa={self.kappa}, affinity={self.affinity}"
 
 
-def _settings(
-    q: Tensor,
-    k: Tensor,
-    downsample: Sides,
-    cell: Sides,
-    affinity: str,
-    scale: float | None,
-    backend: str,
-    key_mask: Tensor | None,
-) -> tuple[Any, ...]:
-    """The arguments that both operators end with, checked."""
+def _settings(q: Tensor, downsample: Sides, cell: Sides, affinity: str, scale: float | None, backend: str) -> tuple:
+    """The arguments that both operators take before their masks, checked."""
     check_sides(q.ndim - 2, downsample=downsample, cell=cell)
-    check_logits(affinity, scale)
+    check_layer(affinity, scale)
     check_backend(backend)
-    check_mask("key_mask", key_mask, k)
     sides = (as_video(per_axis(side, q.ndim - 2)) for side in (downsample, cell))
-    return *sides, affinity == "euclidean", logit_scale(q, scale), backend, key_mask
+    return *sides, affinity == "euclidean", logit_scale(q, scale), backend

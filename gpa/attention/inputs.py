@@ -13,7 +13,11 @@ Affinity = Literal["dot", "euclidean"]
 DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
 
-def check_counts(**counts: object) -> None:
+def check_layer(affinity: str = "dot", scale: float | None = None, **counts: object) -> None:
+    if affinity not in get_args(Affinity):
+        raise ValueError(f"affinity must be 'dot' or 'euclidean', not {affinity!r}.")
+    if scale is not None and not -math.inf < scale < math.inf:
+        raise ValueError(f"scale must be a finite number, or None for 1/√C, not {scale!r}.")
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, int) or value < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
@@ -23,7 +27,7 @@ def check_sides(axes: int | None = None, **sides: Sides) -> None:
     """Refuse a side that is neither one count nor one for each of the `axes`, which may be unknown yet."""
     for name, side in sides.items():
         for count in side if isinstance(side, (tuple, list)) else [side]:
-            check_counts(**{name: count})
+            check_layer("dot", None, **{name: count})
         if not isinstance(side, int) and len(side) not in ((axes,) if axes else (1, 2, 3)):
             raise ValueError(
                 f"{name} must be one number, or one for each of the {axes or '1 to 3'} axes; it is {side}."
@@ -40,13 +44,6 @@ def check_mask(name: str, mask: Tensor | None, x: Tensor) -> None:
     shape = x.shape[0], *x.shape[2:]
     if mask.shape != shape or mask.device != x.device:
         raise ValueError(f"{name} must be {shape} on {x.device}; it is {tuple(mask.shape)} on {mask.device}.")
-
-
-def check_logits(affinity: str, scale: float | None) -> None:
-    if affinity not in get_args(Affinity):
-        raise ValueError(f"affinity must be 'dot' or 'euclidean', not {affinity!r}.")
-    if scale is not None and not -math.inf < scale < math.inf:
-        raise ValueError(f"scale must be a finite number, or None for 1/√C, not {scale!r}.")
 
 
 def check_tensors(q: Tensor, k: Tensor, v: Tensor, heads: int = 1, mixed: bool = True) -> None:

@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from gpa.attention.geometry import Grid
 from gpa.attention.grid import GridAttention
-from gpa.attention.inputs import logit_scale, split_heads
+from gpa.attention.inputs import split_heads
 from gpa.attention.tensors import without_autocast
 from gpa.attention.torch_backend import cell_scores
 
@@ -14,7 +13,7 @@ from gpa.attention.torch_backend import cell_scores
 def captured_mass(layer: GridAttention, q: Tensor, k: Tensor) -> Tensor:
     """Entry κ − 1 is the share of a cell's downsampled attention on its best κ keys, averaged over the cells."""
     q, k, _ = split_heads(q, k, k, layer.heads)
-    grid = Grid(layer.downsample, layer.cell, layer.affinity == "euclidean", logit_scale(q, layer.scale))
+    grid = layer.grid(q)
     with without_autocast(q):
         ranked = [scores.softmax(2).sort(2, descending=True).values.sum((0, 1)) for scores in cell_scores(q, k, grid)]
     return torch.stack(ranked).sum(0).cumsum(0) / (len(q) * grid.cells(q))

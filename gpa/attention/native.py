@@ -8,9 +8,8 @@ from torch import Tensor
 
 from gpa import kernels
 from gpa.attention import torch_backend
-from gpa.attention.geometry import Grid, as_video
 from gpa.attention.tensors import channels_last, empty_images
-from gpa.attention.tiles import per_axis
+from gpa.attention.tiles import Grid, as_video, per_axis
 
 _MOST_PIXELS = 2**30  # the kernel numbers its tasks in 32 bits
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.attention.inputs import check_counts, check_logits, logit_scale, merge_heads, split_heads
+from gpa.attention.inputs import check_layer, logit_scale, merge_heads, split_heads
 from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 
@@ -19,8 +19,7 @@ class NystromAttention(nn.Module):
 
     def __init__(self, rank: int, iterations: int | None = 6, scale: float | None = None, heads: int = 1) -> None:
         super().__init__()
-        check_counts(rank=rank, heads=heads, iterations=1 if iterations is None else iterations)
-        check_logits("dot", scale)
+        check_layer(scale=scale, rank=rank, heads=heads, iterations=1 if iterations is None else iterations)
         self.rank, self.iterations, self.scale, self.heads = rank, iterations, scale, heads
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:

@@ -10,10 +10,9 @@ import torch
 from torch import Tensor
 
 from gpa.attention.backends import attending_backend, check_backend, routing_backend
-from gpa.attention.geometry import Grid
-from gpa.attention.inputs import check_counts, check_mask, check_sides, check_tensors
+from gpa.attention.inputs import check_layer, check_mask, check_sides, check_tensors
 from gpa.attention.tensors import empty_images
-from gpa.attention.tiles import Sides, per_axis, tiles_along
+from gpa.attention.tiles import Grid
 
 # torch.library.custom_op would import the compiler on the first call, which takes seconds.
 _library = torch.library.Library("gpa", "DEF")
@@ -27,17 +26,17 @@ _library.define(
 
 
 def _route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
-    grid, backend, mask = checked(q, k, k, *settings[:6])
+    grid, backend, mask = _checked(q, k, k, settings)
     query_mask = settings[6] if len(settings) > 6 else grid.steering_queries(q, mask)
     check_mask("query_mask", query_mask, q)
-    check_counts(kappa=kappa)
+    check_layer(kappa=kappa)
     if not len(q):
         return _fake_route(q, k, kappa, *settings)
     return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid, mask, query_mask)
 
 
 def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> Tensor:
-    grid, backend, mask = checked(q, k, v, *settings)
+    grid, backend, mask = _checked(q, k, v, settings)
     routes = _checked_routes(routes, q, k, grid)
     if not len(q):
         return _fake_attend(q, k, v)
@@ -45,15 +44,14 @@ def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> 
 
 
 def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, *settings: Any) -> Any:
-    grid, backend, mask = checked(q, k, v, *settings)
+    grid, backend, mask = _checked(q, k, v, settings)
     routes = _checked_routes(routes, q, k, grid)
     if (d_out.shape, d_out.dtype, d_out.device) != ((*v.shape[:2], *q.shape[2:]), q.dtype, q.device):
         raise ValueError("The incoming gradient must have the output's shape, dtype and device.")
     if not len(q):
         return _fake_attend_backward(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid, mask is not None).backward(
-        q, k, v, routes, d_out, grid, mask
-    )
+    chosen = attending_backend(backend, q, k, v, routes, grid, mask is not None)
+    return chosen.backward(q, k, v, routes, d_out, grid, mask)
 
 
 def _fake_route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
@@ -84,27 +82,14 @@ def _mapped(operator: Any, info: Any, axes: tuple[int | None, ...], *arguments: 
     return tuple(x.unflatten(0, (info.batch_size, batch)) for x in results), (0,) * len(results)
 
 
-def checked(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    downsample: Sides,
-    cell: Sides,
-    euclidean: bool,
-    scale: float,
-    backend: str,
-    key_mask: Tensor | None = None,
-) -> tuple[Grid, str, Tensor | None]:
-    """An operator's settings as the back ends take them."""
+def _checked(q: Tensor, k: Tensor, v: Tensor, settings: tuple[Any, ...]) -> tuple[Grid, str, Tensor | None]:
+    """An operator's settings, which `_GRID` lists, as the back ends take them."""
+    grid, backend, key_mask = Grid(*settings[:4]), settings[4], settings[5] if len(settings) > 5 else None
     check_tensors(q, k, v, mixed=False)
-    downsample, cell = (per_axis(side, q.ndim - 2) for side in (downsample, cell))
-    check_sides(q.ndim - 2, downsample=downsample, cell=cell)
+    check_sides(downsample=grid.downsample, cell=grid.cell)
     check_mask("key_mask", key_mask, k)
     check_backend(backend)
-    # A box larger than the image holds the same pixels as one that just covers it.
-    downsample = tuple(map(min, downsample, map(max, q.shape[2:], k.shape[2:])))
-    cell = tuple(map(min, cell, tiles_along(q.shape[2:], downsample)))
-    return Grid(downsample, cell, euclidean, scale), backend, key_mask if key_mask is None else key_mask.contiguous()
+    return grid.fitted(q, k), backend, key_mask if key_mask is None else key_mask.contiguous()
 
 
 def _checked_routes(routes: Tensor, q: Tensor, k: Tensor, grid: Grid) -> Tensor:

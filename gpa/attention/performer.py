@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gpa.attention.inputs import check_counts, check_logits, logit_scale, merge_heads, split_heads
+from gpa.attention.inputs import check_layer, logit_scale, merge_heads, split_heads
 from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 
@@ -19,8 +19,7 @@ class PerformerAttention(nn.Module):
 
     def __init__(self, channels: int, rank: int, scale: float | None = None, heads: int = 1) -> None:
         super().__init__()
-        check_counts(channels=channels, rank=rank, heads=heads)
-        check_logits("dot", scale)
+        check_layer(scale=scale, channels=channels, rank=rank, heads=heads)
         self.channels, self.scale, self.heads = channels, scale, heads
         self.register_buffer("projection", torch.empty(rank, math.ceil(channels / heads)))
         self.redraw()

@@ -10,9 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpa.attention.geometry import Grid
 from gpa.attention.tensors import full_precision, masked, to_rows, widen
-from gpa.attention.tiles import Sides, compose, partition, pool, tiles_per_block
+from gpa.attention.tiles import Grid, Sides, compose, partition, pool, tiles_per_block
 
 # A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.
 _NEGLIGIBLE = -44.0
@@ -38,7 +37,7 @@ def cell_scores(
     # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
     finite = keys.square().sum(2).isfinite()
     keys, usable = keys.where(finite[..., None], 0), present.mT & finite[:, None]
-    bias = _key_bias(keys, grid)[:, None].where(usable, -torch.inf)
+    bias = grid.key_bias(keys)[:, None].where(usable, -torch.inf)
     otherwise = torch.where(finite, -torch.inf, torch.inf)[:, None]
     cells, idle = partition(q, grid.cell), ~partition(steering, grid.cell)
     step = tiles_per_block(len(cells) * cells.shape[2] * keys.shape[1], q.device)
@@ -105,9 +104,8 @@ class _Tiles:
         self.keys, self.values = (partition(masked(x, key_mask), grid.downsample).flatten(0, 1) for x in (k, v))
         self.routes = (routes + grid.blocks(k) * torch.arange(len(q), device=q.device)[:, None, None]).flatten(0, 1)
         present = torch.ones_like(k[:, :1], dtype=torch.bool) if key_mask is None else key_mask[:, None]
-        self.bias = _key_bias(widen(self.keys), grid).where(
-            partition(present, grid.downsample).flatten(0, 1)[..., 0], -torch.inf
-        )
+        present = partition(present, grid.downsample).flatten(0, 1)[..., 0]
+        self.bias = grid.key_bias(widen(self.keys)).where(present, -torch.inf)
 
     def blocks(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
         """For each block of cells: its place, its queries, their relevant keys and values, and the weights."""
@@ -138,10 +136,6 @@ def _downsampled(x: Tensor, mask: Tensor | None, side: Sides) -> tuple[Tensor, T
 
 def _images(tiles: Tensor, side: Sides, like: Tensor) -> Tensor:
     return compose(tiles.to(like.dtype).unflatten(0, (len(like), -1)), side, *like.shape[2:])
-
-
-def _key_bias(keys: Tensor, grid: Grid) -> Tensor:
-    return -grid.scale * keys.square().sum(-1) if grid.euclidean else keys.new_zeros(keys.shape[:-1])
 
 
 def _top_indices(scores: Tensor, count: int) -> Tensor:

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from gpa.attention import torch_backend
-from gpa.attention.geometry import Grid, as_video
 from gpa.attention.tensors import channels_last, empty_images
+from gpa.attention.tiles import Grid, as_video
 
 # The inverted routes are cut into enough pieces to fill a GPU, unless the partial sums would pass 32 MB, or a piece
 # would hold too few queries to be worth a program.

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import torch
 
-from gpa.attention import FullAttention, GridAttention, native, triton_backend
-from gpa.attention.backends import Backend
+from gpa.attention import FullAttention, GridAttention
+from gpa.attention.backends import BACKENDS, Backend
 from gpa.attention.probing import recording
 from gpa.data.canvas import to_signed
 from gpa.doctor.findings import Finding, Findings
@@ -138,12 +138,8 @@ def _check_kernels(trainer: Trainer, data: TrainingData, finding: Finding) -> No
     tried, notes = set[str](), []
     for layer, *call in calls:
         assert isinstance(layer, GridAttention | FullAttention)
-        usable = {
-            "torch": True,
-            "native": not native.unavailable(call[0]),
-            "triton": call[0].is_cuda and not triton_backend.unavailable(call[0]),
-        }
-        backends: list[Backend] = [x for x in ("torch", "native", "triton") if usable[x]]
+        fitting: list[Backend] = ["torch", "triton" if call[0].is_cuda else "native"]
+        backends = [name for name in fitting if not BACKENDS[name].unavailable(call[0])]
         for backend in backends if isinstance(layer, GridAttention) else [chosen]:
             tried.add(name := backend if isinstance(layer, GridAttention) else "full attention")
             try:

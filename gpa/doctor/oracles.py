@@ -27,15 +27,13 @@ def attention_fault(layer: GridAttention | FullAttention, call: list[Tensor], ba
         cells = torch.linspace(0, routes.shape[1] - 1, _CELLS, device=q.device).long()
         if fault := _routing_fault(layer, q.detach(), k.detach(), routes[0, cells], cells):
             return fault
-        side = [a * b for a, b in zip(per_axis(layer.downsample, 2), per_axis(layer.cell, 2), strict=True)]
+        side = layer.grid(q).cell_sides(q)
         places = torch.isin(_boxes(q, side), cells).nonzero()[:, 0]
         places = places[:: math.ceil(len(places) / _QUERIES)]
         allowed = (routes[0, _boxes(q, side)[places], :, None] == _boxes(k, layer.downsample)).any(1)
     else:
-        out, allowed = (
-            FullAttention(layer.affinity, native=layer.native)(q, k, v),
-            torch.ones_like(k[0, 0]).flatten() > 0,
-        )
+        out = FullAttention(layer.affinity, native=layer.native)(q, k, v)
+        allowed = torch.tensor(True)
         places = torch.arange(0, q[0, 0].numel(), math.ceil(q[0, 0].numel() / _QUERIES), device=q.device)
     found = out[0].flatten(1)[:, places]
     logits = _logits(q[0].flatten(1)[:, places], k[0].flatten(1), layer.affinity, logit_scale(q, None))

@@ -1,6 +1,7 @@
 """Finds people's keypoints, with MediaPipe's pose landmarker or torchvision's Keypoint R-CNN."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, get_args
@@ -12,16 +13,22 @@ from torch import Tensor, nn
 
 from gpa.data.poses.orders import convert
 from gpa.data.poses.pose import Pose, extent, points_of
-from gpa.downloads import MissingWeights
-from gpa.errors import UserError
-from gpa.inference import landmarker
+from gpa.downloads import DOWNLOADS, MissingWeights
+from gpa.errors import UserError, first_line, require
+from gpa.inference.landmarker_process import find_people, silence
 from gpa.pretrained import keypoint_rcnn
 
 DetectorKind = Literal["auto", "mediapipe", "rcnn"]
 
-MIN_SCORE = 0.7  # of a person, for Keypoint R-CNN
-_MIN_LOGIT = 2.0  # of a joint; the network places all 17, seen or not
-_LONGEST_SIDE = 1333  # the network's own limit
+Found = list[tuple[Pose, np.ndarray | None]]
+"""Each person's pose in the image's pixels, and perhaps a mask from 0 to 1 over the whole image, at a lower size."""
+
+_MIN_SCORES = {"mediapipe": 0.3, "rcnn": 0.7}  # of a person
+_MIN_LOGIT = 2.0  # of a joint; Keypoint R-CNN places all 17, seen or not
+_RCNN_SIDE, _LANDMARKER_SIDE = 1333, 768  # the first's own limit; the second's networks see 256 px of the person
+_PROXIES = {"https_proxy": "off://none", "all_proxy": "off://none", "no_proxy": ""}
+_NO_NETWORK = _PROXIES | {name.upper(): value for name, value in _PROXIES.items()}
+_IDLE_SECONDS = 600  # after which the worker ends, even if this process was killed; the next photo starts another
 
 
 class Detector:
@@ -42,28 +49,26 @@ class Detector:
             raise UserError(f"detector={kind!r} is not possible. Use auto, mediapipe or rcnn.")
         if kind == "auto":
             kind = "mediapipe" if (weights.suffix.lower() == ".task" if weights else find_spec("mediapipe")) else "rcnn"
-        usual = landmarker.MIN_SCORE if kind == "mediapipe" else MIN_SCORE
         self.weights, self.device, self.kind, self._option = weights, device, kind, option
-        self.min_score = usual if min_score is None else min_score
+        self.min_score = _MIN_SCORES[kind] if min_score is None else min_score
 
     @cached_property
-    def _loaded(self) -> nn.Module | landmarker.Landmarker | MissingWeights:
+    def _loaded(self) -> Callable[[Image.Image], Found] | MissingWeights:
         try:
             if self.kind == "mediapipe":
-                return landmarker.Landmarker(self.weights, self._option, self.min_score)
-            return keypoint_rcnn(self.weights, self._option).to(self.device)
+                return Landmarker(self.weights, self._option, self.min_score)
+            return partial(self._by_rcnn, keypoint_rcnn(self.weights, self._option).to(self.device))
         except MissingWeights as error:
             return error  # the download is not tried again for each photo
 
     @property
-    def network(self) -> nn.Module | landmarker.Landmarker:
+    def network(self) -> Callable[[Image.Image], Found]:
         if isinstance(self._loaded, MissingWeights):
             raise MissingWeights(f"The keypoint detector is needed. {self._loaded}")
         return self._loaded
 
     def people(self, image: Image.Image) -> list[Pose]:
-        network = self.network
-        return self._by_rcnn(network, image) if isinstance(network, nn.Module) else [x for x, _ in network(image)]
+        return [pose for pose, _ in self.network(image)]
 
     def find(self, image: Image.Image, name: str) -> list[Pose]:
         """The people in the image; raises UserError if there is none."""
@@ -75,7 +80,7 @@ class Detector:
 
     def mask(self, image: Image.Image, pose: Pose) -> np.ndarray | None:
         """The mask of the person with this pose, over the whole image, if MediaPipe is at hand and finds them."""
-        if self.kind != "mediapipe" or not isinstance(self._loaded, landmarker.Landmarker):
+        if self.kind != "mediapipe" or isinstance(self._loaded, MissingWeights):
             return None
         for other, mask in self._loaded(image):
             apart = np.linalg.norm(points_of(other) - points_of(pose), axis=1)
@@ -84,12 +89,12 @@ class Detector:
         return None
 
     @torch.no_grad()
-    def _by_rcnn(self, network: nn.Module, image: Image.Image) -> list[Pose]:
+    def _by_rcnn(self, network: nn.Module, image: Image.Image) -> Found:
         # The network would shrink a large photo itself, without antialiasing.
         small = image.copy()
-        small.thumbnail((_LONGEST_SIDE, _LONGEST_SIDE))
+        small.thumbnail((_RCNN_SIDE, _RCNN_SIDE))
         pixels = torch.tensor(np.asarray(small), device=self.device).permute(2, 0, 1) / 255
-        return to_poses(network([pixels])[0], np.divide(image.size, small.size), self.min_score)
+        return [(x, None) for x in to_poses(network([pixels])[0], np.divide(image.size, small.size), self.min_score)]
 
 
 def to_poses(found: dict[str, Tensor], zoom: np.ndarray, min_score: float) -> list[Pose]:
@@ -99,3 +104,42 @@ def to_poses(found: dict[str, Tensor], zoom: np.ndarray, min_score: float) -> li
     confidences = (logits.sigmoid() * (logits >= _MIN_LOGIT)).numpy()
     poses = (convert(np.column_stack([xy * zoom - 0.5, c]), "auto") for xy, c in zip(points, confidences, strict=True))
     return [pose for pose in poses if pose[:, 2].any()]
+
+
+class Landmarker:
+    """MediaPipe's pose landmarker, from the `.task` bundle in `weights` or else Google's. `option` names that file.
+
+    It runs in a process of its own, because the library reports its use to Google and has no switch for that. There it
+    gets a proxy that cannot be used, which would break downloads here. Its crashes and its chatter stay there too.
+    """
+
+    def __init__(self, weights: Path | None, option: str, min_score: float) -> None:
+        require("detect", "The pose landmarker", "mediapipe", "loky")
+        # The standard library's executor would run the user's script again in its worker.
+        from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
+
+        self._subject = f"{option}={weights}" if weights else "The pose landmarker"
+        self._error = UserError if weights else MissingWeights
+        self._find = partial(find_people, (weights or DOWNLOADS["landmarker"].fetch(option)).absolute(), min_score)
+        self._worker = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=silence, env=_NO_NETWORK)
+        self._ask(np.zeros((4, 4, 3), np.uint8))
+
+    def __call__(self, image: Image.Image) -> Found:
+        zoom = min(1.0, _LANDMARKER_SIDE / max(image.size))
+        width, height = (max(4, round(side * zoom / 4) * 4) for side in image.size)  # it aborts on padded rows
+        people: Found = []
+        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), reducing_gap=2.0))):
+            landmarks[:, 2] *= (abs(landmarks[:, :2] - 0.5) <= 0.5).all(1)  # it guesses beyond the picture
+            people.append((convert(landmarks * (*image.size, 1) - (0.5, 0.5, 0), "auto"), mask))
+        return [person for person in people if person[0][:, 2].any()]
+
+    def _ask(self, pixels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        try:
+            return self._worker.submit(self._find, pixels).result()
+        except Exception as error:  # the library raises all kinds, or its process dies
+            remedy = f"It takes the bundle at {DOWNLOADS['landmarker'].url}"
+            if ".so" in str(error):
+                remedy = "Install libgl1, libegl1 and libgles2"
+            raise self._error(
+                f"{self._subject}: MediaPipe failed ({first_line(error)}). {remedy}, or use --detector rcnn."
+            ) from error

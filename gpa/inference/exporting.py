@@ -12,10 +12,10 @@ import torch
 from torch import Tensor, nn
 
 from gpa.attention import FullAttention, GridAttention
-from gpa.attention.geometry import Grid
-from gpa.attention.inputs import logit_scale, merge_heads, split_heads
+from gpa.attention.inputs import merge_heads, split_heads
 from gpa.attention.tensors import to_rows
 from gpa.attention.tiles import compose, padding_bias, partition, pool
+from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.errors import UserError, require
@@ -38,14 +38,11 @@ class GatheredAttention(nn.Module):
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         layer = self.layer
         q, k, v = split_heads(q, k, v, layer.heads)
-        block, scale = layer.downsample, logit_scale(q, layer.scale)
-        cell = Grid(block, layer.cell, False, scale).cell_sides(q)
+        grid = layer.grid(q)
+        block, cell = grid.downsample, grid.cell_sides(q)
 
         def logits(queries: Tensor, keys: Tensor) -> Tensor:
-            products = queries @ keys.mT
-            return scale * (
-                2 * products - keys.square().sum(-1)[..., None, :] if layer.affinity == "euclidean" else products
-            )
+            return grid.product_scale * (queries @ keys.mT) + grid.key_bias(keys)[..., None, :]
 
         coarse_q, coarse_k = (pool(x, block) for x in (q, k))
         affinity = logits(partition(coarse_q, layer.cell), to_rows(coarse_k)[:, None]).log_softmax(3)
@@ -100,10 +97,6 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
 
 def example_inputs(generator: PoseGenerator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:
     size = generator.architecture.size
-    photos = figure_split("train", size).photos[: batch * (sources + 1)]
-    pixels, poses = (
-        torch.tensor(np.stack(x)).unflatten(0, (batch, -1))
-        for x in zip(*(p.on_canvas(size) for p in photos), strict=True)
-    )
-    chosen = slice(1, None) if sources > 1 else 1
-    return to_signed(pixels[:, chosen]).contiguous(), poses[:, chosen].contiguous(), poses[:, 0].contiguous()
+    example = PairStream(figure_split("train", size), size, batch, 0, 0, mirror=False, sources=sources).batch(0)
+    images, poses = (example.sources, example.source_poses) if sources > 1 else (example.source, example.source_pose)
+    return to_signed(images).contiguous(), poses.contiguous(), example.target_pose

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpa.data.canvas import Box, Placement, Size
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.poses.pose import LIMBS, Pose, points_of
+from gpa.data.poses.pose import LIMBS, Pose, make_pose, points_of
 from gpa.errors import UserError
 
 _BODY_LIMBS = (1, 8), (1, 11), (2, 3), (3, 4), (5, 6), (6, 7), (8, 9), (9, 10), (11, 12), (12, 13)
@@ -33,8 +33,7 @@ class Move:
     shift: np.ndarray
 
     def __call__(self, poses: np.ndarray) -> np.ndarray:
-        moved = np.concatenate([poses[..., :2] * self.scale + self.shift, poses[..., 2:]], -1)
-        return np.where(poses[..., 2:] > 0, moved, 0).astype(np.float32)
+        return make_pose(poses[..., :2] * self.scale + self.shift, poses[..., 2])
 
 
 def onto(poses: np.ndarray, body: np.ndarray) -> Move:
@@ -88,7 +87,8 @@ def as_in_training(poses: np.ndarray, framing: DatasetFraming, canvas_size: Size
     alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]
     moves = [onto(sample, example[None]) for example in alike]
     scale = float(np.median([move.scale for move in moves]))
-    centre = np.nanmean(_typical(points_of(poses))[_trunk(poses)], 0)
+    trunk = _TRUNK if (poses[:, _TRUNK, 2] > 0).any() else slice(None)
+    centre = np.nanmean(_typical(points_of(poses))[trunk], 0)
     place = np.median([move.scale * centre + move.shift for move in moves], 0)
 
     (low, high), (first, last) = _extent(poses), _inner(framing.picture(canvas_size))
@@ -116,10 +116,6 @@ def _parts(poses: np.ndarray) -> np.ndarray:
 def lies_within(poses: np.ndarray, picture: Box) -> bool:
     low, high = _extent(poses)
     return bool((low >= np.subtract(picture[:2], 0.5)).all() and (high <= np.subtract(picture[2:], 0.5)).all())
-
-
-def _trunk(poses: np.ndarray) -> list[int] | slice:
-    return _TRUNK if (poses[:, _TRUNK, 2] > 0).any() else slice(None)
 
 
 def _typical(values: np.ndarray) -> np.ndarray:

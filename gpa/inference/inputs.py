@@ -12,10 +12,9 @@ from PIL import Image
 
 from gpa.data.canvas import Size
 from gpa.data.images import as_rgb, is_image_name, read_image
-from gpa.data.poses.checking import IMPLAUSIBLE, looks_scrambled, misfit, share_outside
-from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array
+from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array, with_warnings
 from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import JOINTS, Pose
+from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Pose, looks_scrambled, misfit, share_outside
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
@@ -73,10 +72,7 @@ def as_pose(
     """A checked pose from a file or an array. `size` is that of its own `photo`, or of one that it is drawn on."""
     if isinstance(pose, str | PathLike):
         name, pose = str(pose), KeypointFile.read(Path(pose).expanduser())
-    joints, doubts = checked_pose(pose, size, name, order, photo)
-    for doubt in doubts:
-        _log.warning("warning: %s: %s", name, doubt)
-    return joints
+    return with_warnings(name, *checked_pose(pose, size, name, order, photo))
 
 
 def checked_pose(
@@ -124,12 +120,9 @@ def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Dete
             _log.info("Using the keypoints in %s.", pose)
     if pose is None:
         try:
-            pose, doubts = choose_person(detector.find(photo, name))
+            return Person(photo, with_warnings(name, *choose_person(detector.find(photo, name))), name)
         except MissingWeights as error:
             raise MissingWeights(f"{name}: {error}") from error
-        for doubt in doubts:
-            _log.warning("warning: %s: %s", name, doubt)
-        return Person(photo, pose, name)
     return Person(photo, as_pose(pose, photo.size, f"the pose of {name}", order, name), name)
 
 

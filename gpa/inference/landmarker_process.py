@@ -1,4 +1,4 @@
-"""MediaPipe's pose landmarker, as it runs in the worker process that `landmarker.py` starts."""
+"""MediaPipe's pose landmarker, as it runs in the worker process that `detector.py` starts."""
 
 import os
 from functools import cache

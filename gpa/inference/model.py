@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -15,9 +14,8 @@ from gpa.attention.probing import Probe, recording
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.poses.checking import share_outside
 from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import points_of
+from gpa.data.poses.pose import points_of, share_outside
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind
@@ -57,14 +55,9 @@ class Model:
     """What `gpa.load` returns. `morph` is its public method; the others are steps that the commands share."""
 
     def __init__(
-        self,
-        path: str | PathLike[str],
-        device: str = "auto",
-        detector_weights: Any = None,
-        allow: Collection[str] = (),
-        detector: DetectorKind = "auto",
+        self, path: Path, device: str, detector_weights: Any, allow: Collection[str], detector: DetectorKind
     ) -> None:
-        file, self.device = find_model(Path(path).expanduser()), choose_device(device)
+        file, self.device = find_model(path.expanduser()), choose_device(device)
         self.generator = load_model(file, allow=allow)[0].to(self.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         self.size: Size = self.generator.architecture.size
         self.framing = describe_model(file).framing or DatasetFraming.standard(self.size)
@@ -172,7 +165,7 @@ class Model:
         body, placement, auto = sources.people[0].pose[None], sources.placements[0], sources.frame == "auto"
         if size and not (fit or auto):
             placement = self.framing.whole_file(size, self.size)
-        placed = np.stack([placement.pose(pose) for pose in (onto(poses, body)(poses) if fit else poses)])
+        placed = placement.pose(onto(poses, body)(poses) if fit else poses)
         if not auto:
             if not lies_within(placed, (-self.size[0], -self.size[1], 2 * self.size[0], 2 * self.size[1])):
                 _log.warning("warning: the target pose lies far outside the picture. Leave out --no-fit.")
@@ -235,17 +228,17 @@ class Model:
         if fit:
             poses = with_own_build(onto(poses, person.pose[None])(poses), person.pose)
         elif size:
-            poses = np.stack([Placement.fit(size, person.image.size).pose(pose) for pose in poses])
+            poses = Placement.fit(size, person.image.size).pose(poses)
         if share_outside(poses[0], person.image.size) > 0.5:
             remedy = "" if fit else " Leave out --no-fit."
             _log.warning("warning: most of the target pose lies outside the photo.%s", remedy)
         move = onto(poses, person.pose[None])
         shift = np.tile(np.round(np.nanmean(points_of(poses - move(poses) * (1, 1, 0)), (0, 1))), 2)
         placement = replace(placement, box=tuple((placement.box + shift).astype(int).tolist()))
-        if abs(move.scale - 1) > 0.2 or not lies_within(np.stack([placement.pose(x) for x in poses]), self.picture):
+        if abs(move.scale - 1) > 0.2 or not lies_within(placement.pose(poses), self.picture):
             framed = as_in_training(poses, self.framing, self.size)
             placement = crop_for(framed, person.image.size, self.size, self.picture, "The target")
-        return Targets(np.stack([placement.pose(pose) for pose in poses]), placement.back())
+        return Targets(placement.pose(poses), placement.back())
 
     def _placement(self, person: Person, frame: Frame) -> Placement:
         if frame == "none":

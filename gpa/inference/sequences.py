@@ -10,11 +10,10 @@ from scipy.ndimage import gaussian_filter1d
 from gpa.data.canvas import Size
 from gpa.data.files import list_files
 from gpa.data.poses.files import is_keypoint_name
-from gpa.data.poses.pose import Pose, points_of
-from gpa.data.video.alignment import KeypointOptions, figure_of
-from gpa.data.video.cropping import smoothed_path
+from gpa.data.poses.pose import Pose, make_pose, points_of, pose_of
+from gpa.data.video.alignment import FindPeople, KeypointOptions, figure_in, figure_of, find_keypoints, numbered_frames
 from gpa.data.video.decoding import MAX_FRAMES, VIDEO_SUFFIXES, Video
-from gpa.data.video.keypoints import FindPeople, figure_in, find_keypoints, numbered_frames
+from gpa.data.video.following import smoothed_path
 from gpa.errors import UserError
 
 RATE = 25.0  # of keypoints without a video
@@ -67,15 +66,11 @@ def _as_array(path: Path, poses: dict[int, Pose], count: int) -> np.ndarray:
     motion = np.zeros((count, 18, 3), np.float32)
     motion[list(poses)] = list(poses.values())
     spacing = int(np.diff(list(poses)).min()) if len(poses) > 1 else 1
-    return _as_poses(_bridged(motion, spacing)) if spacing > 1 else motion
+    return pose_of(_bridged(motion, spacing)) if spacing > 1 else motion
 
 
 def _nobody(path: Path) -> UserError:
     return UserError(f"{path}: none of its frames shows a person. Give a video, or keypoint files, of one.")
-
-
-def _as_poses(points: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.dstack([points, ~np.isnan(points[..., 0])])).astype(np.float32)
 
 
 def _bridged(poses: np.ndarray, max_gap: int) -> np.ndarray:
@@ -102,7 +97,7 @@ def steady(poses: np.ndarray, max_gap: int, sigma: float) -> np.ndarray:
     shown = present.any((1, 2))
     if held := int((~shown).sum()):
         _log.info("%d frames have no pose; the nearest before them is held.", held)
-    return _as_poses(points)[np.maximum.accumulate(np.where(shown, np.arange(len(poses)), shown.argmax()))]
+    return pose_of(points)[np.maximum.accumulate(np.where(shown, np.arange(len(poses)), shown.argmax()))]
 
 
 def followed(poses: np.ndarray) -> np.ndarray:
@@ -112,5 +107,4 @@ def followed(poses: np.ndarray) -> np.ndarray:
     path = smoothed_path((low + high) / 2)
     if np.ptp(path, axis=0).max() < 0.5 * np.median(np.linalg.norm(high - low, axis=1)):
         return poses
-    shift = np.pad(path - path[0], ((0, 0), (0, 1)))[:, None]
-    return np.where(poses[..., 2:] > 0, poses - shift, 0).astype(np.float32)
+    return make_pose(poses[..., :2] - (path - path[0])[:, None], poses[..., 2])

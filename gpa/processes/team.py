@@ -4,9 +4,10 @@ import logging
 import re
 import socket
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from itertools import accumulate, groupby
 from typing import Any, TypeVar
 
 import torch
@@ -74,7 +75,7 @@ class Team:
 
     @torch.no_grad()
     def _exchange(self, tensors: Iterable[Tensor], collective: Callable[[Tensor], Any]) -> None:
-        for bucket in _buckets(tensors) if self.size > 1 else ():
+        for bucket in _buckets(list(tensors)) if self.size > 1 else ():
             flat = torch.cat([x.reshape(-1) for x in bucket])
             with _contact():
                 collective(flat)
@@ -85,16 +86,9 @@ class Team:
 ALONE = Team()
 
 
-def _buckets(tensors: Iterable[Tensor]) -> list[list[Tensor]]:
-    buckets: list[list[Tensor]] = []
-    filled = _BUCKET
-    for tensor in tensors:
-        if filled >= _BUCKET:
-            buckets.append([])
-            filled = 0
-        buckets[-1].append(tensor)
-        filled += tensor.numel()
-    return buckets
+def _buckets(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
+    starts = accumulate((x.numel() for x in tensors), initial=0)
+    return (list(bucket) for _, bucket in groupby(tensors, lambda _: next(starts) // _BUCKET))
 
 
 @contextmanager

@@ -73,7 +73,7 @@ class Studio:
 
     def photo(self, content: bytes) -> dict[str, Any]:
         """An upload made upright and small, with the detector's skeleton or one to place by hand."""
-        image = _read(content, "The upload")
+        image = read_image(Path("The upload"), content=content)
         original = image.size
         image.thumbnail((_WORKING_SIDE, _WORKING_SIDE))
         people, note = [], "No person was found."
@@ -86,9 +86,8 @@ class Studio:
             return self._photo(image, pose, original) | {"note": _note("The photo", doubts)}
         scale = min(image.height, image.width / 0.4)
         pose = Move(scale, np.subtract(image.size, scale) / 2)(_STANDING)
-        return self._photo(image, pose, original) | {
-            "note": f"{note} Drag the joints onto the person, or load keypoints."
-        }
+        note += " Drag the joints onto the person, or load keypoints."
+        return self._photo(image, pose, original) | {"note": note}
 
     def pose(self, content: bytes, original: Size | None, photo: str | None = None) -> dict[str, Any]:
         """A keypoint file, for a `photo` that had the size `original`, or else as a target."""
@@ -111,7 +110,7 @@ class Studio:
             content = base64.b64decode(drawing.image.partition(",")[2])
         except ValueError:
             raise UserError("The photo is not a data URL. Load it again.") from None
-        model, image, in_photo = self.model, _read(content, "The photo"), drawing.frame == "photo"
+        model, image, in_photo = self.model, read_image(Path("The photo"), content=content), drawing.frame == "photo"
         joints = _zoomed(np.array(drawing.source_pose), max(1, max(image.size) / _WORKING_SIDE) if drawing.whole else 1)
         source_pose, _ = checked_pose(joints, image.size, "The photo's skeleton", photo="The photo")
         pose, _ = checked_pose(drawing.target_pose, model.size, "The new pose")
@@ -123,13 +122,13 @@ class Studio:
         result, links = model.render(sources, targets, targets.poses[0]), []
         if drawing.at:
             level = choose_level(draw_and_record(model, sources, targets.poses[0])[1], drawing.level)
-            links = level.links(_moved(targets.result.back(), *drawing.at))
+            links = level.links(targets.result.back().points(drawing.at).tolist())
         picture, kind = (result, "JPEG") if in_photo else (result.crop(model.picture), "PNG")
         return {
             "image": _address(picture, **marks(kind)),
             "box": (0, 0, *image.size) if in_photo else model.picture,
             "sourcePose": _complete(placement.pose(source_pose)),
-            "links": [[*_moved(placement.back(), link.x, link.y), link.weight] for link in links],
+            "links": [[*placement.back().points((link.x, link.y)).tolist(), link.weight] for link in links],
         }
 
     def _photo(self, image: Image.Image, pose: Pose, original: Size | None = None) -> dict[str, Any]:
@@ -143,20 +142,12 @@ def _complete(pose: Pose) -> list[list[float]]:
     return np.column_stack([points, pose[:, 2] > 0]).astype(float).round(2).tolist()
 
 
-def _read(content: bytes, name: str) -> Image.Image:
-    return read_image(Path(name), content=content)
-
-
 def _note(subject: str, doubts: list[str]) -> str | None:
     return f"{subject}: {' '.join(doubts)}" if doubts else None
 
 
 def _zoomed(pose: np.ndarray, zoom: float) -> Pose:
     return Move(zoom, np.full(2, (zoom - 1) / 2))(pose)
-
-
-def _moved(placement: Placement, x: float, y: float) -> list[float]:
-    return placement.pose(make_pose((x, y)))[0, :2].tolist()
 
 
 def _address(image: Image.Image, **options: Any) -> str:

@@ -17,7 +17,9 @@ import psutil
 import torch
 import torch.nn.functional as F
 
+from gpa.attention.backends import seconds_for
 from gpa.attention.tensors import without_tf32
+from gpa.errors import is_out_of_memory
 
 T = TypeVar("T")
 CPU = torch.device("cpu")
@@ -42,17 +44,9 @@ def isolated(caps: argparse.Namespace, case: Callable[..., T], *arguments: Any) 
                 process.kill()
                 return f"over {caps.max_seconds:g} s" if late else f"over {caps.max_gb:g} GB"
     error = result.exception()
-    if isinstance(error, MemoryError) or (isinstance(error, RuntimeError) and "memory" in str(error)):
+    if error and is_out_of_memory(error):
         return "out of memory"
     return "died" if isinstance(error, BrokenExecutor) else result.result()
-
-
-def seconds_for(work: Callable[[], Any], device: torch.device) -> float:
-    torch.get_device_module(device).synchronize(device)
-    start = time.perf_counter()
-    work()
-    torch.get_device_module(device).synchronize(device)
-    return time.perf_counter() - start
 
 
 def median_seconds(work: Callable[[], Any], device: torch.device) -> float:

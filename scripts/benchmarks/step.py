@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
 from torch._subclasses import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry, shape_wrapper
+from torch.utils.flop_counter import FlopCounterMode, _FlopCounterMode
 
 from gpa.cli.console import console
 from gpa.cli.train import compose_settings, tune_for
@@ -81,24 +80,11 @@ def useful_flops(settings: TrainSettings) -> float:
     trainer, batch, counts = Trainer(settings, torch.device("cpu")), example_batch(settings), []
     with FakeTensorMode(allow_non_fake_inputs=True) as fake:
         for step in (1, 0):
-            with _Counter(flop_registry | {op: shape_wrapper(f) for op, f in formulas.items()}) as counter:
+            counter = FlopCounterMode(display=False, custom_mapping=formulas)
+            with _FlopCounterMode(counter):  # without the counter's hooks on modules, which R1's gradient cannot pass
                 trainer.accumulate_gradients(Batch(*map(fake.from_tensor, batch)), step)
-            counts.append(counter.flops)
+            counts.append(counter.get_total_flops())
     return _spread(counts[0], counts[1], settings)
-
-
-class _Counter(TorchDispatchMode):
-    """Torch's FlopCounterMode also tracks modules, with hooks that R1's gradient cannot pass."""
-
-    def __init__(self, formulas: dict[Any, Any]) -> None:
-        super().__init__()
-        self.formulas, self.flops = formulas, 0
-
-    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = operator(*args, **kwargs or {})
-        if formula := self.formulas.get(getattr(operator, "overloadpacket", None)):
-            self.flops += formula(*args, **kwargs or {}, out_val=result)
-        return result
 
 
 def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpa
 from gpa import kernels
 from gpa.attention import attend, backends, native, route, torch_backend
-from gpa.attention.geometry import Grid
+from gpa.attention.tiles import Grid
 from tests.attention import oracle
 from tests.attention.test_grid import assert_matches_oracle, tensors
 

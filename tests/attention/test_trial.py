@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from gpa.attention import attend, backends, operators, route, torch_backend
-from gpa.attention.geometry import Grid
+from gpa.attention.tiles import Grid
 from tests.attention import oracle
 
 GRID = Grid(2, 2, True, 0.3)

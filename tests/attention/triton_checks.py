@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from gpa.attention import attend, grid_attention, route, triton_backend
-from gpa.attention.geometry import Grid
+from gpa.attention.tiles import Grid
 from tests.attention import oracle, padding
 
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from gpa.data import read_pairs, read_pose
 from gpa.data.figures import figure_split
-from gpa.data.poses.checking import without_strays
 from gpa.data.poses.files import KeypointFile, pose_from_array
 from gpa.data.poses.pose import JOINTS
-from gpa.data.video.keypoints import find_keypoints, numbered_frames
+from gpa.data.video.alignment import find_keypoints, numbered_frames
+from gpa.data.video.following import without_strays
 from gpa.errors import UserError
 from tests.data.test_pose_files import COCO_17, NAMED, POSE, in_order
 

@@ -11,7 +11,7 @@ from gpa.data.layouts import read_split
 from gpa.data.layouts.reading import ReadOptions
 from gpa.data.poses.pose import make_pose
 from gpa.data.video import store
-from gpa.data.video.cropping import steady_boxes
+from gpa.data.video.following import steady_boxes
 from gpa.errors import UserError
 from tests.datasets import write_openpose
 from tests.runs import TINY, gpa

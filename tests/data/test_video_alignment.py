@@ -8,7 +8,7 @@ import pytest
 from PIL import Image
 
 from gpa.data.poses.pose import OTHER_SIDE, make_pose
-from gpa.data.video import keypoints
+from gpa.data.video import alignment, following
 from gpa.data.video.alignment import KeypointOptions, align
 from gpa.data.video.decoding import Video
 from gpa.errors import UserError
@@ -111,16 +111,16 @@ def test_keypoints_that_move_across_a_still_figure_are_refused(tmp_path):
 
 def test_too_many_frames_are_refused_before_they_are_parsed(tmp_path, monkeypatch):
     (tmp_path / "a.json").write_text(json.dumps([{"image_id": n} for n in range(200_001)]))
-    monkeypatch.delattr(keypoints, "KeypointFile")
+    monkeypatch.delattr(alignment, "KeypointFile")
     with pytest.raises(UserError, match="more than 200,000 frames"):
-        keypoints.numbered_frames([tmp_path / "a.json"])
+        alignment.numbered_frames([tmp_path / "a.json"])
 
 
 def test_bystanders_who_jump_about_cost_the_same_in_every_frame(monkeypatch):
-    rng, compared, moves = np.random.default_rng(0), [], keypoints._moves
-    monkeypatch.setattr(keypoints, "_moves", lambda before, after: compared.append(len(before)) or moves(before, after))
+    rng, compared, moves = np.random.default_rng(0), [], following._moves
+    monkeypatch.setattr(following, "_moves", lambda before, after: compared.append(len(before)) or moves(before, after))
     frames = {n: [make_pose(JOINTS[0] / 4 + rng.uniform(0, 2000, 2)) for _ in range(5)] for n in range(100)}
     for n in [*range(40, 60), *range(70, 100)]:
         frames[n].append(make_pose(JOINTS[0] + n))
-    assert list(keypoints.follow(frames, 0.1)) == [*range(40, 60), *range(70, 100)]
+    assert list(following.follow(frames, 0.1)) == [*range(40, 60), *range(70, 100)]
     assert max(compared) < 40

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from gpa.attention import torch_backend
-from gpa.attention.geometry import Grid
+from gpa.attention.tiles import Grid
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.losses.adversarial import r1_penalty

@@ -1,5 +1,6 @@
-"""A coarse lattice over part of a photo, on which masks and maps are made."""
+"""A coarse lattice over part of a photo, on which masks and maps are made, and the photo assembled from those."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from gpa.models.geometry.bones import Skeleton
 
 _TORSO_CELLS = 56  # of the lattice, along the figure's torso
 _MOST_CELLS = 160_000
+_STRIP = 64  # rows that are assembled at a time, which stay in the cache
 _REACH = 1.0  # torso lengths beyond the joints, for hair, skirts and bags
 
 
@@ -50,10 +52,10 @@ class Lattice:
         return self.in_photo(self.cells())
 
     def in_photo(self, cells: np.ndarray) -> np.ndarray:
-        return moved(cells, self._placement.back())
+        return self._placement.back().points(cells)
 
     def of_photo(self, points: np.ndarray) -> np.ndarray:
-        return moved(points, self._placement)
+        return self._placement.points(points)
 
     def pose(self, pose: Pose) -> Pose:
         return self._placement.pose(pose)
@@ -68,11 +70,58 @@ class Lattice:
         return Placement(self.size, self.box, self.size, (0, 0, *self.size))
 
 
-def moved(points: np.ndarray, placement: Placement) -> np.ndarray:
-    """Points (..., 2) of a placement's image, on its canvas."""
-    box, canvas = np.reshape(placement.box, (2, 2)), np.reshape(placement.canvas_box, (2, 2))
-    zoom = (canvas[1] - canvas[0]) / (box[1] - box[0])
-    return ((points + 0.5 - box[0]) * zoom + canvas[0] - 0.5).astype(np.float32)
+@dataclass(frozen=True)
+class Layer:
+    """A photo's `pixels`, fetched from `offsets` (h, w, 2) pixels away, with `weights` (h, w). None is in place."""
+
+    pixels: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray | None = None
+
+
+def assemble(
+    photo: np.ndarray, lattice: Lattice, layers: Sequence[Layer], smooth: np.ndarray, changed: np.ndarray
+) -> Image.Image:
+    """The photo, with the sum of the layers and the `smooth` part (h, w, 3) near the `changed` cells."""
+    cv2, result, (left, top, right, bottom) = load_opencv(), photo.copy(), lattice.box
+    step_x, step_y = lattice.step
+
+    for y in range(top, bottom, _STRIP):
+        rows = min(_STRIP, bottom - y)
+        near = slice(max(0, int((y - top) / step_y) - 1), int((y + rows - top) / step_y) + 2)
+
+        def columns(cells: np.ndarray, near: slice = near) -> slice:
+            """The photo's columns that the strip's nonzero cells touch."""
+            used = np.flatnonzero(cells[near].any(0))
+            if not len(used):
+                return slice(0, 0)
+            return slice(max(left, left + int((used[0] - 1) * step_x)), min(right, left + int((used[-1] + 2) * step_x)))
+
+        def enlarged(cells: np.ndarray, part: slice, y: int = y, rows: int = rows) -> np.ndarray:
+            first_x, first_y = (part.start - left + 0.5) / step_x - 0.5, (y - top + 0.5) / step_y - 0.5
+            to_cells = np.array([[1 / step_x, 0, first_x], [0, 1 / step_y, first_y]])
+            size = part.stop - part.start, rows
+            flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+            return cv2.warpAffine(cells, to_cells, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+
+        if (whole := columns(changed)).stop <= whole.start:
+            continue
+        total = enlarged(smooth, whole)
+        for layer in layers:
+            used = columns(layer.weights)
+            if (part := slice(max(used.start, whole.start), min(used.stop, whole.stop))).stop <= part.start:
+                continue
+            pixels = layer.pixels[y : y + rows, part]
+            if layer.offsets is not None:
+                places = enlarged(layer.offsets, part)
+                places[..., 0] += np.arange(part.start, part.stop, dtype=np.float32)
+                places[..., 1] += np.arange(y, y + rows, dtype=np.float32)[:, None]
+                pixels = sample(layer.pixels, places, cubic=True)
+            weights = cv2.cvtColor(enlarged(layer.weights, part), cv2.COLOR_GRAY2RGB)
+            weighted = cv2.multiply(pixels, weights, dtype=cv2.CV_32F)
+            total[:, part.start - whole.start : part.stop - whole.start] += weighted
+        result[y : y + rows, whole] = cv2.convertScaleAbs(cv2.max(total, np.zeros_like(total)))
+    return Image.fromarray(result)
 
 
 def sample(values: np.ndarray, points: np.ndarray, cubic: bool = False) -> np.ndarray:

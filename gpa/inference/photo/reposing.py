@@ -20,8 +20,7 @@ from gpa.inference.framing import onto
 from gpa.inference.garments import Garment, garment_regions
 from gpa.inference.inputs import Person
 from gpa.inference.photo.background import grain_shifts, person_mask, smooth_fill
-from gpa.inference.photo.lattice import Lattice, blurred, bone_gaps, moved, ramp, sample, torso_length
-from gpa.inference.photo.layers import Layer, assemble
+from gpa.inference.photo.lattice import Lattice, Layer, assemble, blurred, bone_gaps, ramp, sample, torso_length
 from gpa.inference.photo.matching import match
 
 _MAX_SIDE = 32_000  # OpenCV's limit
@@ -128,15 +127,15 @@ def _move_figure(wearer: Wearer, own_lattice: Lattice, drawn: Drawn, lattice: La
     still, mask, after = wearer.still, wearer.mask_on(own_lattice), lattice.pose(pose)
     there, back, shown, crossed = match(own_lattice.pose(wearer.person.pose), after, mask)
     trusted = 1 - crossed[..., None]  # where limbs meet, the model's drawing is not
-    on_canvas = moved(lattice.places(), drawn.placement)
+    on_canvas = drawn.placement.points(lattice.places())
 
     # Where each cell is fetched in the photo: by the poses' map, corrected by the attention.
     places = own_lattice.in_photo(there)
     if drawn.positions is not None and still.positions is not None:
         torso = torso_length(after)
-        expected = moved(places, still.placement)
+        expected = still.placement.points(places)
         attended = expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected)
-        departure = (moved(attended, still.placement.back()) - places) / own_lattice.step
+        departure = (still.placement.back().points(attended) - places) / own_lattice.step
         departure = blurred(departure, torso / 6) * trusted
         length = np.linalg.norm(departure, axis=2, keepdims=True) / torso
         places = own_lattice.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
@@ -145,7 +144,7 @@ def _move_figure(wearer: Wearer, own_lattice: Lattice, drawn: Drawn, lattice: La
 
     # Its colour: the photo's plus the model's change where the model copied, and the model's own where it drew.
     colours = sample(drawn.pixels, on_canvas, cubic=True)
-    colours_before = sample(still.pixels, moved(places, still.placement), cubic=True)
+    colours_before = sample(still.pixels, still.placement.points(places), cubic=True)
     change = (colours - colours_before) * trusted
     copied = shown * ramp(blurred(abs(change).max(2), 1.0), _OTHER_COLOUR, _SAME_COLOUR)
     smooth = copied[..., None] * change + (1 - copied[..., None]) * colours
