@@ -1,6 +1,5 @@
 """The pretrained networks that gpa can use: where each comes from, and its copy in this machine's cache."""
 
-import hashlib
 import os
 from contextlib import suppress
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from pathlib import Path
 import torch
 
 from gpa.errors import UserError, first_line
+from gpa.output_folder import sha256
 
 os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")  # the hub's client reads it when it is imported
 
@@ -64,9 +64,8 @@ class Download:
             raise MissingWeights(
                 f"The {self.title} weights could not be downloaded ({first_line(error)}). {remedy}"
             ) from error
-        with path.open("rb") as file:
-            if not hashlib.file_digest(file, "sha256").hexdigest().startswith(self.sha256):
-                raise MissingWeights(f"{path.resolve()}: this copy of the {self.title} weights is damaged. Delete it.")
+        if not sha256(path).startswith(self.sha256):
+            raise MissingWeights(f"{path.resolve()}: this copy of the {self.title} weights is damaged. Delete it.")
         return path
 
     def _path(self, download: bool) -> Path:

@@ -47,8 +47,7 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str, stages
     import timm
 
     network = timm.create_model(f"resnet{depth}.a1_in1k", features_only=True, out_indices=range(stages))
-    network = _without_batch_norm(_load(network, f"resnet{depth}", file, option))
-    return nn.Sequential(_ToImageNet(), network).eval().requires_grad_(False)
+    return _from_signed(_without_batch_norm(_load(network, f"resnet{depth}", file, option))).requires_grad_(False)
 
 
 def _without_batch_norm(network: nn.Module) -> nn.Module:
@@ -66,7 +65,7 @@ def dinov2_small(file: Path | None, option: str) -> nn.Module:
     import timm
 
     network = timm.create_model("vit_small_patch14_dinov2", dynamic_img_size=True)
-    return nn.Sequential(_ToImageNet(), _load(network, "dinov2", file, option, _with_timms_names)).eval()
+    return _from_signed(_load(network, "dinov2", file, option, _with_timms_names))
 
 
 def _with_timms_names(dinov2: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -78,17 +77,11 @@ def _with_timms_names(dinov2: Mapping[str, Tensor]) -> dict[str, Tensor]:
     return renamed
 
 
-class _ToImageNet(nn.Module):
-    mean: Tensor
-    std: Tensor
+def _from_signed(network: nn.Module) -> nn.Module:
+    """A network for ImageNet's normalisation, as one for images in [−1, 1]."""
+    from lpips import ScalingLayer
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.register_buffer("mean", torch.tensor([0.485, 0.456, 0.406]).view(3, 1, 1) * 2 - 1)
-        self.register_buffer("std", torch.tensor([0.229, 0.224, 0.225]).view(3, 1, 1) * 2)
-
-    def forward(self, images: Tensor) -> Tensor:
-        return (images - self.mean) / self.std
+    return nn.Sequential(ScalingLayer(), network).eval()
 
 
 def fid_inception(file: Path | None, option: str) -> nn.Module:

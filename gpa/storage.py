@@ -1,6 +1,7 @@
 """Files that are written whole or not at all."""
 
 import errno
+import itertools
 import logging
 import os
 import shutil
@@ -85,6 +86,16 @@ def _flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def set_aside(*paths: Path) -> Path:
+    """Rename the files that exist to NAME-N.SUFFIX, with the first N that is free for all. Returns the first's name."""
+    numbered = ([path.with_stem(f"{path.stem}-{number}") for path in paths] for number in itertools.count(1))
+    free = next(names for names in numbered if not any(map(os.path.lexists, names)))
+    for path, name in zip(paths, free, strict=True):
+        with writing(path), suppress(FileNotFoundError):
+            path.rename(name)
+    return free[0]
 
 
 def write_text(path: Path, text: str) -> None:

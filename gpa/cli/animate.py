@@ -8,9 +8,8 @@ from typing import Any
 from tqdm import tqdm
 
 from gpa.cli.arguments import number
-from gpa.cli.console import console
 from gpa.cli.data import add_keypoint_options, keypoint_options
-from gpa.cli.posing import add_height_option, inputs_of, open_model, open_sources, posing_parser, resized
+from gpa.cli.posing import add_height_option, inputs_of, open_sources, posing_parser, resized
 from gpa.inference.movies import check_movie_name, write_movie
 from gpa.inference.sequences import followed, read_motion, steady
 from gpa.output_folder import output_file
@@ -30,24 +29,22 @@ def main() -> None:
     add_height_option(parser)
     add_keypoint_options(parser)
     arguments = parser.parse_args()
-    with console():
-        check_movie_name(arguments.out)
-        outputs = output_file(arguments.out, "movie", inputs_of(arguments))
-        model = open_model(arguments)
-        sources = open_sources(model, arguments)
-        source_size, options = sources.people[0].image.size, keypoint_options(arguments)
-        poses, size, rate = read_motion(arguments.poses, source_size, options, model.detector.people, arguments.fps)
-        poses = steady(poses, arguments.max_gap, arguments.smooth)
-        pans = arguments.frame == "auto" or (arguments.frame == "photo" and arguments.fit)
-        targets = model.place(sources, followed(poses) if pans else poses, arguments.fit, size)
-        height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)
-        frames = (resized(model.render(sources, targets, pose), height) for pose in targets.poses)
-        # Without a terminal, a line now and then; and SIGTERM unwinds, so that the unfinished file is removed.
-        rarely: dict[str, Any] = {} if sys.stderr.isatty() else {"mininterval": 20, "delay": 10, "bar_format": _LINE}
-        before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-        try:
-            with outputs.writing(arguments.out):
-                write_movie(arguments.out, rate, tqdm(frames, "Drawing", len(poses), leave=False, **rarely))
-        finally:
-            signal.signal(signal.SIGTERM, before)
-        print(f"Wrote {len(poses)} frames to {arguments.out}")
+    check_movie_name(arguments.out)
+    outputs = output_file(arguments.out, "movie", inputs_of(arguments))
+    model, sources = open_sources(arguments)
+    source_size, options = sources.people[0].image.size, keypoint_options(arguments)
+    poses, size, rate = read_motion(arguments.poses, source_size, options, model.detector.people, arguments.fps)
+    poses = steady(poses, arguments.max_gap, arguments.smooth)
+    pans = arguments.frame == "auto" or (arguments.frame == "photo" and arguments.fit)
+    targets = model.place(sources, followed(poses) if pans else poses, arguments.fit, size)
+    height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)
+    frames = (resized(model.render(sources, targets, pose), height) for pose in targets.poses)
+    # Without a terminal, a line now and then; and SIGTERM unwinds, so that the unfinished file is removed.
+    rarely: dict[str, Any] = {} if sys.stderr.isatty() else {"mininterval": 20, "delay": 10, "bar_format": _LINE}
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with outputs.writing(arguments.out):
+            write_movie(arguments.out, rate, tqdm(frames, "Drawing", len(poses), leave=False, **rarely))
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    print(f"Wrote {len(poses)} frames to {arguments.out}")

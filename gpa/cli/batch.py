@@ -20,7 +20,7 @@ def for_each(outputs: Mapping[Path, Path], work: Callable[[Path, Path], None]) -
         first, second, *_ = (given for given, out in outputs.items() if out == shared[0])
         raise UserError(f"{first} and {second} would both be written to {shared[0]}. Rename one.")
     failed = 0
-    for given, out in tqdm(outputs.items(), leave=False, disable=None):
+    for given, out in tqdm(outputs.items(), leave=False, disable=len(outputs) == 1 or None):
         try:
             work(given, out)
         except (CannotWrite, MissingWeights):

@@ -4,7 +4,6 @@ import shlex
 from pathlib import Path
 
 from gpa.cli.arguments import model_parser
-from gpa.cli.console import console
 from gpa.report.card import write_card
 
 
@@ -15,8 +14,7 @@ def main() -> None:
     parser.add_argument("--data", metavar="NAME", help="the training data, if gpa does not recognise it")
     parser.add_argument("--terms", metavar="TEXT", help="that data's terms of use")
     arguments = parser.parse_args()
-    with console():
-        card = write_card(
-            arguments.model, arguments.out, arguments.allow, arguments.scores, arguments.data, arguments.terms
-        )
-        print(f"Read {card}. To share the model: hf upload USER/REPOSITORY {shlex.quote(str(arguments.out))}")
+    card = write_card(
+        arguments.model, arguments.out, arguments.allow, arguments.scores, arguments.data, arguments.terms
+    )
+    print(f"Read {card}. To share the model: hf upload USER/REPOSITORY {shlex.quote(str(arguments.out))}")

@@ -14,7 +14,6 @@ from typing import Any, get_args
 from PIL import Image
 
 from gpa.cli.arguments import add_detector_options, number
-from gpa.cli.console import console
 from gpa.data.canvas import Size
 from gpa.data.check import COLUMNS, check_overlap, check_photos, contact_sheet
 from gpa.data.layouts import SPLITS, no_pairs, read_split
@@ -67,8 +66,7 @@ def main() -> None:
         command.add_argument("--order", choices=get_args(Order), default="auto", help="of 25 joints; auto is BODY_25")
 
     arguments = parser.parse_args()
-    with console():
-        sys.exit(arguments.run(arguments))
+    sys.exit(arguments.run(arguments))
 
 
 def add_keypoint_options(parser: argparse.ArgumentParser) -> None:

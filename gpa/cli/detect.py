@@ -6,7 +6,6 @@ from pathlib import Path
 
 from gpa.cli.arguments import add_detector_options, number
 from gpa.cli.batch import for_each
-from gpa.cli.console import console
 from gpa.data.files import list_files
 from gpa.data.images import is_image_name, read_image
 from gpa.data.poses.files import as_openpose
@@ -24,24 +23,23 @@ def main() -> None:
     parser.add_argument("--overwrite", action="store_true", help="detect again what gpa detect wrote before")
     add_detector_options(parser)
     arguments = parser.parse_args()
-    with console():
-        paths = {photo: arguments.out / name for path in arguments.images for photo, name in _keypoint_names(path)}
-        outputs = OutputFolder(arguments.out, "keypoints", paths)
-        kept = {out for photo, out in paths.items() if not arguments.overwrite and _stays(out, photo, outputs)}
-        outputs.check(*set(paths.values()) - kept)
-        detector = Detector(
-            arguments.detector_weights, choose_device(arguments.device), arguments.min_score, arguments.detector
-        )
+    paths = {photo: arguments.out / name for path in arguments.images for photo, name in _keypoint_names(path)}
+    outputs = OutputFolder(arguments.out, "keypoints", paths)
+    kept = {out for photo, out in paths.items() if not arguments.overwrite and _stays(out, photo, outputs)}
+    outputs.check(*set(paths.values()) - kept)
+    detector = Detector(
+        arguments.detector_weights, choose_device(arguments.device), arguments.min_score, arguments.detector
+    )
 
-        def detect(photo: Path, out: Path) -> None:
-            if out not in kept:
-                image = read_image(photo)
-                outputs.write(out, json.dumps(as_openpose(detector.find(image, str(photo)), image.size)))
+    def detect(photo: Path, out: Path) -> None:
+        if out not in kept:
+            image = read_image(photo)
+            outputs.write(out, json.dumps(as_openpose(detector.find(image, str(photo)), image.size)))
 
-        for_each(paths, detect)
-        print(f"Wrote {len(paths) - len(kept)} keypoint files to {arguments.out}; {len(kept)} were there already.")
-        if any(out.parent.resolve() != photo.parent.resolve() for photo, out in paths.items()):
-            print("To train on the photos, keep each beside its keypoint file, or in a sibling folder called images.")
+    for_each(paths, detect)
+    print(f"Wrote {len(paths) - len(kept)} keypoint files to {arguments.out}; {len(kept)} were there already.")
+    if any(out.parent.resolve() != photo.parent.resolve() for photo, out in paths.items()):
+        print("To train on the photos, keep each beside its keypoint file, or in a sibling folder called images.")
 
 
 def _keypoint_names(path: Path) -> list[tuple[Path, Path]]:

@@ -18,7 +18,6 @@ from pathlib import Path
 from typing import Any
 
 from gpa.cli.arguments import number
-from gpa.cli.console import console
 from gpa.cli.train import plan_command, tune_for
 from gpa.doctor.examination import examine
 from gpa.doctor.findings import CheckFailed, Finding, Findings
@@ -43,17 +42,13 @@ def main() -> None:
     arguments = parser.parse_intermixed_args()
     checks: list[dict[str, str]] = []
     report: dict[str, Any] = {"ok": True, "options": arguments.words, "seconds_per_step": None, "checks": checks}
-    with console():
-        for finding in _findings(arguments.words, arguments.wait):
-            checks.append({name: value for name, value in asdict(finding).items() if name != "figures"})
-            report |= finding.figures | {"ok": report["ok"] and finding.status != "failed"}
-            if not arguments.json:
-                print(finding, flush=True)
-    print(
-        json.dumps(report, indent=2)
-        if arguments.json
-        else f"This run {'would' if report['ok'] else 'would not'} work here."
-    )
+    for finding in _findings(arguments.words, arguments.wait):
+        checks.append({name: value for name, value in asdict(finding).items() if name != "figures"})
+        report |= finding.figures | {"ok": report["ok"] and finding.status != "failed"}
+        if not arguments.json:
+            print(finding, flush=True)
+    verdict = f"This run {'would' if report['ok'] else 'would not'} work here."
+    print(json.dumps(report, indent=2) if arguments.json else verdict)
     sys.exit(0 if report["ok"] else 1)
 
 

@@ -4,8 +4,7 @@ import argparse
 
 import numpy as np
 
-from gpa.cli.console import console
-from gpa.cli.posing import add_target_options, inputs_of, open_model, open_sources, open_target, posing_parser
+from gpa.cli.posing import add_target_options, inputs_of, open_sources, open_target, posing_parser
 from gpa.data.poses.pose import make_pose, points_of
 from gpa.errors import UserError
 from gpa.inference.attention_figure import attention_figure
@@ -24,25 +23,23 @@ def main() -> None:
     parser.add_argument("--at", type=_point, action="append", metavar="X,Y", help="a pixel of what morph would write")
     parser.add_argument("--level", type=int, metavar="HEIGHT", help="by default the finest that copies")
     arguments = parser.parse_args()
-    with console():
-        format_of(arguments.out)
-        outputs = output_file(arguments.out, "picture", inputs_of(arguments))
-        model = open_model(arguments)
-        sources = open_sources(model, arguments)
-        targets = open_target(model, sources, arguments.target, arguments.target_pose, arguments)
-        (width, height), joints = targets.result.canvas_size, points_of(targets.poses[0])
-        points = [point for group in _DEFAULT_POINTS if not np.isnan(point := joints[group].mean(0)).any()]
-        for x, y in arguments.at or ():
-            if not (0 <= x < width and 0 <= y < height):
-                raise UserError(f"--at {x:g},{y:g} lies outside the output of {width} × {height} px. Choose a pixel.")
-        if arguments.at:
-            points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
-        output, levels = draw_and_record(model, sources, targets.poses[0])
-        level = choose_level(levels, arguments.level)
-        picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
-        with outputs.writing(arguments.out):
-            save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
-        print(f"Wrote {arguments.out}")
+    format_of(arguments.out)
+    outputs = output_file(arguments.out, "picture", inputs_of(arguments))
+    model, sources = open_sources(arguments)
+    targets = open_target(model, sources, arguments.target, arguments.target_pose, arguments)
+    (width, height), joints = targets.result.canvas_size, points_of(targets.poses[0])
+    points = [point for group in _DEFAULT_POINTS if not np.isnan(point := joints[group].mean(0)).any()]
+    for x, y in arguments.at or ():
+        if not (0 <= x < width and 0 <= y < height):
+            raise UserError(f"--at {x:g},{y:g} lies outside the output of {width} × {height} px. Choose a pixel.")
+    if arguments.at:
+        points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
+    output, levels = draw_and_record(model, sources, targets.poses[0])
+    level = choose_level(levels, arguments.level)
+    picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
+    with outputs.writing(arguments.out):
+        save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
+    print(f"Wrote {arguments.out}")
 
 
 def _point(text: str) -> tuple[float, float]:

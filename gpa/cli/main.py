@@ -5,6 +5,7 @@ import importlib
 import sys
 
 from gpa import __version__
+from gpa.cli.console import console
 
 _COMMANDS = {
     "train": "train a model, or resume a run",
@@ -32,4 +33,5 @@ def main() -> None:
         commands.add_parser(name, help=job)
     command = parser.parse_args(sys.argv[1:2] or ["--help"]).command  # the command reads the rest itself
     sys.argv[:2] = [f"gpa {command}"]
-    importlib.import_module(f"gpa.cli.{command}").main()
+    with console():
+        importlib.import_module(f"gpa.cli.{command}").main()

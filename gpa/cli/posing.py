@@ -61,7 +61,9 @@ def open_model(arguments: argparse.Namespace) -> Model:
     return Model(arguments.model, arguments.device, arguments.detector_weights, arguments.allow, arguments.detector)
 
 
-def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
+def open_sources(arguments: argparse.Namespace) -> tuple[Model, Sources]:
+    """The model, and the sources as it has encoded them."""
+    model = open_model(arguments)
     images, poses = arguments.source, arguments.source_pose or [None] * len(arguments.source)
     if len(poses) != len(images):
         raise UserError(
@@ -69,7 +71,7 @@ def open_sources(model: Model, arguments: argparse.Namespace) -> Sources:
         )
     people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
     garments = {name: (getattr(arguments, name), getattr(arguments, f"{name}_pose")) for name in get_args(Garment)}
-    return model.encode(people, arguments.frame, model.donors(garments, arguments.order), arguments.mask)
+    return model, model.encode(people, arguments.frame, model.donors(garments, arguments.order), arguments.mask)
 
 
 def open_target(

@@ -13,7 +13,6 @@ from pathlib import Path
 import torch
 
 from gpa.cli.arguments import add_allow_option
-from gpa.cli.console import console
 from gpa.cli.evaluate import check_overrides, evaluate_run
 from gpa.devices import choose_device
 from gpa.errors import UserError
@@ -53,24 +52,23 @@ def main() -> None:
     parser.add_argument("--device", default="auto", help="where the attention's memory is measured")
     add_allow_option(parser)
     arguments = parser.parse_args()
-    with console():
-        overrides, device = arguments.evaluate or [], choose_device(arguments.device)
-        check_overrides(overrides)
-        outputs = report_folder(arguments.out)
-        evaluate = partial(evaluate_run, overrides=overrides, allow=arguments.allow)
-        named = dict(map(_path_and_name, arguments.runs))
-        results, failures = collect(named, evaluate, again=arguments.evaluate is not None)
-        tables = make_tables(results, _memory(device, arguments.allow), arguments.metrics)
-        _refuse_absent(arguments.metrics or (), tables)
-        page = write_report(tables, failures, outputs, arguments.pairs, arguments.compare)
-        for table in tables:
-            numbered = [f"{x.name} is {x.results[0].folder}" for x in table.methods if "#" in x.name]
-            notes = map(printable, [*table.overlap_notes, *numbered])
-            print(printable(table.title), as_columns(table.cells()), *notes, "", sep="\n")
-        for failure in failures:
-            print(printable(f"Left out {failure.folder}: {failure.reason}"))
-        print(f"Report: {page}")
-        sys.exit(int(not results))
+    overrides, device = arguments.evaluate or [], choose_device(arguments.device)
+    check_overrides(overrides)
+    outputs = report_folder(arguments.out)
+    evaluate = partial(evaluate_run, overrides=overrides, allow=arguments.allow)
+    named = dict(map(_path_and_name, arguments.runs))
+    results, failures = collect(named, evaluate, again=arguments.evaluate is not None)
+    tables = make_tables(results, _memory(device, arguments.allow), arguments.metrics)
+    _refuse_absent(arguments.metrics or (), tables)
+    page = write_report(tables, failures, outputs, arguments.pairs, arguments.compare)
+    for table in tables:
+        numbered = [f"{x.name} is {x.results[0].folder}" for x in table.methods if "#" in x.name]
+        notes = map(printable, [*table.overlap_notes, *numbered])
+        print(printable(table.title), as_columns(table.cells()), *notes, "", sep="\n")
+    for folder, reason in failures.items():
+        print(printable(f"Left out {folder}: {reason}"))
+    print(f"Report: {page}")
+    sys.exit(int(not results))
 
 
 def _path_and_name(text: str) -> tuple[Path, str]:

@@ -3,7 +3,6 @@
 import socket
 
 from gpa.cli.arguments import add_detector_options, model_parser, number
-from gpa.cli.console import console
 from gpa.cli.posing import open_model
 from gpa.errors import UserError, first_line, require
 
@@ -17,18 +16,17 @@ def main() -> None:
         "--allow-host", action="append", default=[], metavar="NAME", help="a name that it is reached by"
     )
     arguments = parser.parse_args()
-    with console():
-        require("web", "The page", "fastapi", "uvicorn")
-        import uvicorn
+    require("web", "The page", "fastapi", "uvicorn")
+    import uvicorn
 
-        from gpa.web.app import make_app
+    from gpa.web.app import make_app
 
-        app, host = make_app(open_model(arguments), [arguments.host, *arguments.allow_host]), arguments.host
-        family, name = (socket.AF_INET6, f"[{host}]") if ":" in host else (socket.AF_INET, host)
-        try:
-            listener = socket.create_server((host, arguments.port), family=family)
-        except OSError as error:
-            cause = first_line(error)
-            raise UserError(f"{name}:{arguments.port} cannot be used ({cause}). Choose another --port.") from error
-        print(f"Open http://{name}:{listener.getsockname()[1]}/ (Ctrl-C stops it)", flush=True)
-        uvicorn.Server(uvicorn.Config(app, log_level="warning", limit_concurrency=200)).run([listener])
+    app, host = make_app(open_model(arguments), [arguments.host, *arguments.allow_host]), arguments.host
+    family, name = (socket.AF_INET6, f"[{host}]") if ":" in host else (socket.AF_INET, host)
+    try:
+        listener = socket.create_server((host, arguments.port), family=family)
+    except OSError as error:
+        cause = first_line(error)
+        raise UserError(f"{name}:{arguments.port} cannot be used ({cause}). Choose another --port.") from error
+    print(f"Open http://{name}:{listener.getsockname()[1]}/ (Ctrl-C stops it)", flush=True)
+    uvicorn.Server(uvicorn.Config(app, log_level="warning", limit_concurrency=200)).run([listener])

@@ -4,7 +4,6 @@ import argparse
 from pathlib import Path
 
 from gpa.cli.arguments import number
-from gpa.cli.console import console
 from gpa.errors import UserError
 from gpa.output_folder import output_file
 from gpa.plain_text import as_columns, as_csv, printable
@@ -38,8 +37,7 @@ def main() -> None:
     score.add_argument("-o", "--out", type=Path, metavar="CSV", help="also write the rates to this file")
 
     arguments = parser.parse_args()
-    with console():
-        arguments.run(arguments)
+    arguments.run(arguments)
 
 
 def _make(arguments: argparse.Namespace) -> None:

@@ -3,7 +3,6 @@
 import argparse
 import sys
 
-from gpa.cli.console import console
 from gpa.cli.hydra_app import compose_options
 from gpa.downloads import DOWNLOADS, FOR_EVALUATION, Download, MissingWeights
 from gpa.errors import UserError
@@ -17,17 +16,16 @@ def main() -> None:
     for action, job in (("download", "fetch them into the cache"), ("list", "show which are in the cache")):
         actions.add_parser(action, help=job).add_argument("words", nargs="*", metavar="NAME_OR_OPTION", help=_WORDS)
     arguments = parser.parse_args()
-    with console():
-        failures = []
-        for download in _chosen(arguments.words):
-            try:
-                path = download.fetch() if arguments.action == "download" else download.cached()
-            except MissingWeights as error:
-                path = None
-                failures.append(f"error: {error}")
-            print(f"{download.name:<18}{download.purpose:<34}{path or 'missing'}", flush=True)
-        if failures:
-            sys.exit("\n".join(failures))
+    failures = []
+    for download in _chosen(arguments.words):
+        try:
+            path = download.fetch() if arguments.action == "download" else download.cached()
+        except MissingWeights as error:
+            path = None
+            failures.append(f"error: {error}")
+        print(f"{download.name:<18}{download.purpose:<34}{path or 'missing'}", flush=True)
+    if failures:
+        sys.exit("\n".join(failures))
 
 
 def _chosen(words: list[str]) -> list[Download]:

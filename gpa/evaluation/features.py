@@ -1,13 +1,15 @@
 """The networks behind the metrics. Each image passes through one once, however many rows and metrics use it."""
 
 import hashlib
+import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -16,6 +18,8 @@ from gpa.attention.tensors import without_tf32
 from gpa.errors import UserError
 from gpa.evaluation.protocols import View
 from gpa.pretrained import dinov2_small, fid_inception, lpips_network, resnet_stages, torchvision_inception
+from gpa.processes.team import Team
+from gpa.storage import writing
 
 _RESNET_HEIGHT, _LPIPS_SIDE = 256, 31
 _DINO_HEIGHT, _DINO_PATCH = 224, 14
@@ -42,10 +46,9 @@ class Features:
             batch = torch.stack([self.prepare(view) for view in group]).to(self.device)
             with without_tf32():  # it moves FID's third digit
                 stages = self.network(batch.contiguous(memory_format=torch.channels_last))
+            stages = [stages] if torch.is_tensor(stages) else stages
             for place, view in enumerate(group):
-                self._known[view] = [
-                    stage[place].clone() for stage in ([stages] if torch.is_tensor(stages) else stages)
-                ]
+                self._known[view] = [stage[place].clone() for stage in stages]
         return [self._known[view] for view in views]
 
     def pooled(self, views: Sequence[View]) -> Tensor:
@@ -59,6 +62,32 @@ class Features:
         for tensor in self.network.state_dict().values():
             digest.update(tensor.cpu().numpy().tobytes())
         return digest.digest()
+
+
+class FeatureFile:
+    """A float32 row for each image, kept in a temporary file so that memory does not grow with the set."""
+
+    def __init__(self) -> None:
+        self._folder, self._shape = Path(tempfile.gettempdir()), (0, 0)
+        with writing(self._folder):
+            self._file = tempfile.TemporaryFile()  # noqa: SIM115
+        finalize(self, self._file.close)
+
+    def add(self, features: np.ndarray) -> None:
+        """Append rows (n, C)."""
+        self._shape = self._shape[0] + len(features), features.shape[1]
+        with writing(self._folder):
+            self._file.write(features.astype(np.float32).tobytes())
+            self._file.flush()
+
+    def rows(self) -> np.ndarray:
+        return np.memmap(self._file, np.float32, "r", shape=self._shape) if self._shape[0] else np.empty((0, 0))
+
+    def gathered(self, team: Team, order: Sequence[int] | slice = slice(None)) -> np.ndarray:
+        """The rows of every process, in the order of their ranks and then in `order`, mapped from a file."""
+        whole = FeatureFile()
+        whole.add(np.concatenate([part for part in team.gather(self.rows()) if len(part)])[order])
+        return whole.rows()
 
 
 def standard_inception(file: Path | None, device: torch.device, option: str) -> Features:

@@ -35,11 +35,7 @@ class TrainedModel:
         self.generator, self._batch_size = generator.to(device), settings.batch_size
         self.size, self.notes = generator.architecture.size, set[str]()
         self.about: dict[str, Any] = {"model": self.path.name, "step": step, "weights": weights_checksum(self.path)}
-        self.out = settings.out or _default_out(checkpoint, self.path)
-
-    def trained_on(self, photos: Sequence[Photo]) -> list[bool | None]:
-        """For each photo, whether the model was trained on it, or None if its file cannot tell."""
-        return trained_on(self.path, photos)
+        self.out, self.trained_on = settings.out or _default_out(checkpoint, self.path), partial(trained_on, self.path)
 
     def outputs(self, selection: Selection) -> Outputs:
         """The outputs, with the wrong-source control and a guide's bare warp."""

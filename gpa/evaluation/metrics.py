@@ -68,23 +68,44 @@ class Metric:
     of_truth: bool = False  # the true photos are scored too, since they do not get a perfect score
 
 
+def _masked(metric: Metric, rest: str, **how: Any) -> Metric:
+    """A metric's variant that sees only the target's pose mask. `rest` says what the other pixels become."""
+    meaning = f"{metric.label} with everything but the person's skeleton and its surroundings {rest}."
+    return replace(metric, label=f"Mask-{metric.label}", meaning=meaning, needs="a joint inside the image", **how)
+
+
 _FRECHET = OnSets(frechet_distances, fewest=50, enough=2048)  # the number of features
 _KERNEL = OnSets(kernel_distances)
 _INCEPTION_SCORE = OnSets(inception_scores, against_real=False, at_all=20)  # it is 1 for splits of one image
+_SSIM = Metric(
+    "SSIM",
+    "Structural similarity to the truth; 1 is perfect. Blur and a plain background raise it.",
+    pair_metrics.similarity,
+    higher_is_better=True,
+)
+_LPIPS = Metric(
+    "LPIPS",
+    "Learned perceptual distance to the truth, on AlexNet.",
+    pair_metrics.stage_distance,
+    network="alexnet",
+)
+_LPIPS_VGG = Metric(
+    "LPIPS-VGG",
+    "Learned perceptual distance to the truth, on VGG-16. Published tables use AlexNet, which gives lower values.",
+    pair_metrics.stage_distance,
+    network="vgg",
+)
+_IS = Metric(
+    "IS",
+    "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
+    network="inception",
+    higher_is_better=True,
+    decimals=3,
+    on_sets=_INCEPTION_SCORE,
+)
 METRICS: dict[str, Metric] = {
-    "ssim": Metric(
-        "SSIM",
-        "Structural similarity to the truth; 1 is perfect. Blur and a plain background raise it.",
-        pair_metrics.similarity,
-        higher_is_better=True,
-    ),
-    "mask_ssim": Metric(
-        "Mask-SSIM",
-        "SSIM with everything but the person's skeleton and its surroundings blacked out.",
-        pair_metrics.masked_similarity,
-        higher_is_better=True,
-        needs="a joint inside the image",
-    ),
+    "ssim": _SSIM,
+    "mask_ssim": _masked(_SSIM, "blacked out", on_pairs=pair_metrics.masked_similarity),
     "psnr": Metric(
         "PSNR",
         "Peak signal-to-noise ratio against the truth, in dB.",
@@ -93,32 +114,10 @@ METRICS: dict[str, Metric] = {
         decimals=2,
     ),
     "l1": Metric("L1", "Mean absolute error of the pixels, from 0 to 1.", pair_metrics.l1),
-    "lpips": Metric(
-        "LPIPS",
-        "Learned perceptual distance to the truth, on AlexNet.",
-        pair_metrics.stage_distance,
-        network="alexnet",
-    ),
-    "lpips_vgg": Metric(
-        "LPIPS-VGG",
-        "Learned perceptual distance to the truth, on VGG-16. Published tables use AlexNet, which gives lower values.",
-        pair_metrics.stage_distance,
-        network="vgg",
-    ),
-    "mask_lpips": Metric(
-        "Mask-LPIPS",
-        "LPIPS with everything but the person's skeleton and its surroundings grey.",
-        pair_metrics.masked_stage_distance,
-        network="alexnet",
-        needs="a joint inside the image",
-    ),
-    "mask_lpips_vgg": Metric(
-        "Mask-LPIPS-VGG",
-        "LPIPS-VGG with everything but the person's skeleton and its surroundings grey.",
-        pair_metrics.masked_stage_distance,
-        network="vgg",
-        needs="a joint inside the image",
-    ),
+    "lpips": _LPIPS,
+    "lpips_vgg": _LPIPS_VGG,
+    "mask_lpips": _masked(_LPIPS, "grey", on_pairs=pair_metrics.masked_stage_distance),
+    "mask_lpips_vgg": _masked(_LPIPS_VGG, "grey", on_pairs=pair_metrics.masked_stage_distance),
     "garment_delta_e": Metric(
         "Garment ΔE",
         "Difference between the torso's mean colour and the truth's, in CIELAB units.",
@@ -175,22 +174,8 @@ METRICS: dict[str, Metric] = {
         network="legacy_inception",
         on_sets=_KERNEL,
     ),
-    "is": Metric(
-        "IS",
-        "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
-        network="inception",
-        higher_is_better=True,
-        decimals=3,
-        on_sets=_INCEPTION_SCORE,
-    ),
-    "mask_is": Metric(
-        "Mask-IS",
-        "The Inception score with everything but the person's skeleton and its surroundings blacked out.",
-        network="inception",
-        higher_is_better=True,
-        decimals=3,
-        on_sets=replace(_INCEPTION_SCORE, masked=True),
-    ),
+    "is": _IS,
+    "mask_is": _masked(_IS, "blacked out", on_sets=replace(_INCEPTION_SCORE, masked=True)),
     "resnet_frechet": Metric(
         "ResNet Fréchet",
         "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",

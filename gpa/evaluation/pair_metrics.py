@@ -18,8 +18,7 @@ from gpa.data.poses.files import choose_person
 from gpa.data.poses.pose import Pose, points_of
 from gpa.errors import UserError
 from gpa.evaluation.features import Features
-from gpa.evaluation.garment import torso_mask
-from gpa.evaluation.protocols import GREY, PROTOCOLS, View
+from gpa.evaluation.protocols import GREY, PROTOCOLS, View, torso_mask
 from gpa.inference.detector import Detector
 from gpa.losses.sample import Sample
 from gpa.plugins import Spec, blamed_on, build, check_shape
@@ -110,8 +109,8 @@ class ExtraMetric:
 
     def __init__(self, spec: Spec, option: str, device: torch.device) -> None:
         self._measure, self._device = build(spec, option), device
-        self.spec, self._subject = spec, f"{option}: {spec['_target_']}"
-        self.higher_is_better = bool(getattr(self._measure, "higher_is_better", False))
+        self._subject = f"{option}: {spec['_target_']}"
+        self.about = {"class": spec, "higher_is_better": bool(getattr(self._measure, "higher_is_better", False))}
         if isinstance(self._measure, nn.Module):
             self._measure.to(device).eval()
 

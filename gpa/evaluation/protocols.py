@@ -13,6 +13,7 @@ from skimage.metrics import structural_similarity
 from torch import Tensor
 
 from gpa.data.canvas import AS_IT_IS, DEEPFASHION_WITH_BARS, WHITE, Framing, Placement, Size
+from gpa.data.photos import Photo
 from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.errors import UserError
 
@@ -27,6 +28,7 @@ _OUTLINES = (
     ("right_hip", "left_hip"), ("left_hip", "left_shoulder"), ("right_hip", "right_shoulder"),
 )  # fmt: skip
 _BANDS = (*LIMBS, *((JOINTS.index(a), JOINTS.index(b)) for a, b in _OUTLINES))
+_TORSO = [JOINTS.index(name) for name in ("right_shoulder", "left_shoulder", "left_hip", "right_hip")]
 GREY = 127.5
 _PICTURE: Size = (176, 256)
 _CANVASES = {
@@ -127,6 +129,13 @@ class Protocol:
         image = output.as_file(truth_size, AS_IT_IS) if output.framing == AS_IT_IS else output.image
         return self.view(image, output.framing)
 
+    def pose_of(self, photo: Photo, truth: Photo) -> Pose:
+        """A photo's pose in the picture of its view, in a pair with this `truth`."""
+        if truth.framing == AS_IT_IS:
+            return Placement.fit(photo.size, truth.size).pose(photo.pose)
+        size = self.picture_size
+        return Placement(photo.size, photo.framing.box(photo.size), size, (0, 0, *size)).pose(photo.pose)
+
     def ssim(self, output: View, truth: View) -> float:
         """Structural similarity (Wang et al., 2004) on the canvas. A constant output counts as data range 255."""
         side, sigma = self.window.side, self.window.sigma
@@ -184,10 +193,11 @@ def pose_mask(pose: Pose, size: Size) -> NDArray[np.bool_]:
     return morphology.closing(mask, np.ones((5, 5), bool))
 
 
-def picture_placement(size: Size, framing: Framing, picture_size: Size = _PICTURE) -> Placement:
-    """The mapping from a file to its view's `picture`, which for DeepFashion has the protocol's `picture_size`."""
-    picture = size if framing == AS_IT_IS else picture_size
-    return Placement(size, framing.box(size), picture, (0, 0, *picture))
+def torso_mask(pose: Pose, size: Size) -> NDArray[np.bool_]:
+    """The pixels (H, W) between both shoulders and both hips. The mask is empty if one of them is missing."""
+    if not (pose[_TORSO, 2] > 0).all():
+        return np.zeros(size[::-1], bool)
+    return draw.polygon2mask(size[::-1], pose[_TORSO, 1::-1].round())
 
 
 def _picture_at(height: int) -> Size:

@@ -16,8 +16,7 @@ from tqdm import tqdm
 from gpa.data.photos import Photo
 from gpa.data.splits import choose_outfits
 from gpa.errors import UserError
-from gpa.evaluation.feature_file import FeatureFile
-from gpa.evaluation.features import Features
+from gpa.evaluation.features import FeatureFile, Features
 from gpa.evaluation.metrics import on_sets
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
@@ -40,6 +39,7 @@ class RealSet:
     def __init__(self, split: str, photos: Sequence[Photo], protocol: Protocol, cache: Path, team: Team) -> None:
         self.split, self.photos, self._protocol, self._cache, self._team = split, photos, protocol, cache, team
         self._features: dict[Features, np.ndarray] = {}
+        self._mine = [photos[n] for n in team.share(len(photos))]
 
     def features(self, network: Features) -> np.ndarray:
         """A row for each photo."""
@@ -60,10 +60,6 @@ class RealSet:
         """The set as metrics.json records it. The digest does not depend on the files' names or order."""
         digest = hashlib.sha256(b"".join(sorted(self._digests))).hexdigest()[:16]
         return {"split": self.split, "images": len(self.photos), "digest": digest}
-
-    @cached_property
-    def _mine(self) -> list[Photo]:
-        return [self.photos[n] for n in self._team.share(len(self.photos))]
 
     @cached_property
     def _digests(self) -> list[bytes]:

@@ -72,8 +72,8 @@ def _checked(out: Path, saved_outputs: Path | None) -> OutputFolder:
     if tables and not folder.earlier():  # the first releases kept no manifest
         folder.record(*pictures, *(x for x in outputs if x.match("*_vis.png") and _holds(x, NOTICE.encode())))
     at_stake = {*folder.earlier(), *pictures, *([] if saved_outputs else outputs), out / METRICS_NAME, out / PAIRS_NAME}
-    set_aside = {out / METRICS_NAME, *tables} if scored else set()
-    folder.check(*sorted(at_stake - set_aside))
+    kept = {out / METRICS_NAME, *tables} if scored else set()
+    folder.check(*sorted(at_stake - kept))
     return folder
 
 

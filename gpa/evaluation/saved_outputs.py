@@ -61,7 +61,7 @@ class SavedOutputs:
         image, plain = self.last_panel(path, size, framing), AS_IT_IS if framing == AS_IT_IS else DEEPFASHION
         if framing == AS_IT_IS and image.size != size:
             self.notes.add("outputs of another size are resized to the truth's")
-        if not _is_squared(image, size, framing):
+        if image.width != image.height or _alike(framing.aspect or size[0] / size[1], 1):
             return Framed(image, framing if _alike(image.width / image.height, size[0] / size[1]) else plain)
         if self.bars == "auto":
             self.bars = self._have_bars(size, framing)
@@ -119,11 +119,6 @@ def _errors_of_readings(square: Image.Image, truth: Photo) -> np.ndarray:
     readings = square, _without_bars(square, truth.size, truth.framing), _last_of(panels, square)
     pixels = torch.tensor(np.array([x.resize(_THUMBNAIL) for x in (picture, *readings)])).flatten(1).double()
     return 1 - torch.corrcoef(pixels)[0, 1:].nan_to_num().numpy()
-
-
-def _is_squared(image: Image.Image, size: Size, framing: Framing) -> bool:
-    """Whether the output is square though the truth's picture is not."""
-    return image.width == image.height and not _alike(framing.aspect or size[0] / size[1], 1)
 
 
 def _without_bars(square: Image.Image, size: Size, framing: Framing) -> Image.Image:

@@ -1,6 +1,5 @@
 """The results of an evaluation, as metrics.json, as a table and as a row for each pair."""
 
-import itertools
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from scipy.special import stdtrit
 from gpa.errors import UserError
 from gpa.evaluation.metrics import METRIC_NAMES, METRICS
 from gpa.plain_text import as_columns, as_csv, printable
-from gpa.storage import writing
+from gpa.storage import set_aside
 
 METRICS_NAME = "metrics.json"
 METRICS_VERSION = 1
@@ -68,11 +67,8 @@ class Scores:
                 self.unavailable[name] = f"No target has {needs}." if needs else "It gave NaN for every pair."
 
     def higher_is_better(self, name: str) -> bool:
-        return (
-            self.extra_metrics[name]["higher_is_better"]
-            if name in self.extra_metrics
-            else METRICS[name].higher_is_better
-        )
+        extra = self.extra_metrics.get(name)
+        return extra["higher_is_better"] if extra else METRICS[name].higher_is_better
 
     @property
     def names(self) -> list[str]:
@@ -82,12 +78,11 @@ class Scores:
     @property
     def rows(self) -> dict[str, dict[str, float]]:
         """The scores of the model and of each baseline, by metric."""
-        means = {row: {name: _mean(x) for name, x in values.items()} for row, values in self.on_pairs.items()}
-        merged = {row: means.get(row, {}) | self.on_sets.get(row, {}) for row in means | self.on_sets}
-        return {
-            row: {name: values[name] for name in self.names if not math.isnan(values.get(name, math.nan))}
-            for row, values in merged.items()
-        }
+        rows: dict[str, dict[str, float]] = {}
+        for row in self.on_pairs | self.on_sets:
+            values = {name: _mean(x) for name, x in self.on_pairs.get(row, {}).items()} | self.on_sets.get(row, {})
+            rows[row] = {name: values[name] for name in self.names if not math.isnan(values.get(name, math.nan))}
+        return rows
 
     @property
     def intervals(self) -> dict[str, dict[str, tuple[float, float]]]:
@@ -156,14 +151,8 @@ def check_names(extra: Collection[str], prefix: str = "", **options: Sequence[st
 
 def keep_earlier_scores(folder: Path) -> None:
     """Rename the folder's metrics.json and pairs.csv to the first free metrics-N.json and pairs-N.csv."""
-    present = [path for path in (folder / METRICS_NAME, folder / PAIRS_NAME) if path.exists()]
-    if folder / METRICS_NAME in present:
-        number = next(
-            n for n in itertools.count(1) if not [*folder.glob(f"metrics-{n}.*"), *folder.glob(f"pairs-{n}.*")]
-        )
-        for path in present:
-            with writing(path):
-                path.rename(path.with_stem(f"{path.stem}-{number}"))
+    if (folder / METRICS_NAME).exists():
+        set_aside(folder / METRICS_NAME, folder / PAIRS_NAME)
 
 
 def _mean(values: Sequence[float]) -> float:

@@ -15,11 +15,10 @@ from gpa.data.canvas import AS_IT_IS, WHITE, Framing, Placement, Size, to_signed
 from gpa.data.photos import Pair, Photo
 from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
-from gpa.evaluation.feature_file import FeatureFile
-from gpa.evaluation.features import Features
+from gpa.evaluation.features import FeatureFile, Features
 from gpa.evaluation.metrics import METRICS, Metrics, on_sets
 from gpa.evaluation.outputs import Outputs
-from gpa.evaluation.protocols import Framed, Protocol, View, picture_placement
+from gpa.evaluation.protocols import Framed, Protocol, View
 from gpa.evaluation.real_sets import RealSet, compare_sets
 from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
 from gpa.losses.sample import Sample
@@ -46,10 +45,7 @@ def score(
     if not scores.pairs:
         raise UserError(f"None of the {len(outputs.pairs)} outputs can be scored. {scores.missing[0]['reason']}")
     scores.unavailable |= metrics.unavailable
-    scores.extra_metrics = {
-        name: {"class": metric.spec, "higher_is_better": metric.higher_is_better}
-        for name, metric in metrics.extra.items()
-    }
+    scores.extra_metrics = {name: metric.about for name, metric in metrics.extra.items()}
     scores.note_empty_metrics()
     if for_sets and metrics.on_sets:
         scorer = _Scorer(protocol, Metrics(on_sets=metrics.on_sets))
@@ -115,13 +111,15 @@ class _Scorer:
         frame = target.size, target.framing
         views = {row: self._protocol.view_output(output, target.size) for row, output in images.items()}
         views |= {"copy_source": self._view_of(source, *frame), "blank": self._view_of(None, *frame)}
-        truth, pose = self._view_of(target, *frame), self._pose_of(target, *frame)
+        truth, pose = self._view_of(target, *frame), self._protocol.pose_of(target, target)
         scores.places.append(place)
         scores.pairs.append((source.stem, target.stem))
 
         values = {name: measure(list(views.values()), truth, pose) for name, measure in self._metrics.on_pairs.items()}
         if self._metrics.extra:
-            sample = _sample(list(views.values()), truth, views["copy_source"], pose, self._pose_of(source, *frame))
+            sample = _sample(
+                list(views.values()), truth, views["copy_source"], pose, self._protocol.pose_of(source, target)
+            )
             values |= {name: measure(sample) for name, measure in self._metrics.extra.items()}
         for name, numbers in values.items():
             for row, number in zip(views, numbers, strict=True):
@@ -135,12 +133,6 @@ class _Scorer:
             seen = [view if mask is None else view.masked(mask) for view in rows.values()]
             for row, features in zip(rows, network.pooled(seen).cpu().numpy(), strict=True):
                 files[row].add(features[None])
-
-    def _pose_of(self, photo: Photo, size: Size, framing: Framing) -> Pose:
-        """A photo's pose in the picture of its view, for a truth with this frame."""
-        if framing == AS_IT_IS:
-            return Placement.fit(photo.size, size).pose(photo.pose)
-        return picture_placement(photo.size, photo.framing, self._protocol.picture_size).pose(photo.pose)
 
 
 def _sample(outputs: Sequence[View], truth: View, source: View, target_pose: Pose, source_pose: Pose) -> Sample:

@@ -49,7 +49,8 @@ class Selection:
     def in_borrowed_poses(self, trained_on: TrainedOn) -> list[Pair]:
         """Each of the split's photos with another's pose, within the same limits as the pairs."""
         posed = borrowed_poses(self.split)
-        posed = [x for x in spread(posed, self.max_pairs or len(posed)) if not (self.skip_bad and _why_unreadable(x))]
+        posed = spread(posed, self.max_pairs or len(posed))
+        posed = [x for x in posed if not (self.skip_bad and why_unreadable(x.source, x.target))]
         seen = trained_on([pair.source for pair in posed])
         return [pair for pair, known in zip(posed, seen, strict=True) if not known or self.overlap.status == "allowed"]
 
@@ -64,7 +65,7 @@ def select_pairs(settings: EvaluateSettings, figure_size: Size, trained_on: Trai
     pairs, unreadable = {}, []
     for number in spread(range(len(listed)), max_pairs or len(listed)):
         pair = listed[number]
-        if settings.data.skip_bad and (reason := _why_unreadable(pair)):
+        if settings.data.skip_bad and (reason := why_unreadable(*pair.sources, pair.target)):
             unreadable.append({"source": pair.source.stem, "target": pair.target.stem, "reason": reason})
         else:
             pairs[number] = pair
@@ -107,7 +108,3 @@ def _open_split(settings: EvaluateSettings, figure_size: Size) -> tuple[Split, i
     if not (split.pairs if settings.task == "pairs" else split.photos):
         raise UserError("split=validation: this run held out nothing. Train with a larger validation.share.")
     return split, settings.validation.max_pairs
-
-
-def _why_unreadable(pair: Pair) -> str | None:
-    return why_unreadable(*pair.sources, pair.target)

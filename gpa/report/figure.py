@@ -90,7 +90,7 @@ def _photos(data: DataSource, split: str, figure_size: Size) -> dict[str, Photo]
 
 
 def comparison_figure(methods: Sequence[str], pairs: Sequence[Sequence[Tiles]]) -> dict[str, bytes]:
-    """The files by suffix, png and pdf. `pairs` has each method's tiles for each pair; the PDF keeps their pixels."""
+    """A PNG and a PDF, by name. `pairs` has each method's tiles for each pair; the PDF keeps their pixels."""
     titles = ["Source", "Target pose", *map(_wrapped, methods), "Ground truth"]
     rows = [[x[0]["source"], x[0]["pose"], *(tiles["output"] for tiles in x), x[0]["truth"]] for x in pairs]
     tile = _TILE_WIDTH, _TILE_WIDTH * rows[0][0].height / rows[0][0].width
@@ -109,10 +109,12 @@ def comparison_figure(methods: Sequence[str], pairs: Sequence[Sequence[Tiles]]) 
                 axes.set_title("" if row else titles[column], fontsize=_POINTS, pad=3)
         # A whole number of dots for each pixel of the largest tile, which therefore stays sharp.
         pixels = max(image.width for image in rows[0]) / _TILE_WIDTH
-        files = {suffix: io.BytesIO() for suffix in ("png", "pdf")}
-        for suffix, file in files.items():
-            figure.savefig(file, format=suffix, dpi=pixels * -(-_LEAST_DPI // pixels))
-    return {suffix: file.getvalue() for suffix, file in files.items()}
+        return {f"figure.{x}": file_of(figure, x, dpi=pixels * -(-_LEAST_DPI // pixels)) for x in ("png", "pdf")}
+
+
+def file_of(figure: Figure, suffix: str, dpi: float) -> bytes:
+    figure.savefig(file := io.BytesIO(), format=suffix, dpi=dpi)
+    return file.getvalue()
 
 
 def _wrapped(name: str) -> str:

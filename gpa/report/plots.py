@@ -1,6 +1,5 @@
 """The paper's two plots: attention memory against loss, and the effect of κ. Bars are standard deviations over runs."""
 
-import io
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +8,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from gpa.plain_text import printable
+from gpa.report.figure import file_of
 from gpa.report.row_names import experiment_of
 from gpa.report.tables import Row, Table
 from gpa.report.vocabulary import COLUMNS, MEMORY
@@ -22,7 +22,7 @@ def make_plots(table: Table) -> dict[str, bytes]:
     rows = [row for row in table.rows if row.settings and MEMORY in row.values]
     with matplotlib.rc_context({"text.parse_math": False}):  # a $ in a name is a $
         figures = {"memory": _memory_plot(rows), "kappa": _kappa_plot(rows)}
-        return {name: _png(figure) for name, figure in figures.items() if figure}
+        return {f"{name}.png": file_of(figure, "png", dpi=100) for name, figure in figures.items() if figure}
 
 
 def _metric(rows: Sequence[Row], *preferred: str) -> str | None:
@@ -66,8 +66,3 @@ def _kappa_plot(rows: Sequence[Row]) -> Figure | None:
         axes.grid(alpha=0.3)
     figure.axes[1].set_ylim(0, 1.15 * max(row.values[MEMORY][0] for row in members))
     return figure
-
-
-def _png(figure: Figure) -> bytes:
-    figure.savefig(file := io.BytesIO(), format="png", dpi=100)
-    return file.getvalue()

@@ -74,26 +74,20 @@ class Result:
     name: str = ""  # the user's, for its row
 
 
-@dataclass(frozen=True)
-class Failure:
-    folder: Path
-    reason: str
-
-
 def collect(
     names: Mapping[Path, str], evaluate: Callable[[Path], None], again: bool
-) -> tuple[list[Result], list[Failure]]:
-    """The results below some paths, each with the name that the user gave its path, and the runs that have none.
+) -> tuple[list[Result], dict[Path, str]]:
+    """The results below some paths, each with the name that the user gave its path, and why some runs have none.
 
     `evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all.
     """
-    results, failures = [], []
+    results, failures = [], {}
     folders = {folder.resolve(): name for path, name in names.items() for folder in _find(path)}
     for folder, name in folders.items():
         try:
             results.append(replace(_read(folder, evaluate, again), name=name))
         except UserError as error:
-            failures.append(Failure(folder, str(error)))
+            failures[folder] = str(error)
     return results, failures
 
 
@@ -142,11 +136,8 @@ def read_evaluation(folder: Path) -> Evaluation:
     """The metrics.json that `gpa evaluate` wrote into this folder."""
     stored = read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
     fields = {name: stored[name] for name in Evaluation.__annotations__ if name in stored}
-    values = {
-        name: stored[name]
-        for name in (*METRIC_NAMES, *(stored.get("extra_metrics") or ()))
-        if stored.get(name) is not None
-    }
+    names = *METRIC_NAMES, *(stored.get("extra_metrics") or ())
+    values = {name: stored[name] for name in names if stored.get(name) is not None}
     try:
         return _without_small_sets(validate(Evaluation, fields | {"values": values}))
     except UserError as error:

@@ -123,12 +123,7 @@ class Table:
         pairs = f"{about.pairs} {about.split} pairs{' of the affine task' * (about.task == 'affine')}"
         protocol = f"protocol {about.protocol.get('name')}{' at {} × {}'.format(*size) if size else ''}"
         real = " and ".join(sorted({str(x.get("images")) for x in about.real_sets.values()}))
-        parts = (
-            about.dataset,
-            pairs,
-            protocol,
-            real and f"{real} real images",
-        )
+        parts = about.dataset, pairs, protocol, real and f"{real} real images"
         return ", ".join(filter(None, parts)) + ", as an earlier release computed it" * self.outdated
 
     def is_best(self, row: Row, column: str) -> bool:

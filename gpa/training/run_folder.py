@@ -1,6 +1,5 @@
 """A run's folder, and the configuration stored in it."""
 
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +16,7 @@ from gpa.models.model_file import BEST_NAME, CHECKPOINT, MODEL_NAME, saved_step
 from gpa.models.provenance import Record
 from gpa.options import differing, flatten, overlay, validate
 from gpa.output_folder import OutputFolder
-from gpa.storage import CannotWrite, locked, writing
+from gpa.storage import CannotWrite, locked, set_aside
 from gpa.training.settings import TrainSettings, may_change
 
 CONFIG_NAME = "config.yaml"
@@ -115,13 +114,6 @@ def note_last_step(settings: TrainSettings) -> None:
     if not settings.trainer.spent_by(step, seconds=0):
         with suppress(CannotWrite, OSError):  # the user has edited or removed it meanwhile
             _outputs(settings.run_dir).write(path, f"{path.read_text()}{LAST_STEP}: {step}\n")
-
-
-def set_aside(path: Path) -> Path:
-    """Rename a file to the first free NAME-N.SUFFIX."""
-    numbered = (path.with_stem(f"{path.stem}-{number}") for number in itertools.count(1))
-    with writing(path):
-        return path.rename(next(other for other in numbered if not other.exists()))
 
 
 def as_config(settings: TrainSettings) -> dict[str, Any]:

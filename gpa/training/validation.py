@@ -25,10 +25,9 @@ from gpa.formats import Damaged
 from gpa.models import PoseGenerator
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, describe_model, save_model
 from gpa.models.provenance import Record
-from gpa.storage import save_image, write_text
+from gpa.storage import save_image, set_aside, write_text
 from gpa.training.attention_health import LevelHealth, attention_health, health_figures
 from gpa.training.checkpoints import Progress
-from gpa.training.run_folder import set_aside
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, digest_of
 from gpa.training.validation_scoring import ValidationScorer

@@ -10,8 +10,8 @@ from measuring import print_table
 from gpa.cli.console import console
 from gpa.data.figures import figure_split
 from gpa.data.photos import Pair
-from gpa.evaluation.garment import torso_mask
 from gpa.evaluation.outputs import generate
+from gpa.evaluation.protocols import torso_mask
 from gpa.models import PoseGenerator
 from gpa.models.model_file import find_model, load_model
 

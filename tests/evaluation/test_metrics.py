@@ -26,7 +26,7 @@ from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
 from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.evaluation.attention_memory import attention_memory
-from gpa.evaluation.feature_file import FeatureFile
+from gpa.evaluation.features import FeatureFile
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.protocols import PROTOCOLS, pose_mask
 from gpa.evaluation.set_metrics import frechet_distances, inception_scores, kernel_distances

@@ -10,7 +10,7 @@ from scipy.ndimage import binary_erosion, gaussian_filter
 from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.pose import make_pose
-from gpa.evaluation.garment import torso_mask
+from gpa.evaluation.protocols import torso_mask
 from gpa.inference.framing import with_own_build
 from gpa.inference.inputs import Person
 from gpa.inference.photo.lattice import bone_gaps

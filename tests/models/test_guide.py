@@ -10,7 +10,7 @@ from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import JOINTS
-from gpa.evaluation.garment import torso_mask
+from gpa.evaluation.protocols import torso_mask
 from gpa.models import CopyBlock, Generator
 from gpa.models.architecture import Guide
 from gpa.models.flow import Cues, GuidedFlow

@@ -83,8 +83,8 @@ def test_scores_of_other_weights_at_the_same_step_are_not_shown(guided_run, tmp_
     evaluated = []
     assert collect({run: ""}, evaluated.append, again=False) and evaluated == [run]
     (run / "config.yaml").unlink()
-    results, (failure,) = collect({run: ""}, evaluated.append, again=False)
-    assert not results and "other weights" in failure.reason
+    results, failures = collect({run: ""}, evaluated.append, again=False)
+    assert not results and "other weights" in failures[run]
 
 
 @pytest.mark.parametrize(
