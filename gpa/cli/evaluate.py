@@ -1,6 +1,6 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -26,14 +26,13 @@ _SOUGHT = 100  # photos
 
 
 def main() -> None:
-    run_app("evaluate", _job)
+    run_app("evaluate", partial(_job, work=_evaluate_and_print))
 
 
 def evaluate_run(run: Path, overrides: Sequence[str], allow: Sequence[str] = ()) -> None:
     """Score a run as the command would with these words, without printing."""
-    settings = _settings(compose_options("evaluate", overrides) | {"checkpoint": run})
-    settings = replace(settings, allow=(*settings.allow, *allow))
-    run_on_team(partial(evaluate, settings), settings.devices, settings.device, "devices")
+    options = compose_options("evaluate", overrides)
+    _job(options | {"checkpoint": run, "allow": [*options["allow"], *allow]}, evaluate)
 
 
 def check_overrides(overrides: Sequence[str]) -> None:
@@ -42,9 +41,9 @@ def check_overrides(overrides: Sequence[str]) -> None:
         raise UserError("out= would put every run's scores into one folder. Leave it out.")
 
 
-def _job(options: dict[str, Any]) -> None:
+def _job(options: dict[str, Any], work: Callable[[EvaluateSettings, Team], Any]) -> None:
     settings = _settings(options)
-    run_on_team(partial(_evaluate_and_print, settings), settings.devices, settings.device, "devices")
+    run_on_team(partial(work, settings), settings.devices, settings.device, "devices")
 
 
 def _settings(options: dict[str, Any]) -> EvaluateSettings:

@@ -7,9 +7,8 @@ from gpa.cli.arguments import number
 from gpa.errors import UserError
 from gpa.output_folder import output_file
 from gpa.plain_text import as_columns, as_csv, printable
-from gpa.study.key import read_key
 from gpa.study.making import Design, make_study
-from gpa.study.rates import PASS_MARK, RATES_HEADER, read_answers, score_study
+from gpa.study.rates import PASS_MARK, RATES_HEADER, read_answers, read_key, score_study
 
 
 def main() -> None:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from dataclasses import asdict, replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 
 import torch
@@ -16,7 +16,7 @@ from gpa.errors import UserError
 from gpa.evaluation.datasets import recognise
 from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
 from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
-from gpa.evaluation.outputs import Outputs, add_test_loss, model_outputs
+from gpa.evaluation.outputs import Outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import SHOWN, pair_tiles, save_examples
 from gpa.evaluation.protocols import PROTOCOLS, Protocol
@@ -35,11 +35,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     """Returns the scores, and the folder with metrics.json and the pictures."""
     device, protocol = team.device(settings.device), PROTOCOLS[settings.protocol].at_height(settings.size)
     extra = make_extra_metrics(settings.extra_metrics, "extra_metrics", device)
-    method: Method
-    if settings.checkpoint:
-        method = TrainedModel(settings.checkpoint, settings, device)
-    else:
-        method = SavedFolder(settings.generated or Path(), settings)
+    method = TrainedModel(settings.checkpoint, settings, device) if settings.checkpoint else SavedFolder(settings)
     selection = select_pairs(settings, method.size, method.trained_on)
     _refuse_dataset_folder(method.out, settings, selection)
     _refuse_unusable_size(settings.size, selection)
@@ -49,19 +45,16 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     metrics = make_metrics(names, protocol, settings.weights, device)
     metrics = replace(metrics, extra=extra, named=bool(settings.metrics))
     real = _real_sets(settings, protocol, metrics, method, selection, team)
-    add_loss = _test_loss(settings, method, metrics, device) if "test_loss" in names else None
+    if "test_loss" in names:
+        _add_test_loss(settings, metrics, device)
     _require(settings, metrics.unavailable)
     try_extra_metrics(selection.pairs[0], protocol, metrics)
-    for_sets = None
-    if isinstance(method, TrainedModel) and selection.task == "affine" and metrics.on_sets:
-        posed = selection.in_borrowed_poses(method.trained_on)
-        for_sets = model_outputs(method.generator, posed, settings.batch_size)
+    on_affine_sets = settings.checkpoint and selection.task == "affine" and metrics.on_sets
+    posed = selection.in_borrowed_poses(method.trained_on) if on_affine_sets else []
 
     with staged_results(method.out, settings.generated, team) as results:
         outputs = replace(outputs, save_to=results / GENERATED_NAME if settings.checkpoint else None)
-        scores = score(outputs, protocol, metrics, real, team, for_sets)
-        if add_loss:
-            add_loss(scores, pairs=selection.pairs, batch_size=settings.batch_size, team=team)
+        scores = score(outputs, protocol, metrics, real, team, posed)
         _require(settings, scores.unavailable)
         _record_conditions(scores, settings, protocol, selection)
         scores.warnings += [f"{note}." for note in sorted(set().union(*team.gather(method.notes)))]
@@ -118,18 +111,16 @@ def _real_sets(
     return real
 
 
-def _test_loss(settings: EvaluateSettings, method: Method, metrics: Metrics, device: torch.device) -> partial | None:
-    """What adds `test_loss` to the scores; or None, with the reason among the `metrics`' unavailable ones."""
-    if not isinstance(method, TrainedModel):
-        metrics.unavailable["test_loss"] = "It is taken on a model's own canvas, so it needs checkpoint=."
-        return None
+def _add_test_loss(settings: EvaluateSettings, metrics: Metrics, device: torch.device) -> None:
+    """Give the `metrics` the distance of `test_loss`, or the reason why it is unavailable."""
     kind = "vgg" if settings.loss == "auto" else settings.loss
+    if not settings.checkpoint:
+        metrics.unavailable["test_loss"] = "It is taken on a model's own canvas, so it needs checkpoint=."
+        return
     try:
-        distance = perceptual_distance(kind, settings.weights.loss, "weights.loss").to(device)
+        metrics.loss = kind, perceptual_distance(kind, settings.weights.loss, "weights.loss").to(device)
     except MissingWeights as error:
         metrics.unavailable["test_loss"] = f"{error} Or choose another distance, such as loss=pyramid."
-        return None
-    return partial(add_test_loss, generator=method.generator, kind=kind, distance=distance)
 
 
 def _require(settings: EvaluateSettings, unavailable: dict[str, str]) -> None:

@@ -63,7 +63,8 @@ def _default_out(checkpoint: Path, model: Path) -> Path:
 class SavedFolder:
     """It offers what `TrainedModel` does. `size` is that at which to draw the built-in figures."""
 
-    def __init__(self, folder: Path, settings: EvaluateSettings) -> None:
+    def __init__(self, settings: EvaluateSettings) -> None:
+        folder = settings.generated or Path()
         self._folder, self._settings, whole = folder, settings, folder.resolve()
         protocol = settings.protocol if settings.size == 256 else f"{settings.protocol}-{settings.size}"
         self.out = settings.out or Path("runs", f"{whole.parent.name}-{whole.name}-{protocol}")

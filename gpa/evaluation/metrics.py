@@ -14,6 +14,7 @@ from gpa.evaluation.features import Features
 from gpa.evaluation.pair_metrics import ExtraMetric, PairMetric
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.set_metrics import SetMetric, frechet_distances, inception_scores, kernel_distances
+from gpa.losses.perceptual import Distance
 
 
 @dataclass(frozen=True)
@@ -202,6 +203,7 @@ class Metrics:
     on_sets: dict[str, Features] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
     extra: dict[str, ExtraMetric] = field(default_factory=dict)
+    loss: tuple[str, Distance] | None = None  # for test_loss: the distance, with its kind
     named: bool = True  # the user chose them
 
 

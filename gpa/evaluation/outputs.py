@@ -16,10 +16,9 @@ from gpa.data.canvas import Placement, to_pixels, to_signed
 from gpa.data.photos import Pair
 from gpa.errors import UserError
 from gpa.evaluation.protocols import Framed
-from gpa.evaluation.scores import MODEL_ROW, Scores
+from gpa.evaluation.scores import MODEL_ROW
 from gpa.models import PoseGenerator
 from gpa.models.geometry import warp
-from gpa.processes.team import Team
 
 
 @dataclass(frozen=True)
@@ -27,11 +26,14 @@ class Outputs:
     """What is scored. For some places among the `pairs`, `stream` yields each row's output, or why there is none.
 
     `file` names the output at a place, relative to the outputs' folder. If `save_to` is set, scoring writes it there.
+    A model's outputs have its `generator`, and the `batch_size` at which it draws.
     """
 
     pairs: Sequence[Pair]
     stream: Callable[[range], Iterable[Mapping[str, Framed] | UserError]]
     file: Callable[[int], str]
+    generator: PoseGenerator | None = None
+    batch_size: int = 1
     save_to: Path | None = None
 
     def image(self, place: int) -> Image.Image:
@@ -52,7 +54,8 @@ def model_outputs(
         drawn = (draw(generator, [rows[row][n] for n in places], batch_size, row == "warp_alone") for row in rows)
         return (dict(zip(rows, outputs, strict=True)) for outputs in zip(*drawn, strict=True))
 
-    return Outputs(pairs, stream, lambda n: f"{pairs[n].source.stem}_2_{pairs[n].target.stem}_vis.png")
+    names = [f"{pair.source.stem}_2_{pair.target.stem}_vis.png" for pair in pairs]
+    return Outputs(pairs, stream, names.__getitem__, generator, batch_size)
 
 
 def generate(
@@ -105,20 +108,3 @@ def training_losses(
         for values, output in zip(losses.values(), outputs, strict=True):
             values += distance(output, target).tolist()
     return losses
-
-
-def add_test_loss(
-    scores: Scores,
-    generator: PoseGenerator,
-    pairs: Sequence[Pair],
-    kind: str,
-    distance: Callable[[Tensor, Tensor], Tensor],
-    batch_size: int,
-    team: Team,
-) -> None:
-    """Add `training_losses` to the scores as `test_loss`. All processes share the pairs. `kind` names the distance."""
-    mine = [pairs[n] for n in team.share(len(pairs))]
-    for part in team.gather(training_losses(generator, mine, distance, batch_size)):
-        scores.extend(Scores({}, on_pairs={row: {"test_loss": values} for row, values in part.items()}))
-    width, height = generator.architecture.size
-    scores.protocol["test_loss"] = f"{kind} on the model's canvas of {height} x {width}"

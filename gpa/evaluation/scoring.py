@@ -17,7 +17,7 @@ from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.evaluation.features import FeatureFile, Features
 from gpa.evaluation.metrics import METRICS, Metrics, on_sets
-from gpa.evaluation.outputs import Outputs
+from gpa.evaluation.outputs import Outputs, model_outputs, training_losses
 from gpa.evaluation.protocols import Framed, Protocol, View
 from gpa.evaluation.real_sets import RealSet, compare_sets
 from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
@@ -34,22 +34,28 @@ def score(
     metrics: Metrics,
     real: Mapping[str, RealSet],
     team: Team,
-    for_sets: Outputs | None = None,
+    posed: Sequence[Pair] = (),
 ) -> Scores:
     """All the scores, in every process. `real` has the photos that each metric on sets compares with.
 
-    With `for_sets`, the metrics on sets see those outputs instead: the affine task's own are distorted on purpose.
+    With `posed` pairs, the metrics on sets see a model's outputs for those: the affine task's are distorted on purpose.
     """
-    scorer = _Scorer(protocol, replace(metrics, on_sets={}) if for_sets else metrics)
+    scorer = _Scorer(protocol, replace(metrics, on_sets={}) if posed else metrics)
     scores = scorer.run(outputs, team)
     if not scores.pairs:
         raise UserError(f"None of the {len(outputs.pairs)} outputs can be scored. {scores.missing[0]['reason']}")
     scores.unavailable |= metrics.unavailable
     scores.extra_metrics = {name: metric.about for name, metric in metrics.extra.items()}
     scores.note_empty_metrics()
-    if for_sets and metrics.on_sets:
+    if (generator := outputs.generator) and metrics.loss:
+        (kind, distance), (width, height) = metrics.loss, generator.architecture.size
+        mine = [outputs.pairs[n] for n in team.share(len(outputs.pairs))]
+        for part in team.gather(training_losses(generator, mine, distance, outputs.batch_size)):
+            scores.extend(Scores({}, on_pairs={row: {"test_loss": values} for row, values in part.items()}))
+        scores.protocol["test_loss"] = f"{kind} on the model's canvas of {height} x {width}"
+    if generator and posed and metrics.on_sets:
         scorer = _Scorer(protocol, Metrics(on_sets=metrics.on_sets))
-        scorer.run(for_sets, team)
+        scorer.run(model_outputs(generator, posed, outputs.batch_size), team)
     for name, network in metrics.on_sets.items():
         how = on_sets(name)
         rows = scorer.sets[network, how.masked]

@@ -92,9 +92,8 @@ def _without_overlap(
             f"{next(filter(seen.get, distinct)).path}, so this would be no test. Give a data.root with other photos, "
             "or pass allow_overlap=true for a score that is marked as such."
         )
-    if None in seen.values():
-        return clean, Overlap("unchecked", len(pairs) - len(clean))
-    return clean, Overlap("left_out" if len(clean) < len(pairs) else "none", len(pairs) - len(clean))
+    left_out = len(pairs) - len(clean)
+    return clean, Overlap("unchecked" if None in seen.values() else "left_out" if left_out else "none", left_out)
 
 
 def _open_split(settings: EvaluateSettings, figure_size: Size) -> tuple[Split, int | None]:

@@ -81,20 +81,17 @@ def collect(
 
     `evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all.
     """
-    results, failures = [], {}
-    folders = {folder.resolve(): name for path, name in names.items() for folder in _find(path)}
+    results, failures, folders = [], {}, {}
+    for path, name in names.items():
+        if not (found := {folder.resolve(): name for folder in _below(path, MAX_FOLDER_DEPTH // 4)}):
+            raise UserError(f"{path}: it holds no run. Give a run's folder, a sweep's, or one that gpa evaluate wrote.")
+        folders |= found
     for folder, name in folders.items():
         try:
             results.append(replace(_read(folder, evaluate, again), name=name))
         except UserError as error:
             failures[folder] = str(error)
     return results, failures
-
-
-def _find(path: Path) -> list[Path]:
-    if not (found := list(_below(path, MAX_FOLDER_DEPTH // 4)) if path.is_dir() else []):
-        raise UserError(f"{path}: it holds no run. Give a run's folder, a sweep's, or one that gpa evaluate wrote.")
-    return found
 
 
 def _below(folder: Path, depth: int) -> Iterator[Path]:

@@ -13,20 +13,11 @@ from gpa.evaluation.metrics import METRICS, Metric
 from gpa.evaluation.protocols import REVISION
 from gpa.evaluation.scores import MODEL_ROW
 from gpa.models import Architecture, AttentionPlan
-from gpa.plain_text import as_csv
+from gpa.plain_text import as_csv, names_only
 from gpa.report.latex import arrow, booktabs, with_spread
 from gpa.report.row_names import experiment_of, name_rows
 from gpa.report.runs import Evaluation, Result
-from gpa.report.vocabulary import (
-    BASELINES,
-    COLUMNS,
-    COSTS,
-    MEMORY,
-    OVERLAPS,
-    PLAIN_BASELINES,
-    WRONG_SOURCE_COLOUR,
-    extra_column,
-)
+from gpa.report.vocabulary import BASELINES, COLUMNS, COSTS, MEMORY, OVERLAPS, PLAIN_BASELINES, WRONG_SOURCE_COLOUR
 from gpa.training.settings import TrainSettings
 
 Memory = Callable[[Architecture, AttentionPlan], float]
@@ -93,7 +84,7 @@ class Table:
     def metrics(self) -> dict[str, Metric]:
         """The columns that hold scores: the built-in metrics, then the users' own."""
         stored = (item for row in self.methods for item in row.results[0].evaluation.extra_metrics.items())
-        known = METRICS | {name: extra_column(name, about) for name, about in stored}
+        known = METRICS | {name: _extra_column(name, about) for name, about in stored}
         return {name: known[name] for name in self.chosen or known if name in known and self._has(name)}
 
     @property
@@ -154,9 +145,8 @@ class Table:
         ]
         runs = sorted({len(row.results) for row in self.methods} - {1})
         spread = f" Mean ± standard deviation of {' or '.join(map(str, runs))} runs." if runs else ""
-        return booktabs(
-            f"{self.title}.{spread}", ["Method", *map(arrow, self.metrics.values())], blocks, self.overlap_notes
-        )
+        header = ["Method", *map(arrow, self.metrics.values())]
+        return booktabs(f"{self.title}.{spread}", header, blocks, self.overlap_notes)
 
     def _has(self, column: str) -> bool:
         return any(column in row.values for row in self.rows)
@@ -183,6 +173,13 @@ def make_tables(results: Sequence[Result], memory: Memory, metrics: Sequence[str
             experiment = experiment_of(result.settings) if result.settings else result.folder
             groups[key + json.dumps(disputed, sort_keys=True)][repr((result.name, experiment))].append(result)
     return [_table([x for same in rows.values() for x in _repeats(same)], memory, metrics) for rows in groups.values()]
+
+
+def _extra_column(name: str, stored: dict[str, Any]) -> Metric:
+    """The column of a user's metric, from its entry in metrics.json."""
+    arguments = names_only(stored.get("class") or {})
+    made = f"{arguments.pop('_target_', name)}({', '.join(f'{key}={x}' for key, x in arguments.items())})"
+    return Metric(name, f"The user's own metric {made}.", higher_is_better=bool(stored.get("higher_is_better")))
 
 
 def _definitions(evaluation: Evaluation) -> dict[str, Any]:

@@ -1,10 +1,6 @@
 """What a report calls its columns and baselines, and what each means to a reader who has not seen the docs."""
 
-from collections.abc import Mapping
-from typing import Any
-
 from gpa.evaluation.metrics import METRICS, Metric
-from gpa.plain_text import names_only
 
 MEMORY = "attention_mb"
 COSTS = {
@@ -56,10 +52,3 @@ MODEL_NAMES = {
     r"^guided ": ("guided", "The two poses tell the attention where each limb lies in the source."),
 }
 """By the pattern that finds it in a row's name: a term and its meaning."""
-
-
-def extra_column(name: str, stored: Mapping[str, Any]) -> Metric:
-    """The column of a user's metric, from its entry in metrics.json."""
-    arguments = names_only(stored.get("class") or {})
-    made = f"{arguments.pop('_target_', name)}({', '.join(f'{key}={x}' for key, x in arguments.items())})"
-    return Metric(name, f"The user's own metric {made}.", higher_is_better=bool(stored.get("higher_is_better")))

@@ -1,15 +1,17 @@
-"""Writes the folder for participants: blinded images, a CSV of tasks and a static page."""
+"""Writes a study: blinded images, a CSV of tasks and a static page for participants, and the key to them."""
 
 import io
+import json
 import logging
 import os
 import re
 import secrets
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import chain
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from jinja2 import Environment, PackageLoader
@@ -25,8 +27,9 @@ from gpa.marking import NOTICE
 from gpa.output_folder import OutputFolder, refuse_card_folder, sha256
 from gpa.plain_text import as_csv
 from gpa.storage import write_text, writing
-from gpa.study.key import Key, Task
 
+KEY_VERSION = 1
+Answer = Literal["real", "generated"]
 _OUTPUT_NAME = re.compile(r"(?<!-warped)_vis$")
 _log = logging.getLogger(__name__)
 _MAX_HEIGHT = 1024
@@ -44,6 +47,23 @@ class Design:
     golden: int
     seconds: float
     seed: int
+
+
+@dataclass(frozen=True)
+class Task:
+    set: int  # from 1; each method has its own
+    truth: Answer
+    golden: bool
+    file: str
+
+
+@dataclass(frozen=True)
+class Key:
+    """What each blinded image really is. It never goes into the participants' folder."""
+
+    study: str
+    methods: list[str]
+    tasks: dict[str, Task]
 
 
 class Frame:
@@ -187,7 +207,7 @@ def _write(out: Path, key_path: Path, key: Key, files: Mapping[str, bytes], seco
             for name, content in contents.items():
                 (out / name).write_bytes(content)
                 os.utime(out / name, (_FILE_TIME, _FILE_TIME))
-        write_text(key_path, key.as_json())
+        write_text(key_path, json.dumps({"format_version": KEY_VERSION, **asdict(key)}, indent=1))
     except UserError:
         shutil.rmtree(out, ignore_errors=True)  # it was empty, and is of no use without its key
         raise

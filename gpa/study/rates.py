@@ -8,11 +8,12 @@ from unicodedata import normalize
 
 from scipy.stats import binomtest
 
-from gpa.data.files import list_files
+from gpa.data.files import list_files, read_versioned
 from gpa.data.tables import column_name, find_header, read_lines, split_cells
 from gpa.errors import UserError, first_line
+from gpa.options import validate
 from gpa.plain_text import from_csv
-from gpa.study.key import Answer, Key
+from gpa.study.making import KEY_VERSION, Answer, Key
 
 PASS_MARK = 0.6  # the paper's
 RATES_HEADER = ("method", *(rate + part for rate in ("r2g", "g2r") for part in ("", "_low", "_high", "_answers")))
@@ -84,6 +85,14 @@ def score_study(key: Key, answers: Mapping[str, Mapping[str, Answer]], pass_mark
 
     rates = {name: (mistaken(n, "real"), mistaken(n, "generated")) for n, name in enumerate(key.methods, 1)}
     return Outcome(dict(sorted(rates.items())), golden, left_out)
+
+
+def read_key(path: Path) -> Key:
+    stored = read_versioned(path, KEY_VERSION, "a study's key")
+    try:
+        return validate(Key, stored)
+    except UserError as error:
+        raise UserError(f"{path}: this is no study's key ({first_line(error)}). Give the STUDY.key.json.") from error
 
 
 def read_answers(paths: Sequence[Path], key: Key) -> dict[str, dict[str, Answer]]:

@@ -9,14 +9,7 @@ from pydantic import TypeAdapter
 from torch import Tensor, nn
 
 from gpa.errors import UserError
-from gpa.models.model_file import (
-    CHECKPOINT,
-    ModelDescription,
-    describe_model,
-    find_model,
-    is_checkpoint,
-    read_weights,
-)
+from gpa.models import model_file
 from gpa.models.provenance import Record
 from gpa.options import differing, flatten, is_within
 from gpa.training.run_folder import CHECKPOINTS_NAME, as_config, list_checkpoints
@@ -29,12 +22,13 @@ def origin_file(origin: Path, step: int | None = None) -> Path:
     """The file that `init_from` stands for. Of a run's folder that is its checkpoint of `step`, or else its last."""
     checkpoints = list_checkpoints(origin / CHECKPOINTS_NAME)
     of_step = [path for path in checkpoints if path.stem == f"step-{step or 0:09}"]
-    return (of_step or checkpoints or [find_model(origin)])[-1]
+    return (of_step or checkpoints or [model_file.find_model(origin)])[-1]
 
 
 def model_options(path: Path) -> dict[str, Any]:
     """The sections of a run's options that describe the model in this file."""
-    stored = TypeAdapter(ModelDescription).dump_python(describe_model(path), mode="json", by_alias=True)
+    described = model_file.describe_model(path)
+    stored = TypeAdapter(type(described)).dump_python(described, mode="json", by_alias=True)
     return {"model": stored["model"], "attention": stored["attention"], "generator": {"network": stored["network"]}}
 
 
@@ -47,7 +41,7 @@ def start_from(trainer: Trainer, repeats: Record | None) -> Path | None:
         return None
     path = origin_file(origin, repeats.init_from.step if repeats and repeats.init_from else None)
     _fill_generator(trainer, path)
-    stored = CHECKPOINT.load(path)[0] if is_checkpoint(path) else {}
+    stored = model_file.CHECKPOINT.load(path)[0] if model_file.is_checkpoint(path) else {}
     for name, network in trainer.networks.items():
         if name == "generator":
             continue
@@ -62,7 +56,7 @@ def start_from(trainer: Trainer, repeats: Record | None) -> Path | None:
 
 
 def _fill_generator(trainer: Trainer, path: Path) -> None:
-    weights, options, config = read_weights(path), model_options(path), as_config(trainer.settings)
+    weights, options, config = model_file.read_weights(path), model_options(path), as_config(trainer.settings)
     if trainer.generator.spec and not any(name.startswith("network.") for name in weights):
         # A user's subclass of our generator holds the same weights one level down.
         weights = {f"network.{name}": x for name, x in weights.items()}

@@ -25,7 +25,7 @@ CHECKPOINTS_NAME = "checkpoints"
 LOG_NAME = "log.jsonl"
 ERROR_NAME = "error.txt"
 LAST_STEP = "last_step"  # in config.yaml, if a budget in hours ended the run
-_WRITTEN = (CONFIG_NAME, LOG_NAME, "metrics.json", "samples/*.png", "tensorboard/*")
+_WRITTEN = (CONFIG_NAME, LOG_NAME, "metrics.json", "samples/*.png")
 # With these keys config.yaml is a Hydra config that repeats the run, and Hydra writes nothing of its own for it.
 _FOR_HYDRA = {
     "defaults": ["_self_", {"override hydra/hydra_logging": "none"}, {"override hydra/job_logging": "none"}],
@@ -91,7 +91,8 @@ def check_folder(settings: TrainSettings) -> None:
             "Choose another folder."
         )
     elif folder / CONFIG_NAME not in (outputs := _outputs(folder)).earlier():  # else it ended before its first save
-        outputs.check(*(path for pattern in _WRITTEN for path in folder.glob(pattern)))
+        events = [] if (folder / ".lock").exists() else ["tensorboard/*"]  # a start that a logger ended leaves some
+        outputs.check(*(path for pattern in (*_WRITTEN, *events) for path in folder.glob(pattern)))
 
 
 def write_config(settings: TrainSettings, record: Record) -> None:

@@ -9,7 +9,7 @@ from gpa.data.photos import Pair
 from gpa.data.splits import ListedSplit
 from gpa.errors import UserError
 from gpa.evaluation.metrics import make_metrics
-from gpa.evaluation.outputs import add_test_loss, model_outputs
+from gpa.evaluation.outputs import model_outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.real_sets import RealSet, default_cache
@@ -32,7 +32,7 @@ class ValidationScorer:
 
     def __init__(self, settings: TrainSettings, pair: Pair | None, device: torch.device, team: Team) -> None:
         options, perceptual = settings.validation, settings.perceptual
-        names, self._team, self._kind = (*options.metrics, options.best), team, perceptual.kind
+        names, self._team = (*options.metrics, options.best), team
         self._batch_size = settings.trainer.micro_batch or len(team.share(settings.trainer.batch_size))
         metrics = make_metrics(names, _PROTOCOL, options.weights, device, "validation.weights")
         for name, reason in metrics.unavailable.items():
@@ -40,9 +40,8 @@ class ValidationScorer:
             raise UserError(f"{option} asks for {name}, which cannot be computed. {reason}")
         extra = make_extra_metrics(options.extra_metrics, "validation.extra_metrics", device)
         self._metrics = replace(metrics, extra=extra)
-        self._distance = None
         if "test_loss" in names:
-            self._distance = perceptual_distance(self._kind, perceptual.weights).to(device)
+            self._metrics.loss = perceptual.kind, perceptual_distance(perceptual.kind, perceptual.weights).to(device)
         if pair and extra:
             try_extra_metrics(pair, _PROTOCOL, self._metrics)
 
@@ -50,10 +49,8 @@ class ValidationScorer:
         """The model's scores and the baselines'. Sets are compared with the pairs' own photos."""
         split = ListedSplit([Pair(x.source, x.source if task == "affine" else x.target) for x in pairs])
         real = RealSet("validation", split.photos, _PROTOCOL, default_cache(), self._team)
-        for_sets = model_outputs(model, borrowed_poses(split), self._batch_size) if task == "affine" else None
+        posed = borrowed_poses(split) if task == "affine" else []
         outputs, real_sets = model_outputs(model, pairs, self._batch_size), dict.fromkeys(self._metrics.on_sets, real)
-        scores = score(outputs, _PROTOCOL, self._metrics, real_sets, self._team, for_sets)
-        if self._distance:
-            add_test_loss(scores, model, pairs, self._kind, self._distance, self._batch_size, self._team)
+        scores = score(outputs, _PROTOCOL, self._metrics, real_sets, self._team, posed)
         scores.split, scores.task = "validation", task
         return scores

@@ -177,6 +177,12 @@ def test_a_new_run_overwrites_no_file_of_a_stranger(name, tmp_path):
     assert path.read_text() == "format_version: 1" and not (tmp_path / "checkpoints").exists()
 
 
+def test_a_start_that_a_logger_ended_does_not_block_its_folder(tmp_path):
+    words = "train", *TINY, "trainer.max_steps=1", f"run_dir={tmp_path}"
+    assert "cannot be imported" in gpa(*words, "+loggers.mine={_target_:absent.Logger}")
+    assert gpa(*words) is None
+
+
 def test_the_limit_that_still_ends_a_run_is_named_and_the_log_has_the_rate(tmp_path, capsys):
     rates = "trainer.learning_rate=0.01", "trainer.warmup_steps=0", "trainer.schedule=linear", "trainer.decay_share=1"
     assert gpa("train", *WORDS, *rates, f"hydra.run.dir={tmp_path}") is None
