@@ -113,6 +113,10 @@ def sha256(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+def short_digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
 def _identity(path: Path) -> tuple[int, int]:
     """What all links to a file, and all spellings of its path, have in common."""
     status = path.stat()

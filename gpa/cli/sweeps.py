@@ -1,6 +1,5 @@
 """The jobs of a sweep: each has its own folder, and those that would train the same model train it once."""
 
-import hashlib
 import json
 import os
 import re
@@ -15,6 +14,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from gpa.cli.hydra_app import key_of
 from gpa.errors import UserError
 from gpa.options import flatten, is_within
+from gpa.output_folder import short_digest
 from gpa.storage import writing
 from gpa.training.run_folder import CHECKPOINTS_NAME, as_config, list_checkpoints, stored_run
 from gpa.training.settings import TrainSettings, is_adjustable
@@ -40,7 +40,7 @@ def job_folder(swept: set[str]) -> Path:
         return folder
     name = ",".join(sorted(word for word in hydra.overrides.task if not _is_shared(key_of(word), swept))) or "default"
     safe = re.sub(r"[^\w.,=+\[\]-]", "_", name, flags=re.ASCII)[:200]
-    return Path(hydra.sweep.dir) / (name if safe == name else f"{safe}-{_digest(name)[:8]}")
+    return Path(hydra.sweep.dir) / (name if safe == name else f"{safe}-{short_digest(name.encode())[:8]}")
 
 
 def twin_job(settings: TrainSettings, swept: set[str]) -> Path | None:
@@ -52,7 +52,7 @@ def twin_job(settings: TrainSettings, swept: set[str]) -> Path | None:
     shared = (key for key in map(key_of, HydraConfig.get().overrides.task) if _is_shared(key, swept))
     ignored = {"run_dir", *shared, *settings.idle_options()}
     options = {name: x for name, x in flatten(as_config(settings)) if not any(is_within(name, y) for y in ignored)}
-    claim = sweep / f".model-{_digest(json.dumps(options, sort_keys=True))[:16]}"
+    claim = sweep / f".model-{short_digest(json.dumps(options, sort_keys=True).encode())}"
     with writing(claim), suppress(FileExistsError):
         if not claim.exists():
             if claim.is_symlink():  # that job's folder was deleted
@@ -81,7 +81,3 @@ def take_gpus(gpus: Sequence[str], count: int) -> None:
 def _is_shared(key: str, swept: set[str]) -> bool:
     """Whether an override is the same for all jobs and may change on resuming, as a budget. It tells no job apart."""
     return is_adjustable(key) and key not in swept
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -24,8 +24,7 @@ def main() -> None:
             path = None
             failures.append(f"error: {error}")
         print(f"{download.name:<18}{download.purpose:<34}{path or 'missing'}", flush=True)
-    if failures:
-        sys.exit("\n".join(failures))
+    sys.exit("\n".join(failures) or None)
 
 
 def _chosen(words: list[str]) -> list[Download]:

@@ -1,6 +1,5 @@
 """Evaluates a model or saved outputs on a dataset's test split, or a run on its validation outfits."""
 
-import hashlib
 import json
 from dataclasses import asdict, replace
 from functools import cache
@@ -27,6 +26,7 @@ from gpa.evaluation.scoring import score, try_extra_metrics
 from gpa.evaluation.selection import Overlap, Selection, select_pairs
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.losses.perceptual import perceptual_distance
+from gpa.output_folder import short_digest
 from gpa.processes.team import ALONE, Team
 from gpa.storage import write_text
 
@@ -163,7 +163,7 @@ def _write_results(
     scored, dataset = [pairs[n] for n in scores.places], recognise(data.root, pairs[0].source)
     columns = {"outfit": [pair.target.outfit for pair in scored], "file": [outputs.file(n) for n in scores.places]}
     if not dataset.terms:  # a benchmark's names tell its photos in every layout and size, but a user's tell nothing
-        digest = cache(lambda photo: _digest(photo.content()))
+        digest = cache(lambda photo: short_digest(photo.content()))
         columns["photos"] = [f"{digest(pair.source)}-{digest(pair.target)}" for pair in scored]
     write_text(folder / PAIRS_NAME, scores.as_pairs_csv(**columns))
     keys = json.dumps(sorted(columns.get("photos") or scores.pairs)).replace("fasion", "fashion")  # DSC's spelling
@@ -171,12 +171,8 @@ def _write_results(
         **method.about,
         dataset=dataset.name,
         data=asdict(data.anchored()),
-        pairs_digest=_digest(keys.encode()),
+        pairs_digest=short_digest(keys.encode()),
         overlap=asdict(overlap),
         examples=len(shown),
     )
     write_text(folder / METRICS_NAME, json.dumps(report, indent=2))
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]

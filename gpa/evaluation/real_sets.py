@@ -21,6 +21,7 @@ from gpa.evaluation.metrics import on_sets
 from gpa.evaluation.protocols import Protocol
 from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
 from gpa.formats import Format
+from gpa.output_folder import short_digest
 from gpa.processes.team import Team
 from gpa.storage import CannotWrite
 
@@ -58,7 +59,7 @@ class RealSet:
 
     def describe(self) -> dict[str, Any]:
         """The set as metrics.json records it. The digest does not depend on the files' names or order."""
-        digest = hashlib.sha256(b"".join(sorted(self._digests))).hexdigest()[:16]
+        digest = short_digest(b"".join(sorted(self._digests)))
         return {"split": self.split, "images": len(self.photos), "digest": digest}
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -74,18 +75,14 @@ def choose_comparisons(tables: Sequence[Table], asked: Sequence[Sequence[str]]) 
     """For each table, the two rows of each `asked` pair of names; by default each method and the table's first."""
     if not asked:
         return [[(row, table.methods[0]) for row in table.methods[1:]] for table in tables]
-    chosen: list[list[tuple[Row, Row]]] = [[] for _ in tables]
     for first, second in asked:
-        found = [(n, a, b) for n, x in enumerate(tables) for a in _called(first, x) for b in _called(second, x)]
-        if not found:
+        if not any(_called(first, table) and _called(second, table) for table in tables):
             names = "; ".join(", ".join(row.name for row in table.methods) for table in tables)
             raise UserError(
                 f"--compare {first} {second}: no table has both, with the same pairs, real images and protocol. "
                 f"Give folders, or two rows among: {names}."
             )
-        for place, method, reference in found:
-            chosen[place].append((method, reference))
-    return chosen
+    return [[rows for a, b in asked for rows in product(_called(a, x), _called(b, x))] for x in tables]
 
 
 def differences_as_csv(table: Table, comparisons: Sequence[Comparison]) -> str:

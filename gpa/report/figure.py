@@ -91,7 +91,8 @@ def _photos(data: DataSource, split: str, figure_size: Size) -> dict[str, Photo]
 
 def comparison_figure(methods: Sequence[str], pairs: Sequence[Sequence[Tiles]]) -> dict[str, bytes]:
     """A PNG and a PDF, by name. `pairs` has each method's tiles for each pair; the PDF keeps their pixels."""
-    titles = ["Source", "Target pose", *map(_wrapped, methods), "Ground truth"]
+    names = (textwrap.fill(printable(x), _TITLE_CHARACTERS, max_lines=_TITLE_LINES, placeholder="…") for x in methods)
+    titles = ["Source", "Target pose", *names, "Ground truth"]
     rows = [[x[0]["source"], x[0]["pose"], *(tiles["output"] for tiles in x), x[0]["truth"]] for x in pairs]
     tile = _TILE_WIDTH, _TILE_WIDTH * rows[0][0].height / rows[0][0].width
     heading = (1.25 * max(title.count("\n") + 1 for title in titles) + 0.6) * _POINTS / 72
@@ -115,7 +116,3 @@ def comparison_figure(methods: Sequence[str], pairs: Sequence[Sequence[Tiles]]) 
 def file_of(figure: Figure, suffix: str, dpi: float) -> bytes:
     figure.savefig(file := io.BytesIO(), format=suffix, dpi=dpi)
     return file.getvalue()
-
-
-def _wrapped(name: str) -> str:
-    return textwrap.fill(printable(name), _TITLE_CHARACTERS, max_lines=_TITLE_LINES, placeholder="…")

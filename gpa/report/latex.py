@@ -25,11 +25,6 @@ def arrow(metric: Metric) -> str:
 
 
 def number(text: str, bold: bool = False) -> str:
-    """A rounded number, with a true minus sign."""
-    text = text.replace("-", "$-$")
-    return rf"\textbf{{{text}}}" if bold else text
-
-
-def with_spread(figures: Sequence[str], bold: bool) -> str:
-    """A mean, and its standard deviation if there is one; or a dash."""
-    return r" $\pm$ ".join(number(x, bold and not place) for place, x in enumerate(figures)) or "--"
+    """A rounded number with a true minus sign, and its ± spread if it has one; or a dash for none."""
+    mean, sign, spread = text.replace("-", "$-$").partition(" ± ")
+    return (rf"\textbf{{{mean}}}" if bold else mean or "--") + r" $\pm$ " * bool(sign) + spread

@@ -145,18 +145,13 @@ def read_evaluation(folder: Path) -> Evaluation:
 
 def _without_small_sets(evaluation: Evaluation) -> Evaluation:
     """The evaluation without those metrics on sets for which it had too few images to give a figure."""
-    reasons = {}
-    for name in evaluation.values:
+    for name in list(evaluation.values):
         images = min(evaluation.pairs, evaluation.real_sets.get(name, {}).get("images", evaluation.pairs))
         if name in METRICS and (on_sets := METRICS[name].on_sets) and images < on_sets.fewest:
-            reasons[name] = f"It needs at least {on_sets.fewest} images, and had {images}."
-
-    def kept(scores: dict[str, float]) -> dict[str, float]:
-        return {name: value for name, value in scores.items() if name not in reasons}
-
-    baselines = {row: kept(scores) for row, scores in evaluation.baselines.items() if kept(scores)}
-    unavailable = evaluation.unavailable | reasons
-    return replace(evaluation, values=kept(evaluation.values), baselines=baselines, unavailable=unavailable)
+            evaluation.unavailable[name] = f"It needs at least {on_sets.fewest} images, and had {images}."
+            for scores in (evaluation.values, *evaluation.baselines.values()):
+                scores.pop(name, None)
+    return replace(evaluation, baselines={row: scores for row, scores in evaluation.baselines.items() if scores})
 
 
 @dataclass(frozen=True)

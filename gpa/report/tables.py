@@ -14,7 +14,7 @@ from gpa.evaluation.protocols import REVISION
 from gpa.evaluation.scores import MODEL_ROW
 from gpa.models import Architecture, AttentionPlan
 from gpa.plain_text import as_csv, names_only
-from gpa.report.latex import arrow, booktabs, with_spread
+from gpa.report.latex import arrow, booktabs, number
 from gpa.report.row_names import experiment_of, name_rows
 from gpa.report.runs import Evaluation, Result
 from gpa.report.vocabulary import BASELINES, COLUMNS, COSTS, MEMORY, OVERLAPS, PLAIN_BASELINES, WRONG_SOURCE_COLOUR
@@ -44,13 +44,10 @@ class Row:
         """The sample standard deviation over the runs."""
         return statistics.stdev(self.values[column]) if len(self.values.get(column, ())) > 1 else None
 
-    def figures(self, column: str) -> list[str]:
+    def text(self, column: str) -> str:
         """The mean and the spread of a column, rounded, as far as the row has them."""
         numbers = [self.mean(column), None if column in ("minutes", MEMORY) else self.spread(column)]
-        return [rounded(x, column) for x in numbers if x is not None]
-
-    def text(self, column: str) -> str:
-        return " ± ".join(self.figures(column))
+        return " ± ".join(rounded(x, column) for x in numbers if x is not None)
 
     @property
     def label(self) -> str:
@@ -120,12 +117,11 @@ class Table:
     def is_best(self, row: Row, column: str) -> bool:
         """Whether no method is better to the digits shown. A lone method competes with the two plain baselines."""
         rivals = self.methods + [x for x in self.rows if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
-        rivals = [x for x in rivals if x.overlap != "allowed"]
-        shown = [float(x.figures(column)[0]) for x in rivals if column in x.values]
-        competes = column in self.metrics and column in row.values and any(x is row for x in rivals)
-        if not competes or len(shown) < 2:
+        rivals = [x for x in rivals if x.overlap != "allowed" and column in x.values]
+        shown = {x.name: float(rounded(statistics.fmean(x.values[column]), column)) for x in rivals}
+        if column not in self.metrics or len(shown) < 2:
             return False
-        return float(row.figures(column)[0]) == (max if self.metrics[column].higher_is_better else min)(shown)
+        return shown.get(row.name) == (max if self.metrics[column].higher_is_better else min)(shown.values())
 
     def cells(self) -> list[list[str]]:
         """The table for a terminal, with the names that files and options use."""
@@ -140,7 +136,7 @@ class Table:
     def as_latex(self) -> str:
         """The scores as a booktabs tabular: the methods, and the baselines below a rule."""
         blocks = [
-            [(x.label, [with_spread(x.figures(c), self.is_best(x, c)) for c in self.metrics]) for x in rows]
+            [(x.label, [number(x.text(c), self.is_best(x, c)) for c in self.metrics]) for x in rows]
             for rows in (self.methods, [row for row in self.rows if not row.results])
         ]
         runs = sorted({len(row.results) for row in self.methods} - {1})
