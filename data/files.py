@@ -10,6 +10,7 @@ from charset_normalizer import from_bytes
 
 from gpa.errors import UserError, first_line
 from gpa.formats import check_version
+from gpa.output_folder import MANIFEST_NAME
 
 MAX_TEXT_BYTES = 500_000_000
 MAX_FOLDER_DEPTH = 32
@@ -57,6 +58,14 @@ def read_versioned(path: Path, newest: int, kind: str) -> dict[str, Any]:
         raise UserError(f"{path}: this is not {kind}. Give the one that gpa wrote.")
     check_version(path, version, newest)
     return stored
+
+
+def list_inputs(folder: Path) -> list[str]:
+    """What `list_files` gives, without the runs and evaluations that gpa has written into folders below."""
+    files = list_files(folder)
+    marks = (name for name in files if name.endswith(("/config.yaml", "/metrics.json")))
+    results = tuple(f"{x.rpartition('/')[0]}/" for x in marks if (folder / x).with_name(MANIFEST_NAME).is_file())
+    return [name for name in files if not name.startswith(results)]
 
 
 def list_files(folder: Path, _above: tuple[int, ...] = ()) -> list[str]:

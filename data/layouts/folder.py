@@ -7,7 +7,7 @@ from functools import cached_property, partial
 from pathlib import Path
 
 from gpa.data.canvas import AS_IT_IS
-from gpa.data.files import list_files, read_bytes, read_text
+from gpa.data.files import list_inputs, read_bytes, read_text
 from gpa.data.images import is_image_name
 from gpa.data.layouts.benchmarks import text_points
 from gpa.data.layouts.listed import frame_of
@@ -64,7 +64,7 @@ class FolderPhoto(FilePhoto):
 
 
 def read(root: Path, split: str, options: ReadOptions, height: int | None) -> Reading | None:
-    files = list_files(root)
+    files = list_inputs(root)
     images = [name for name in files if is_image_name(name)]
     problems: list[Problem] = []
     matches = _match(root, images, files, problems)

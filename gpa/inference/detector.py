@@ -116,7 +116,7 @@ class Landmarker:
     def __init__(self, weights: Path | None, option: str, min_score: float) -> None:
         require("detect", "The pose landmarker", "mediapipe", "loky")
         # The standard library's executor would run the user's script again in its worker.
-        from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
+        from loky import ProcessPoolExecutor
 
         self._subject = f"{option}={weights}" if weights else "The pose landmarker"
         self._error = UserError if weights else MissingWeights

@@ -11,6 +11,7 @@ from gpa.data.figures import figure_split
 from gpa.data.layouts import read_split
 from gpa.data.layouts.reading import ReadOptions
 from gpa.errors import UserError
+from gpa.output_folder import OutputFolder
 from tests import datasets
 from tests.runs import TINY, gpa
 
@@ -58,6 +59,14 @@ def test_a_split_can_be_sent_to_a_spawned_loader_process(layout, tmp_path):
     sent = pickle.loads(pickle.dumps(split))
     np.testing.assert_equal(sent.pairs[1].target.on_canvas((32, 32)), split.pairs[1].target.on_canvas((32, 32)))
     assert [photo.path for photo in sent.images] == [photo.path for photo in split.images]
+
+
+def test_a_run_inside_a_folder_of_photos_is_no_part_of_the_data(tmp_path):
+    datasets.write_folder(tmp_path, PHOTOS)
+    datasets.write_folder(run := tmp_path / "runs/a", PHOTOS[:2], image="samples/{stem}.png")
+    OutputFolder(run, "run").write(run / "config.yaml", "")
+    readings = [read_split(tmp_path, split, ReadOptions()) for split in ("train", "test")]
+    assert sum(len(x.split.photos) for x in readings) == len(PHOTOS) and not readings[0].problems
 
 
 def test_market_is_read_in_its_own_frame(tmp_path):
