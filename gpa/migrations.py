@@ -32,13 +32,20 @@ _IMPLIED: Options = {
         "decay_share": 1.0,
         "warmup_steps": 0,
     },
-    "validation": {"metrics": ["ssim", "l1", "garment_delta_e"], "best": "l1"},
+    "validation": {
+        "metrics": ["ssim", "l1", "garment_delta_e"],
+        "best": "l1",
+        "extra_metrics": {},
+        "weights": {},
+        "outfits": None,
+    },
     "loggers": {"tensorboard": {"_target_": "gpa.loggers.tensorboard.TensorBoard"}},
 }
 _CLASSES = {
     "gpa.losses.contrast.Tone": "gpa.losses.histogram.HistogramLoss",
     "gpa.losses.contrast.Structure": "gpa.losses.ssim.SsimLoss",
 }
+_CHECKPOINT_PARTS = {"average": "ema", "guard": "scaler", "adam": "optimiser"}
 _GUIDED_WEIGHT = re.compile(r"(\bcopy_blocks\.\d+\.)(sharpness|facing)\b")
 
 
@@ -47,15 +54,27 @@ def upgrade(kind: str, version: int, description: Options, tensors: Mapping[str,
 
     Only the tensors' names are looked at. A config has none.
     """
-    if version >= 3 or kind not in ("model", "checkpoint", "config"):
+    if kind not in ("model", "checkpoint", "config"):
         return description, dict(tensors)
-    stored, names = deepcopy(description), " ".join(tensors)
+    stored = deepcopy(description)
+    if kind == "model" and "spec" in stored.get("attention", ()):
+        stored["attention"]["layer"] = stored["attention"].pop("spec")
+    if kind == "checkpoint":
+        parts = {name: name.partition(".") for name in tensors}
+        tensors = {_CHECKPOINT_PARTS.get(x, x) + dot + rest: tensors[name] for name, (x, dot, rest) in parts.items()}
+    if version >= 3:
+        return stored, dict(tensors)
+
+    names = " ".join(tensors)
     if kind == "model":
         stored.setdefault("network", None)
         _upgrade_generator(stored["model"], stored["attention"], names if stored["network"] else "")
         l1, stored["framing"] = stored.pop("validation_l1"), stored.pop("habits", None)
         stored["validation"] = stored.get("validation") or ({} if l1 is None else {"l1": l1})
-    elif options := stored if kind == "config" else stored.get("options"):
+    if kind == "checkpoint":
+        stored["framing"] = stored["progress"]["record"] = None
+        stored["progress"]["data"]["content"] = ""  # which equals no dataset's digest
+    if options := stored if kind == "config" else stored.get("options"):
         _upgrade_run(options, names)
     return stored, {_GUIDED_WEIGHT.sub(r"\1prior.\2", name): x for name, x in tensors.items()}
 
@@ -83,13 +102,13 @@ def _upgrade_generator(model: Options, attention: Options, users_weights: str) -
     """Drop the parts that the model's options named and its generator ignored."""
     for name, value in _IMPLIED["model"].items():
         model.setdefault(name, value)
-    if "spec" in attention:
-        attention["layer"] = attention.pop("spec")
     if users_weights:  # a user's class had only the parts of the generator that it derived from
         if not (_GUIDED_WEIGHT.search(users_weights) or ".gate.logits." in users_weights):
             model["guide"] = None
         if ".log_length" not in users_weights:
             model["tracking"] = None
+    if model["tracking"]:
+        model["tracking"].setdefault("refining", False)
     if not (guide := model["guide"]):
         return
     model["guide"] = {"yielding": False, "anchored": False} | guide

@@ -5,7 +5,8 @@ from torch import Tensor, nn
 
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
-from gpa.models.geometry.pose_map import PoseMap, rescaled
+from gpa.models.geometry.bones import Skeleton
+from gpa.models.geometry.pose_map import rescaled
 from gpa.models.ops import blur, downsample
 
 _GAIN = 2.0  # so that a weight of 1 suits a perceptual term of weight 1
@@ -23,7 +24,7 @@ class SsimLoss(nn.Module):
 
     def __init__(self, architecture: Architecture) -> None:
         super().__init__()
-        self.pose_map = PoseMap((architecture.width // 2, architecture.height // 2))
+        self.skeleton = Skeleton((architecture.width // 2, architecture.height // 2))
 
     def forward(self, sample: Sample) -> Tensor:
         x, y = sample.output.float() + 1, sample.target + 1
@@ -34,5 +35,5 @@ class SsimLoss(nn.Module):
         mean_x, mean_y, squares, product = moments.contiguous().chunk(4, 1)
         means, both = mean_x.square() + mean_y.square(), mean_x * mean_y
         similarity = (2 * both + _DARK) / (means + _DARK) * (2 * (product - both) + _FLAT) / (squares - means + _FLAT)
-        figure = self.pose_map.silhouettes(rescaled(sample.target_pose, 0.5)).amax(1)
+        figure = self.skeleton.silhouettes(rescaled(sample.target_pose, 0.5)).amax(1)
         return _GAIN * ((1 - similarity).mean(1) * (1 + _ON_FIGURE * figure.clamp(max=1))).mean((1, 2))

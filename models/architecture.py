@@ -45,11 +45,11 @@ class Architecture:
     fusion: Fusion
     heatmap_sigma: PositiveFloat  # in pixels at a height of 256
     heatmap_gain: PositiveFloat
-    guide: Guide | None = None
-    twin_start: bool = False
-    colour_path: bool = False
-    logit_range: PositiveFloat | tuple[PositiveFloat | None, ...] | None = None  # or one for each level, as `channels`
-    tracking: Tracking | None = None
+    guide: Guide | None
+    twin_start: bool
+    colour_path: bool
+    logit_range: PositiveFloat | tuple[PositiveFloat | None, ...] | None  # or one for each level, as `channels`
+    tracking: Tracking | None
 
     def __post_init__(self) -> None:
         needs = (self.guide, 8, "guide=none"), (self.tracking, 8, "recipe=paper"), (self.colour_path, 4, "recipe=plain")

@@ -1,10 +1,9 @@
 """Which attention layer each decoder level gets."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated
 
-from pydantic import AliasChoices, Field, PositiveInt
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from gpa.attention import FullAttention, GridAttention, NystromAttention, PerformerAttention
@@ -21,7 +20,7 @@ PAPERS_KINDS = ("gpa", "full", "nystrom", "performer", "none")
 class AttentionPlan:
     """The `attention` options. Sizes are heights in pixels. Levels up to `full_size` always have full attention.
 
-    Above it, `kind` is one of the paper's, or else only a name for the class in `spec`, the option `attention.layer`.
+    Above it, `kind` is one of the paper's, or else only a name for the user's class in `layer`.
     """
 
     kind: str
@@ -32,14 +31,12 @@ class AttentionPlan:
     cell: PositiveInt
     kappa: PositiveInt
     rank: Annotated[int, Field(ge=1, le=65536)]
-    spec: Annotated[Spec | None, Field(validation_alias=AliasChoices("layer", "spec"), serialization_alias="layer")] = (
-        None
-    )
+    layer: Spec | None = None
 
     def __post_init__(self) -> None:
-        if self.spec is not None and self.kind in PAPERS_KINDS:
+        if self.layer is not None and self.kind in PAPERS_KINDS:
             raise UserError(f"attention.layer names a class, and attention is {self.kind}. Pass attention=custom too.")
-        if self.spec is None and self.kind not in PAPERS_KINDS:
+        if self.layer is None and self.kind not in PAPERS_KINDS:
             raise UserError(
                 f"attention.kind={self.kind} is unknown. Use one of {', '.join(PAPERS_KINDS)}; or for a class of your "
                 "own, attention=custom attention.layer._target_=package.Class."
@@ -50,7 +47,7 @@ class AttentionPlan:
         exact = height <= self.full_size or self.kind in ("gpa", "full", "none")
         return exact and self.heads == 1 and self.affinity == "euclidean"
 
-    def layer(self, height: int, channels: int, backend: Backend, guided: bool = False) -> nn.Module | None:
+    def build(self, height: int, channels: int, backend: Backend, guided: bool = False) -> nn.Module | None:
         """The attention of the level with this height, or None where nothing is copied.
 
         With `guided`, a steerable level's copy block makes its own logits, so it gets a plain dot product.
@@ -63,17 +60,18 @@ class AttentionPlan:
                 f"attention.heads={self.heads} does not divide the {channels} channels of the {height} px level. "
                 "Choose a number that divides each of model.channels."
             )
-        affinity: Affinity = "dot" if guided and self.is_steerable(height) else self.affinity
-        scale, heads = 1.0 if guided and self.is_steerable(height) else None, self.heads
-        papers: dict[str, Callable[[], nn.Module]] = {
-            "full": lambda: FullAttention(affinity, scale, heads, native=backend != "torch"),
-            "gpa": lambda: GridAttention(
-                self._downsample(height), self.cell, self.kappa, affinity, scale, backend, heads
-            ),
-            "nystrom": lambda: NystromAttention(self.rank, heads=heads),
-            "performer": lambda: PerformerAttention(channels, self.rank, heads=heads),
-        }
-        return papers[kind]() if kind in papers else CustomAttention(self.spec or {}, channels)
+        steered = guided and self.is_steerable(height)
+        affinity: Affinity = "dot" if steered else self.affinity
+        scale = 1.0 if steered else None
+        if kind == "full":
+            return FullAttention(affinity, scale, self.heads, native=backend != "torch")
+        if kind == "gpa":
+            return GridAttention(self._downsample(height), self.cell, self.kappa, affinity, scale, backend, self.heads)
+        if kind == "nystrom":
+            return NystromAttention(self.rank, heads=self.heads)
+        if kind == "performer":
+            return PerformerAttention(channels, self.rank, heads=self.heads)
+        return CustomAttention(self.layer or {}, channels)
 
     def label(self, architecture: Architecture) -> str:
         """The attention's name in tables: GPAm_κ_s, NYF and PER with their rank, NO or FULL; or its class."""
@@ -81,7 +79,7 @@ class AttentionPlan:
         cells = -(-architecture.height // side) * -(-architecture.width // side)
         names = {"gpa": f"GPA{cells}_{self.kappa}_{self.full_size}", "none": "NO", "full": "FULL"}
         names |= {"nystrom": f"NYF{self.rank}", "performer": f"PER{self.rank}"}
-        return str(self.spec.get("_target_")).rpartition(".")[2] if self.spec else names[self.kind]
+        return str(self.layer.get("_target_")).rpartition(".")[2] if self.layer else names[self.kind]
 
     def _downsample(self, height: int) -> int:
         if height > self.routing_size and height % self.routing_size:

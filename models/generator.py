@@ -113,7 +113,7 @@ class Generator(PoseGenerator):
         if guide.warp:
             inputs.append(warp.as_input())
         if guide.yielding:
-            inputs.append(self.pose_map.silhouettes(pose))
+            inputs.append(self.pose_map.skeleton.silhouettes(pose))
         return torch.cat(inputs, 1), guidance, warp
 
     def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
@@ -153,7 +153,7 @@ class Generator(PoseGenerator):
             prior = SteeredFlow(architecture, level, refines)
             if logit_range and not searches:
                 logit_range *= _REFINING_SHARE
-        if (layer := self.attention.layer(height, channels, backend, guided=bool(prior))) is None:
+        if (layer := self.attention.build(height, channels, backend, guided=bool(prior))) is None:
             return None
         colours = bool(guide and guide.pixels and prior and finest)
         return CopyBlock(channels, layer, architecture.fusion, logit_range, prior, colours, bool(tracking))

@@ -19,9 +19,8 @@ from gpa.formats import Damaged, Format
 from gpa.hub import hub_model
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
-from gpa.models.custom_generator import CustomGenerator
 from gpa.models.generator import Generator
-from gpa.models.protocol import PoseGenerator
+from gpa.models.protocol import CustomGenerator, PoseGenerator
 from gpa.models.provenance import Record
 from gpa.options import validate
 from gpa.plugins import Spec, named_classes, refuse_unallowed
@@ -29,7 +28,7 @@ from gpa.plugins import Spec, named_classes, refuse_unallowed
 MODEL, CHECKPOINT = Format("model", version=3), Format("checkpoint", version=3)
 MODEL_NAME = "model.safetensors"
 BEST_NAME = "best.safetensors"
-EMA_PREFIX = "average."  # of the model's weights among a checkpoint's tensors
+EMA_PREFIX = "ema."  # of the model's weights among a checkpoint's tensors
 
 
 @dataclass(frozen=True)
@@ -71,10 +70,13 @@ def is_checkpoint(path: Path) -> bool:
 
 def describe_model(path: Path) -> ModelDescription:
     """The description of the model in a model file or a checkpoint. Its weights are not read."""
-    stored = _of_checkpoint(path) if is_checkpoint(path) else MODEL.describe(path)
+    of_checkpoint = is_checkpoint(path)
+    stored = (CHECKPOINT if of_checkpoint else MODEL).describe(path)
+    if of_checkpoint and not stored.get("options"):
+        raise UserError(f"{path}: this checkpoint does not describe its model. Give its run's {MODEL_NAME}.")
     try:
-        return _shareable(validate(ModelDescription, stored))
-    except UserError as error:
+        return _shareable(validate(ModelDescription, _of_checkpoint(stored) if of_checkpoint else stored))
+    except (UserError, KeyError, TypeError) as error:
         raise Damaged(f"{path}: it describes no model ({first_line(error)}). Copy it again from its run.") from error
 
 
@@ -114,15 +116,10 @@ def _shareable(description: ModelDescription) -> ModelDescription:
     return replace(description, record=description.record and description.record.without_paths())
 
 
-def _of_checkpoint(path: Path) -> dict[str, Any]:
-    stored = CHECKPOINT.describe(path)
-    try:
-        options = stored["options"]
-        parts = {"model": options["model"], "attention": options["attention"], "step": stored["progress"]["step"]}
-        parts["network"] = options["generator"]["network"]
-    except (KeyError, TypeError) as error:
-        raise UserError(f"{path}: this checkpoint does not describe its model. Give its run's {MODEL_NAME}.") from error
-    return parts | {"framing": stored.get("framing"), "record": stored["progress"].get("record")}
+def _of_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
+    options, progress = stored["options"], stored["progress"]
+    generator = {"model": options["model"], "attention": options["attention"], **options["generator"]}
+    return generator | {"step": progress["step"], "record": progress["record"], "framing": stored["framing"]}
 
 
 def find_model(run_or_file: Path) -> Path:
@@ -143,7 +140,7 @@ def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = (
     `allow` names the user's classes that may be imported for it.
     """
     weights, description = read_weights(path), describe_model(path)
-    specs = [description.network, description.attention.spec]
+    specs = [description.network, description.attention.layer]
     refuse_unallowed(specs, allow, path)
     custom = bool(named_classes(specs))
     try:

@@ -1,12 +1,13 @@
-"""All that training, evaluation, inference, export and the page ask of a generator."""
+"""All that training, evaluation, inference and export ask of a generator, and the adapter for a user's class."""
 
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from gpa.attention.backends import Backend
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
-from gpa.plugins import Spec
+from gpa.plugins import Spec, blamed_on, build_module, check_shape
 
 
 class Copied(NamedTuple):
@@ -71,3 +72,39 @@ class PoseGenerator(nn.Module):
 
     def forward(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
         return self.draw(self.encode_source(source, source_pose), target_pose)
+
+
+class CustomGenerator(PoseGenerator):
+    """The class that `generator.network` names. It needs only `forward(source, source_pose, target_pose)`.
+
+    This adapter checks what it returns, and words its failures. Whichever of `encode_source` with `draw`, and
+    `attention_layers` it has are used too.
+    """
+
+    def __init__(self, spec: Spec, architecture: Architecture, attention: AttentionPlan, backend: Backend) -> None:
+        super().__init__(architecture, attention)
+        offered = {"architecture": lambda: architecture, "attention": lambda: attention}
+        self.network: Any = build_module(spec, "generator.network", offered, backend=backend)
+        self.spec, self.subject = spec, f"generator.network: {spec['_target_']}"
+        # A subclass of ours that overrides `forward` alone inherits two halves which would pass its change by.
+        owner = next(x for x in type(self.network).__mro__ if {"forward", "draw", "encode_source"} & set(vars(x)))
+        self.encodes = hasattr(self.network, "encode_source") and bool({"draw", "encode_source"} & set(vars(owner)))
+
+    def encode_source(self, images: Tensor, poses: Tensor) -> Any:
+        if images.ndim == 5 and images.shape[1] == 1:
+            images, poses = images[:, 0], poses[:, 0]
+        self.drawer().recompute = self.recompute
+        with blamed_on(self.subject):
+            return self.network.encode_source(images, poses) if self.encodes else (images, poses)
+
+    def draw(self, code: Any, pose: Tensor) -> Tensor:
+        with blamed_on(self.subject):
+            image = self.network.draw(code, pose) if self.encodes else self.network(*code, pose)
+        shape = len(pose), 3, self.architecture.height, self.architecture.width
+        return check_shape(image, shape, self.subject, "images (B, 3, H, W)").to(pose.dtype)
+
+    def drawer(self) -> PoseGenerator:
+        return self.network if isinstance(self.network, PoseGenerator) else self
+
+    def attention_layers(self) -> dict[int, nn.Module]:
+        return getattr(self.network, "attention_layers", dict)()

@@ -84,7 +84,7 @@ def test_the_examples_train_resume_evaluate_and_are_reported(words, name, learnt
     for folder in (run, whole):
         assert gpa(*words, "trainer.max_steps=4", f"run_dir={folder}") is None
     torch.testing.assert_close(after := last_checkpoint(run), last_checkpoint(whole), rtol=0, atol=0)
-    for key in ("term_edges.log_scale", f"generator.{learnt}", f"average.{learnt}"):
+    for key in ("term_edges.log_scale", f"generator.{learnt}", f"ema.{learnt}"):
         assert not torch.equal(before[key], after[key])
     lines = [json.loads(line) for line in (run / "numbers.jsonl").read_text().splitlines()]
     assert [(x["step"], x["loss/edges"]) for x in lines] == [(x["step"], x["edges"]) for x in read_log(run)]
@@ -105,7 +105,7 @@ def test_two_processes_train_the_examples_as_one_does(tmp_path):
         assert gpa("train", *words, f"run_dir={tmp_path / str(devices)}") is None
     one, two = (last_checkpoint(tmp_path / name) for name in "12")
     for key in ("term_edges.log_scale", "generator.copy_blocks.2.attention.layer.scale"):
-        torch.testing.assert_close(two[f"adam.{key}.exp_avg"], one[f"adam.{key}.exp_avg"], rtol=1e-3, atol=0)
+        torch.testing.assert_close(two[f"optimiser.{key}.exp_avg"], one[f"optimiser.{key}.exp_avg"], rtol=1e-3, atol=0)
     assert len((tmp_path / "2/numbers.jsonl").read_text().splitlines()) == 1
 
 
@@ -124,13 +124,13 @@ def test_a_model_file_imports_only_what_is_allowed_by_name(tmp_path):
     weights, description = load_file(tmp_path / "model.safetensors"), MODEL.describe(path)
     nested = {"_target_": "ideas.RowAttention", "temperature": [{"_target_": "os.getpid"}]}
     smuggled = {"_target_": "gpa.attention.FullAttention", "scale": "${oc.create:{_target_:ideas.Edges}}"}
-    MODEL.save(path, weights, description | {"attention": description["attention"] | {"spec": smuggled}})
+    MODEL.save(path, weights, description | {"attention": description["attention"] | {"layer": smuggled}})
     del sys.modules["ideas"]
     with pytest.raises(UserError, match="could not be built"):
         load_model(path)
     assert "ideas" not in sys.modules
     for spec in (nested, {"_target_": "gpa.models.model_file.Path"}):
-        MODEL.save(path, weights, description | {"attention": description["attention"] | {"spec": spec}})
+        MODEL.save(path, weights, description | {"attention": description["attention"] | {"layer": spec}})
         with pytest.raises(UserError, match=r"needs (os\.getpid|gpa\.models\.model_file\.Path),"):
             load_model(path, allow=["ideas.RowAttention"])
 

@@ -33,7 +33,7 @@ from gpa.training.run_folder import CHECKPOINTS_NAME
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
-from gpa.training.validation import make_scorer, validate_model
+from gpa.training.validation import Validator
 
 _TIMED_SECONDS, _MOST_STEPS = 8.0, 24  # of plain steps; a slower one is taken once
 _SCALING_STEPS = 20  # that float16 may skip while its loss scale comes down
@@ -57,7 +57,7 @@ def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, find
     with findings.checking("weights") as finding:
         trainer = Trainer(settings, device, team)
         rehearse(trainer, data)
-        scorer = make_scorer(trainer, data)
+        validator = Validator(trainer, replace(data, validation=data.validation[:2], shown=data.shown[:1]))
         if team.is_main and not resuming:
             new_record(invocation, settings, data, start_from(trainer, invocation.repeats))
         elif team.is_main and (progress := resume(settings.run_dir / CHECKPOINTS_NAME, trainer, tidy=False)):
@@ -81,7 +81,7 @@ def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, find
         finding.detail = _save_and_resume(trainer, data, scratch) if team.is_main else "the first process saves"
         team.gather(None)
     with findings.checking("validation") as finding:
-        result = validate_model(trainer, replace(data, validation=data.validation[:2], shown=data.shown[:1]), scorer)
+        result = validator.validate()
         finding.detail = (
             f"computed {', '.join(settings.validation.metrics)}" if result.scores else "nothing is held out"
         )

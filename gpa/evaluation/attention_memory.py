@@ -15,7 +15,7 @@ def attention_memory(architecture: Architecture, attention: AttentionPlan, devic
     levels: list[tuple[nn.Module, tuple[int, ...]]] = []
     for level, channels in enumerate(architecture.channels):
         shape = 1, channels, architecture.height >> level, architecture.width >> level
-        if layer := attention.layer(shape[2], channels, "auto", guided=architecture.guide is not None):
+        if layer := attention.build(shape[2], channels, "auto", guided=architecture.guide is not None):
             levels.append((layer.to(device), shape))
     if device.type == "cuda":
         _run(levels, device)  # compiling and choosing a back end take memory once

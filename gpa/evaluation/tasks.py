@@ -1,7 +1,7 @@
 """What a model is asked to draw."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import numpy as np
@@ -23,16 +23,16 @@ _POSED_PHOTOS = 10_000
 
 @dataclass(frozen=True)
 class ValidationSettings:
-    """A run's `validation` options. The defaults here are what the first release did, for its stored runs."""
+    """A run's `validation` options."""
 
     share: Annotated[float, Field(ge=0, lt=1)]
     max_outfits: NonNegativeInt
     max_pairs: PositiveInt
-    metrics: tuple[str, ...] = ("ssim", "l1", "garment_delta_e")
-    best: str = "l1"
-    extra_metrics: dict[str, Spec] = field(default_factory=dict)
-    weights: Weights = field(default_factory=Weights)
-    outfits: tuple[str, ...] | None = None  # those held out; a run stores them at its start
+    metrics: tuple[str, ...]
+    best: str
+    extra_metrics: dict[str, Spec]
+    weights: Weights
+    outfits: tuple[str, ...] | None  # those held out; a run stores them at its start
 
     def __post_init__(self) -> None:
         check_names(self.extra_metrics, "validation.", metrics=self.metrics, best=[self.best])

@@ -142,11 +142,7 @@ def _options(described: ModelDescription, settings: TrainSettings | None) -> str
     options = dict(flatten({"model": asdict(described.model), "attention": asdict(described.attention)}))
     if settings:
         options = {"seed": settings.seed, **experiment_of(settings), "trainer.precision": settings.trainer.precision}
-    public = {
-        name.replace("attention.spec", "attention.layer"): value
-        for name, value in names_only(options).items()
-        if value is not None and name not in _PRIVATE
-    }
+    public = {name: value for name, value in names_only(options).items() if value is not None and name not in _PRIVATE}
     return yaml.safe_dump(public, default_flow_style=None, sort_keys=False, allow_unicode=True)
 
 

@@ -26,7 +26,7 @@ class DataMark:
     root: str
     examples: int
     digest: str  # of the training outfits' names
-    content: str = ""  # of the training photos and poses; empty for a run without a record
+    content: str  # of the training photos and poses
 
 
 @dataclass
@@ -79,10 +79,10 @@ def resume(folder: Path, trainer: Trainer, tidy: bool = True) -> Progress | None
 
 def state_of(trainer: Trainer) -> dict[str, Tensor]:
     """All of a trainer's state under its stored names: its own tensors, not copies."""
-    tensors = nn.ModuleDict({**trainer.networks, "average": trainer.ema, "guard": trainer.scaler}).state_dict()
+    tensors = nn.ModuleDict({**trainer.networks, "ema": trainer.ema, "scaler": trainer.scaler}).state_dict()
     for name, optimiser in trainer.optimisers.items():
-        for key, parameter in trainer.networks[name].named_parameters():
-            tensors |= {f"adam.{name}.{key}.{slot}": x for slot, x in optimiser.state.get(parameter, {}).items()}
+        for key, parameter in trainer.networks[name].named_parameters(f"optimiser.{name}"):
+            tensors |= {f"{key}.{slot}": x for slot, x in optimiser.state.get(parameter, {}).items()}
     return tensors
 
 

@@ -28,7 +28,7 @@ def origin_file(origin: Path, step: int | None = None) -> Path:
 def model_options(path: Path) -> dict[str, Any]:
     """The sections of a run's options that describe the model in this file."""
     described = model_file.describe_model(path)
-    stored = TypeAdapter(type(described)).dump_python(described, mode="json", by_alias=True)
+    stored = TypeAdapter(type(described)).dump_python(described, mode="json")
     return {"model": stored["model"], "attention": stored["attention"], "generator": {"network": stored["network"]}}
 
 

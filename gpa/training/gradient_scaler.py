@@ -13,17 +13,13 @@ _HEEDS_FOUND_INF = ("cpu", "cuda")
 class GradientScaler(nn.Module):
     """Like torch's GradScaler, but at every precision. It looks at the losses too, and skips all networks together."""
 
-    scale: Tensor
-    good_steps: Tensor  # since the scale last changed
-    bad_steps: Tensor  # in a row
-    skipped: Tensor  # in all
-
     def __init__(self, scaling: bool) -> None:
         super().__init__()
         self.scaling = scaling
-        self.register_buffer("scale", torch.tensor(_FIRST_SCALE))
-        for name in ("good_steps", "bad_steps", "skipped"):
-            self.register_buffer(name, torch.zeros(()))
+        self.scale: Tensor = nn.Buffer(torch.tensor(_FIRST_SCALE))
+        self.good_steps: Tensor = nn.Buffer(torch.zeros(()))  # since the scale last changed
+        self.bad_steps: Tensor = nn.Buffer(torch.zeros(()))  # in a row
+        self.skipped: Tensor = nn.Buffer(torch.zeros(()))  # in all
 
     def factor(self) -> Tensor | float:
         """What to multiply a loss by before differentiating it."""

@@ -2,11 +2,13 @@
 
 import logging
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from gpa.data.batches import BadFile, Batch
+from torch import Tensor
+
+from gpa.data.batches import BadFile
 from gpa.data.figures import SCENES
 from gpa.errors import UserError
 from gpa.models.model_file import MODEL_NAME, saved_step
@@ -23,8 +25,7 @@ from gpa.training.run_folder import CHECKPOINTS_NAME, check_folder, list_checkpo
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, open_training_data
-from gpa.training.validation import Validation, make_scorer, publish, validate_model
-from gpa.training.validation_scoring import ValidationScorer
+from gpa.training.validation import Validation, Validator
 
 _log = logging.getLogger(__name__)
 
@@ -32,23 +33,34 @@ _log = logging.getLogger(__name__)
 def train(settings: TrainSettings, invocation: Invocation, team: Team) -> None:
     """Train until the budget is spent, from the last checkpoint in `run_dir` if there is one."""
     with explained(), ExitStack() as stack:
-        settings, resuming = agree_on_run(settings, team)
-        folder, device = settings.run_dir, team.device(settings.trainer.device)
-        data = open_training_data(settings, resuming, team)
-        trainer = Trainer(data.pin_split(settings), device, team)
-        rehearse(trainer, data)
-        scorer, progress, logger = make_scorer(trainer, data), Progress(data.mark), None
-        if team.is_main:
-            if not resuming:
-                progress.record = new_record(invocation, settings, data, start_from(trainer, invocation.repeats))
-            stack.enter_context(locked(folder, f"run_dir={folder}"))
-            check_folder(settings)  # another process may have used it meanwhile
-            progress = resume(folder / CHECKPOINTS_NAME, trainer) or progress
-            logger = stack.enter_context(closing(_open_folder(trainer, data, progress, invocation)))
-        signals, of_main = stack.enter_context(noting_signals()), team.gather(progress)[0]
-        team.broadcast(state_of(trainer).values())
-        bad_files = BadFiles(data.whole, settings.trainer.max_bad_share)
-        _Run(trainer, data, progress if team.is_main else of_main, scorer, bad_files, signals, logger).until_spent()
+        run = _Run(settings, invocation, team, stack)
+        trainer, progress = run.trainer, run.progress
+        run.catch_up()
+        with closing(run.data.batches(trainer, progress.step)) as batches:
+            while not run.is_spent():
+                start = time.perf_counter()
+                try:
+                    batch, bad_files = next(batches)
+                except Exception:
+                    run.save()  # the fault is the data's, and the run is whole
+                    raise
+                waiting = time.perf_counter() - start
+
+                losses = trainer.step(batch, progress.step, progress.seconds)
+                progress.step += 1
+
+                if run.line_is_due() or trainer.device.type == "cpu":
+                    refuse_divergence(trainer, losses, progress.step)  # on a GPU this waits for the queued steps
+                signals = run.share_news(losses, time.perf_counter() - start, waiting, bad_files)
+                if run.validation_is_due():
+                    run.save()
+                    if not signals:
+                        run.validate()
+                elif run.line_is_due():
+                    run.write_line(Validation())
+                if signals or run.bad_files.refusal:
+                    run.leave(signals)
+        run.finish()
 
 
 def agree_on_run(own: TrainSettings, team: Team) -> tuple[TrainSettings, bool]:
@@ -63,126 +75,107 @@ def agree_on_run(own: TrainSettings, team: Team) -> tuple[TrainSettings, bool]:
     return replace(main, data=data, perceptual=perceptual), resuming
 
 
-@dataclass
 class _Run:
-    """A started run. Only the main process has a `logger`, and only it writes."""
+    """A started run, and all that it does between steps. Only the main process has a `logger`, and only it writes."""
 
-    trainer: Trainer
-    data: TrainingData
-    progress: Progress
-    scorer: ValidationScorer
-    bad_files: BadFiles
-    signals: Sequence[int]  # those that this process has received so far
-    logger: RunLogger | None
+    def __init__(self, settings: TrainSettings, invocation: Invocation, team: Team, stack: ExitStack) -> None:
+        """Open the data and the networks, and then the folder, which stays locked until `stack` is closed."""
+        settings, resuming = agree_on_run(settings, team)
+        self.options, self.folder, self.team = settings.trainer, settings.run_dir, team
+        device = team.device(self.options.device)
+        self.data = data = open_training_data(settings, resuming, team)
+        self.trainer = trainer = Trainer(data.pin_split(settings), device, team)
+        rehearse(trainer, data)
+        self.validator, self.bad_files = Validator(trainer, data), BadFiles(data.whole, self.options.max_bad_share)
 
-    def __post_init__(self) -> None:
-        self.options, self.folder = self.trainer.settings.trainer, self.trainer.settings.run_dir
+        progress, self.logger = Progress(data.mark), None
+        if team.is_main:
+            if not resuming:
+                progress.record = new_record(invocation, settings, data, start_from(trainer, invocation.repeats))
+            stack.enter_context(locked(self.folder, f"run_dir={self.folder}"))
+            check_folder(settings)  # another process may have used it meanwhile
+            progress = resume(self.folder / CHECKPOINTS_NAME, trainer) or progress
+            self.logger = stack.enter_context(closing(_open_folder(trainer, data, progress, invocation)))
+        self.signals = stack.enter_context(noting_signals())  # those that this process has received so far
+        of_main = team.gather(progress)[0]
+        self.progress = progress if team.is_main else of_main
+        team.broadcast(state_of(trainer).values())
         self._first = self._saved = self.progress.step
 
-    def until_spent(self) -> None:
-        self._catch_up()
-        with closing(self.data.batches(self.trainer, self._first)) as batches:
-            while not self._spent():
-                stop = self._step(batches)
-                if self._validation_is_due():
-                    self._save()
-                    if not stop:
-                        self._validate()
-                elif self.progress.step % self.options.log_every == 0:
-                    self._write_line(Validation())
-                if stop or self.bad_files.refusal:
-                    self._leave(stop)
-        # All have finished only once the main one has saved. A signal meanwhile is meant for the rest of a sweep too.
-        if stop := [number for numbers in self.trainer.team.gather(list(self.signals)) for number in numbers]:
-            raise Stopped.by(stop[0])
-        self._say_farewell()
+    def is_spent(self) -> bool:
+        return self.options.spent_by(self.progress.step, self.progress.seconds)
 
-    def _step(self, batches: Iterator[tuple[Batch, list[BadFile]]]) -> list[int]:
-        """Take one optimiser step. Returns the signals to stop that any process has received."""
-        trainer, progress, start = self.trainer, self.progress, time.perf_counter()
-        try:
-            batch, bad = next(batches)
-        except Exception:
-            self._save()  # the fault is the data's, and the run is whole
-            raise
-        waiting = time.perf_counter() - start if progress.step > self._first else 0.0  # the workers start first
-        losses = trainer.step(batch, progress.step, progress.seconds)
-        progress.step += 1
-        logs = progress.step % self.options.log_every == 0
-        if logs or trainer.device.type == "cpu":
-            refuse_divergence(trainer, losses, progress.step)  # on a GPU this waits for the queued steps
+    def line_is_due(self) -> bool:
+        return self.progress.step % self.options.log_every == 0
 
-        # The processes agree on the time, the bad files and the signals, and so on what to do next.
-        news = trainer.team.gather((time.perf_counter() - start, bad, list(self.signals)))
-        seconds, bad = news[0][0], [file for _, files, _ in news for file in files]
-        progress.seconds += seconds
-        progress.skipped_images += len(bad)
-        self.bad_files.add(bad)
-        if self.logger:
-            self.logger.add(losses | trainer.health)
-            self.logger.pace.add(seconds, waiting)
-            if logs or self._validation_is_due():
-                self._refuse_lost_folder()
-        return [number for _, _, numbers in news for number in numbers]
+    def validation_is_due(self) -> bool:
+        return self.is_spent() or self.progress.step % self.options.save_every == 0
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Do the validation that a crash, a signal or a lowered budget left undone after the last checkpoint."""
         undone = bool(self.logger and saved_step(self.folder / MODEL_NAME) < self.progress.step)
-        undone |= bool(self.logger and self._validation_is_due() and self.logger.last_step < self.progress.step)
-        if self.trainer.team.gather(undone)[0]:
-            self._validate()
+        undone |= bool(self.logger and self.validation_is_due() and self.logger.last_step < self.progress.step)
+        if self.team.gather(undone)[0]:
+            self.validate()
 
-    def _leave(self, stop: Sequence[int]) -> None:
-        """Save, and end the run for too many bad files or else for a signal."""
-        self._save()
-        self._publish(Validation())
-        self.trainer.team.gather(None)  # a launcher may kill the main process once another process has left
-        if self.bad_files.refusal:
-            raise self.bad_files.refusal
-        _log.info("Stopped by a signal, and saved at step %d. The same command resumes.", self.progress.step)
-        raise Stopped.by(stop[0])
-
-    def _say_farewell(self) -> None:
-        options, step = self.options, self.progress.step
-        used = {"max_steps": step, "max_images": step * options.batch_size, "max_hours": self.progress.seconds / 3600}
-        limits = {name: getattr(options, name) for name in used}
-        reached = " and ".join(f"trainer.{name}={x}" for name, x in limits.items() if x and used[name] >= x)
-        if step == self._first:
-            _log.info("Nothing is left to train. To go on, raise %s, or set it to null.", reached)
-        _log.info("Finished at step %d, by %s. The model is %s", step, reached, self.folder / MODEL_NAME)
-
-    def _validation_is_due(self) -> bool:
-        return self._spent() or self.progress.step % self.options.save_every == 0
-
-    def _validate(self) -> None:
-        result = validate_model(self.trainer, self.data, self.scorer)
-        self._write_line(result)
-        self._publish(result)
-
-    def _publish(self, result: Validation) -> None:
+    def share_news(self, losses: dict[str, Tensor], seconds: float, waiting: float, bad: list[BadFile]) -> list[int]:
+        """Agree on a step's time and bad files, and log it. Returns the signals that any process has received."""
+        news = self.team.gather((seconds, bad, list(self.signals)))
+        seconds, bad = news[0][0], [file for _, files, _ in news for file in files]
+        self.progress.seconds += seconds
+        self.progress.skipped_images += len(bad)
+        self.bad_files.add(bad)
         if self.logger:
-            publish(self.folder, self.trainer.ema, self.progress, result, self.data.framing)
+            self.logger.add(losses | self.trainer.health)
+            is_first = self.progress.step == self._first + 1  # which waits for the workers to start
+            self.logger.pace.add(seconds, 0.0 if is_first else waiting)
+            if (self.line_is_due() or self.validation_is_due()) and not self.folder.is_dir():
+                self.save()
+                raise UserError(
+                    f"run_dir={self.folder} was deleted or moved while the run was using it. Step {self.progress.step} "
+                    "is saved there afresh, without the log and the models so far. The same command resumes it."
+                )
+        return [number for _, _, numbers in news for number in numbers]
 
-    def _write_line(self, result: Validation) -> None:
-        if self.logger and self.logger.last_step < self.progress.step:
-            self.logger.write_line(int(self.trainer.scaler.skipped), result)
-
-    def _save(self) -> None:
+    def save(self) -> None:
         if self.logger and self._saved < self.progress.step:
             self.progress.unlogged = self.logger.unlogged()
             save_checkpoint(self.folder / CHECKPOINTS_NAME, self.trainer, self.progress, self.data.framing)
             self._saved = self.progress.step
 
-    def _refuse_lost_folder(self) -> None:
-        if not self.folder.is_dir():
-            self._save()
-            raise UserError(
-                f"run_dir={self.folder} was deleted or moved while the run was using it. Step {self.progress.step} is "
-                "saved there afresh, without the log and the models so far. The same command resumes it."
-            )
+    def validate(self) -> None:
+        result = self.validator.validate()
+        self.write_line(result)
+        self._publish(result)
 
-    def _spent(self) -> bool:
-        return self.options.spent_by(self.progress.step, self.progress.seconds)
+    def write_line(self, result: Validation) -> None:
+        if self.logger and self.logger.last_step < self.progress.step:
+            self.logger.write_line(int(self.trainer.scaler.skipped), result)
+
+    def leave(self, signals: Sequence[int]) -> None:
+        """Save, and end the run for too many bad files or else for a signal."""
+        self.save()
+        self._publish(Validation())
+        self.team.gather(None)  # a launcher may kill the main process once another process has left
+        if self.bad_files.refusal:
+            raise self.bad_files.refusal
+        _log.info("Stopped by a signal, and saved at step %d. The same command resumes.", self.progress.step)
+        raise Stopped.by(signals[0])
+
+    def finish(self) -> None:
+        # All have finished only once the main one has saved. A signal meanwhile is meant for the rest of a sweep too.
+        if signals := [number for numbers in self.team.gather(list(self.signals)) for number in numbers]:
+            raise Stopped.by(signals[0])
+        step = self.progress.step
+        limits = self.options.shares_spent(step, self.progress.seconds)
+        reached = " and ".join(f"trainer.{name}={getattr(self.options, name)}" for name in limits if limits[name] >= 1)
+        if step == self._first:
+            _log.info("Nothing is left to train. To go on, raise %s, or set it to null.", reached)
+        _log.info("Finished at step %d, by %s. The model is %s", step, reached, self.folder / MODEL_NAME)
+
+    def _publish(self, result: Validation) -> None:
+        if self.logger:
+            self.validator.publish(result, self.progress)
 
 
 def _open_folder(trainer: Trainer, data: TrainingData, progress: Progress, invocation: Invocation) -> RunLogger:

@@ -119,7 +119,7 @@ def note_last_step(settings: TrainSettings) -> None:
 
 def as_config(settings: TrainSettings) -> dict[str, Any]:
     """The settings as a run stores them, with paths that hold from any working directory."""
-    config = TypeAdapter(TrainSettings).dump_python(settings, mode="json", by_alias=True)
+    config = TypeAdapter(TrainSettings).dump_python(settings, mode="json")
     config["data"]["root"] = settings.data.anchored().root
     config["init_from"] = settings.init_from and str(hub_model(settings.init_from) or _anchored(settings.init_from))
     for section, names in ((config["perceptual"], ["weights"]), (weights := config["validation"]["weights"], weights)):

@@ -117,10 +117,14 @@ class TrainerSettings:
                 "Set one."
             )
 
+    def shares_spent(self, step: int, seconds: float) -> dict[str, float]:
+        """How much is used of each limit that the budget has, by its option's name."""
+        used = {"max_steps": step, "max_images": step * self.batch_size, "max_hours": seconds / 3600}
+        return {name: x / limit for name, x in used.items() if (limit := getattr(self, name))}
+
     def share_spent(self, step: int, seconds: float) -> float:
         """How much of the budget is used, from 0 to 1: of the steps, the images or the hours, whichever is most."""
-        spent = (step, self.max_steps), (step * self.batch_size, self.max_images), (seconds / 3600, self.max_hours)
-        return min(1.0, max(used / limit for used, limit in spent if limit))
+        return min(1.0, max(self.shares_spent(step, seconds).values()))
 
     def spent_by(self, step: int, seconds: float) -> bool:
         return self.share_spent(step, seconds) >= 1

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import Any
+from itertools import chain
 
 import torch
 from torch import Tensor, nn
 
 from gpa.attention import PerformerAttention
-from gpa.attention.backends import named_backend
+from gpa.attention.backends import Backend, named_backend
 from gpa.attention.tensors import without_tf32
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.batches import Batch
 from gpa.data.canvas import to_signed
 from gpa.devices import choose_dtype
 from gpa.errors import UserError
-from gpa.losses.objective import Losses, Objective
+from gpa.losses.objective import Objective
 from gpa.losses.perceptual import perceptual_distance
 from gpa.losses.sample import Sample
 from gpa.models.model_file import build_generator
@@ -36,7 +36,7 @@ class Trainer:
         self.dtype = choose_dtype(options.precision, device)
         self.scaler = GradientScaler(scaling=self.dtype == torch.float16).to(device)
         self.health: dict[str, Tensor] = {}  # the last step's mean logits and gradient norms
-        self._check_backend()
+        _check_backend(options.backend, device, self.dtype)
 
         torch.manual_seed(settings.seed)
         self.generator = build_generator(
@@ -52,17 +52,17 @@ class Trainer:
         prepare: Callable = _compiled if options.compile else lambda function: function
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
 
-        self._discriminators = self.objective.discriminators()
-        self.networks: dict[str, nn.Module] = {"generator": self.generator}
-        self.networks |= self._discriminators | self.objective.learners()
-        terms = {x.name: x.own("discriminator") for x in self.objective.terms if x.is_adversarial}
-        rates = {terms[name]: rate for name, rate in discriminator_rates(options, list(terms)).items()}
-        muon = options.optimiser == "muon"
-        self.optimisers = {
-            name: make_optimiser(x, options, rates.get(name, options.learning_rate), muon and name == "generator")
-            for name, x in self.networks.items()
-            if _trained(x)
-        }
+        discriminators, rates = self.objective.discriminators(), discriminator_rates(options, self.objective)
+        self.networks: dict[str, nn.Module] = {"generator": self.generator, **discriminators}
+        self.networks |= self.objective.learners()
+        self.optimisers: dict[str, torch.optim.Adam] = {}
+        self._generators_side: list[Tensor] = []  # the parameters that each side's losses train
+        self._discriminators_side: list[Tensor] = []
+        for name, network in self.networks.items():
+            if parameters := [x for x in network.parameters() if x.requires_grad]:
+                muon = options.optimiser == "muon" and name == "generator"
+                self.optimisers[name] = make_optimiser(network, options, rates.get(name, options.learning_rate), muon)
+                (self._discriminators_side if name in discriminators else self._generators_side).extend(parameters)
         if "generator" not in self.optimisers:
             raise UserError("generator.network has no parameter to train. Give it one, or use another class.")
 
@@ -99,44 +99,43 @@ class Trainer:
         for optimiser in self.optimisers.values():
             optimiser.zero_grad()
         for part in batch.split(self.settings.trainer.micro_batch or size):
-            for name, losses in self._run_phases(part, step):
+            for name, losses in chain(self._generator_phase(part, step), self._discriminator_phase(part, step)):
                 totals[name] = losses.sum() / size + totals.get(name, 0)
         if self.team.size > 1:
             self._all_reduce(totals)
         self.health = {name: totals.pop(name) for name in list(totals) if name.endswith(("real_logit", "fake_logit"))}
         return totals
 
-    def _run_phases(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
-        """Add both sides' gradients, and yield each loss for each image. Both learn from the same drawn images."""
+    def _generator_phase(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
+        """Draw each task's image, add the gradients of its losses, and yield each loss for each image.
+
+        The discriminators learn from the same image while it is in memory, so their phase draws nothing.
+        """
         sources = to_signed(batch.sources)
+        source, source_pose = sources[:, 0], batch.source_pose
         with self.autocast():
             code = DetachedCode(self._encode(sources, batch.source_poses))
-
-        # The generator's phase: draw each task's image. The discriminators learn from it too, while it is in memory.
         for task in self.objective.tasks:
-            losses = self._on_drawn(task, code.value, sources[:, 0], batch, step)
-            self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)
-            self._backward(losses.generator, [*self._parameters(of_discriminators=False), *code.leaves])
+            target, pose, affine = to_signed(batch.target), batch.target_pose, None
+            if task == "affine":
+                affine = batch.affine
+                target, pose = warp_images(source, affine), warp_poses(source_pose, affine, self.settings.model.size)
+            with self.autocast():
+                image, copied = self._draw(code.value, pose)
+                sample = Sample(image, target, source, pose, source_pose, affine, copied, step)
+                losses = self.objective.on_drawn(task, sample)
+            self._backward(losses.discriminator, self._discriminators_side, keep_graph=True)
+            self._backward(losses.generator, self._generators_side + code.leaves)
             yield from losses.detached()
-            del losses
+            del image, copied, sample, losses  # before the next image is drawn
         code.backward()
-        del code
 
-        # The discriminators' phase: real images, and at intervals R1.
+    def _discriminator_phase(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
+        """Judge real images, at intervals with the R1 penalty. Add those gradients, and yield each loss."""
         with self.autocast():
-            losses = self.objective.on_real(sources[:, 0], batch.source_pose, step, self.scaler.factor())
-        self._backward(losses.discriminator, self._parameters(of_discriminators=True))
+            losses = self.objective.on_real(to_signed(batch.source), batch.source_pose, step, self.scaler.factor())
+        self._backward(losses.discriminator, self._discriminators_side)
         yield from losses.detached()
-
-    def _on_drawn(self, task: str, code: Any, source: Tensor, batch: Batch, step: int) -> Losses:
-        target, pose, affine = to_signed(batch.target), batch.target_pose, None
-        if task == "affine":
-            affine = batch.affine
-            target, pose = warp_images(source, affine), warp_poses(batch.source_pose, affine, self.settings.model.size)
-        with self.autocast():
-            image, copied = self._draw(code, pose)
-            sample = Sample(image, target, source, pose, batch.source_pose, affine, copied, step)
-            return self.objective.on_drawn(task, sample)
 
     def _backward(self, losses: list[Tensor], learners: list[Tensor], keep_graph: bool = False) -> None:
         """Add the gradient of the losses' share in the batch's mean to these tensors. Autograd skips all others."""
@@ -144,13 +143,9 @@ class Trainer:
             total = torch.cat(losses).sum() * (self.scaler.factor() / self.settings.trainer.batch_size)
             torch.autograd.backward(total, inputs=learners, retain_graph=keep_graph)
 
-    def _parameters(self, of_discriminators: bool) -> list[Tensor]:
-        chosen = (x for name, x in self.optimisers.items() if (name in self._discriminators) == of_discriminators)
-        return [parameter for optimiser in chosen for group in optimiser.param_groups for parameter in group["params"]]
-
     def _all_reduce(self, totals: dict[str, Tensor]) -> None:
         """Sum gradients and losses over the processes, once: DistributedDataParallel would miss the lazy R1 pass."""
-        parameters = [*self._parameters(of_discriminators=False), *self._parameters(of_discriminators=True)]
+        parameters = self._generators_side + self._discriminators_side
         for x in parameters:  # a user's class may use a parameter in one process and not in another
             x.grad = torch.zeros_like(x) if x.grad is None else x.grad
         self.team.all_reduce([*(x.grad for x in parameters if x.grad is not None), *totals.values()])
@@ -171,18 +166,15 @@ class Trainer:
                 if isinstance(layer, PerformerAttention):
                     layer.redraw(rng)
 
-    def _check_backend(self) -> None:
-        if (name := self.settings.trainer.backend) != "auto":
-            try:
-                named_backend(name, torch.empty(0, device=self.device, dtype=self.dtype))
-            except RuntimeError as error:
-                raise UserError(f"trainer.backend={name}: {error}") from error
+
+def _check_backend(name: Backend, device: torch.device, dtype: torch.dtype) -> None:
+    try:
+        if name != "auto":
+            named_backend(name, torch.empty(0, device=device, dtype=dtype))
+    except RuntimeError as error:
+        raise UserError(f"trainer.backend={name}: {error}") from error
 
 
 def _compiled(function: Callable) -> Callable:
     """`torch.compile`, told that the backward pass runs outside autocast. It would assume the forward pass's."""
     return torch._functorch.config.patch(backward_pass_autocast="off")(torch.compile(function))
-
-
-def _trained(network: nn.Module) -> bool:
-    return any(x.requires_grad for x in network.parameters())

@@ -4,25 +4,32 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
+from typing import Any
 
 from PIL import Image
-from torch import Tensor
 
 from gpa.attention import GridAttention
 from gpa.attention.mass import captured_mass
+from gpa.attention.probing import recording
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.check import why_unreadable
-from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.photos import Pair, Reduced
-from gpa.evaluation.outputs import generate
+from gpa.data.splits import ListedSplit
+from gpa.errors import UserError
+from gpa.evaluation.metrics import make_metrics
+from gpa.evaluation.outputs import generate, model_outputs
+from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import pair_tiles, sample_grid
+from gpa.evaluation.protocols import PROTOCOLS
+from gpa.evaluation.real_sets import RealSet, default_cache
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores, keep_earlier_scores
+from gpa.evaluation.scoring import score, try_extra_metrics
+from gpa.evaluation.tasks import borrowed_poses
 from gpa.formats import Damaged
-from gpa.models import PoseGenerator
+from gpa.losses.perceptual import perceptual_distance
 from gpa.models.model_file import BEST_NAME, MODEL_NAME, describe_model, save_model
 from gpa.models.provenance import Record
 from gpa.storage import save_image, set_aside, write_text
@@ -30,8 +37,9 @@ from gpa.training.attention_health import LevelHealth, attention_health, health_
 from gpa.training.checkpoints import Progress
 from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, digest_of
-from gpa.training.validation_scoring import ValidationScorer
 
+_PROTOCOL = PROTOCOLS["patn"]
+_COLUMNS = "source", "pose", "output", "truth"
 _log = logging.getLogger(__name__)
 
 
@@ -41,7 +49,6 @@ class Validation:
     grid: Image.Image | None = None
     mass: dict[int, float] | None = None  # by the level's height
     health: dict[int, LevelHealth] | None = None
-    best: str = "l1"  # the metric that chooses best.safetensors
     pairs: str | None = None  # a digest of the scored pairs' names
 
     def figures(self) -> dict[str, float]:
@@ -62,53 +69,90 @@ class Validation:
         ]
 
 
-def make_scorer(trainer: Trainer, data: TrainingData) -> ValidationScorer:
-    """The run's validation metrics, loaded and tried."""
-    pair = next((_reduced(x, trainer.ema) for x in data.validation if _is_readable(x)), None)
-    return ValidationScorer(trainer.settings, pair, trainer.device, trainer.team)
+class Validator:
+    """Validates a run's EMA. It is made before the first step, so that absent weights or a faulty class show then."""
 
+    def __init__(self, trainer: Trainer, data: TrainingData) -> None:
+        self._model, self._team, self._data, self._settings = trainer.ema, trainer.team, data, trainer.settings
+        options, perceptual, run = trainer.settings.validation, trainer.settings.perceptual, trainer.settings.trainer
+        self._at_once = run.micro_batch or len(trainer.team.share(run.batch_size))
+        names = *options.metrics, options.best
+        metrics = make_metrics(names, _PROTOCOL, options.weights, trainer.device, "validation.weights")
+        for name, reason in metrics.unavailable.items():
+            option = "validation.best" if name == options.best else "validation.metrics"
+            raise UserError(f"{option} asks for {name}, which cannot be computed. {reason}")
+        extra = make_extra_metrics(options.extra_metrics, "validation.extra_metrics", trainer.device)
+        self._metrics = replace(metrics, extra=extra)
+        if "test_loss" in names:
+            distance = perceptual_distance(perceptual.kind, perceptual.weights)
+            self._metrics.loss = perceptual.kind, distance.to(trainer.device)
+        if extra and (pair := next(filter(_is_readable, data.validation), None)):
+            try_extra_metrics(self._reduced(pair), _PROTOCOL, self._metrics)
 
-def validate_model(trainer: Trainer, data: TrainingData, scorer: ValidationScorer) -> Validation:
-    """Score the EMA on the validation pairs, which all processes share. The main one also draws the samples."""
-    model, team, best = trainer.ema, trainer.team, trainer.settings.validation.best
-    options = trainer.settings.trainer
-    at_once = options.micro_batch or len(team.share(options.batch_size))
-    places = team.gather([n for n in team.share(len(data.validation)) if _is_readable(data.validation[n])])
-    pairs = [_reduced(data.validation[n], model) for part in places for n in part]
-    if len(pairs) < len(data.validation):
-        _log.warning(
-            "warning: %d validation pairs cannot be read, and are left out.", len(data.validation) - len(pairs)
-        )
+    def validate(self) -> Validation:
+        """Score the validation pairs, which all processes share. The main one also draws the samples."""
+        team, wanted, best = self._team, self._data.validation, self._settings.validation.best
+        places = team.gather([n for n in team.share(len(wanted)) if _is_readable(wanted[n])])
+        pairs = [self._reduced(wanted[n]) for part in places for n in part]
+        if len(pairs) < len(wanted):
+            _log.warning("warning: %d validation pairs cannot be read, and are left out.", len(wanted) - len(pairs))
 
-    scores = scorer.score(model, pairs, data.task) if pairs else None
-    if scores and (reason := scores.unavailable.get(best)):
-        _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
-    result = Validation(scores, best=best, pairs=digest_of(f"{x.source.stem} {x.target.stem}" for x in pairs))
-    if not (team.is_main and (shown := list(filter(_is_readable, data.shown)))):
-        return result
-    images, mass = _with_attention_mass(model, shown, at_once)
-    tiles = pair_tiles(shown, images, model.architecture.height)
-    health = attention_health(model, [pair.source for pair in shown])
-    return replace(result, grid=sample_grid(tiles, ("source", "pose", "output", "truth")), mass=mass, health=health)
+        scores = self._score(pairs) if pairs else None
+        if scores and (reason := scores.unavailable.get(best)):
+            _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
+        result = Validation(scores, pairs=digest_of(f"{x.source.stem} {x.target.stem}" for x in pairs))
+        if not (team.is_main and (shown := list(filter(_is_readable, self._data.shown)))):
+            return result
+        images, mass = self._draw_with_attention_mass(shown)
+        grid = sample_grid(pair_tiles(shown, images, self._settings.model.height), _COLUMNS)
+        return replace(result, grid=grid, mass=mass, health=attention_health(self._model, [x.source for x in shown]))
 
+    def publish(self, result: Validation, progress: Progress) -> None:
+        """Write the samples, scores and models. The model file comes last, so a restart can tell what is undone."""
+        folder, step, best = self._settings.run_dir, progress.step, self._settings.validation.best
+        scores = result.scores.rows[MODEL_ROW] if result.scores else {}
+        described: dict[str, Any] = {"framing": self._data.framing, "record": progress.record}
+        described |= {"validation": scores, "validation_pairs": result.pairs}
+        if result.grid:
+            save_image(folder / "samples" / f"{step:09}.png", result.grid)
+        if not _holds_validation(folder / METRICS_NAME):
+            keep_earlier_scores(folder)
+        if result.scores:
+            write_text(folder / METRICS_NAME, json.dumps(result.scores.as_json(model=MODEL_NAME, step=step), indent=2))
+        if result.scores and best in scores:
+            value, before = scores[best], _score_to_beat(folder / BEST_NAME, best, result.pairs, progress.record)
+            if before is None or (value > before if result.scores.higher_is_better(best) else value < before):
+                save_model(folder / BEST_NAME, self._model, step, **described)
+        save_model(folder / MODEL_NAME, self._model, step, **described)
 
-def publish(
-    folder: Path, model: PoseGenerator, progress: Progress, result: Validation, framing: DatasetFraming | None
-) -> None:
-    """The model file comes last: if it is behind the checkpoint, a restart knows to do this again."""
-    step, scores = progress.step, result.scores.rows[MODEL_ROW] if result.scores else {}
-    save = partial(save_model, generator=model, step=step, framing=framing, validation=scores, record=progress.record)
-    if result.grid:
-        save_image(folder / "samples" / f"{step:09}.png", result.grid)
-    if not _holds_validation(folder / METRICS_NAME):
-        keep_earlier_scores(folder)
-    if result.scores:
-        write_text(folder / METRICS_NAME, json.dumps(result.scores.as_json(model=MODEL_NAME, step=step), indent=2))
-    if result.scores and result.best in scores:
-        value, before = scores[result.best], _score_to_beat(folder / BEST_NAME, result, progress.record)
-        if before is None or (value > before if result.scores.higher_is_better(result.best) else value < before):
-            save(folder / BEST_NAME, validation_pairs=result.pairs)
-    save(folder / MODEL_NAME, validation_pairs=result.pairs)
+    def _score(self, pairs: Sequence[Pair]) -> Scores:
+        """The model's scores and the baselines'. Sets are compared with the pairs' own photos."""
+        model, team, task = self._model, self._team, self._data.task
+        split = ListedSplit([Pair(x.source, x.source if task == "affine" else x.target) for x in pairs])
+        real = RealSet("validation", split.photos, _PROTOCOL, default_cache(), team)
+        posed = borrowed_poses(split) if task == "affine" else []
+        outputs, real_sets = model_outputs(model, pairs, self._at_once), dict.fromkeys(self._metrics.on_sets, real)
+        scores = score(outputs, _PROTOCOL, self._metrics, real_sets, team, posed)
+        scores.split, scores.task = "validation", task
+        return scores
+
+    def _draw_with_attention_mass(self, pairs: Sequence[Pair]) -> tuple[list[Image.Image], dict[int, float]]:
+        images, mass = list[Image.Image](), defaultdict[int, float](float)
+        layers = [x for x in self._model.modules() if isinstance(x, GridAttention)]
+        for start in range(0, len(pairs), self._at_once):
+            with recording(layers) as calls:
+                images += generate(self._model, pairs[start : start + self._at_once], self._at_once)
+            for layer, q, k, _ in calls:
+                assert isinstance(layer, GridAttention)
+                mass[q.shape[2]] += float(captured_mass(layer, q, k)[: layer.kappa][-1]) * len(q) / len(pairs)
+        return images, dict(mass)
+
+    def _reduced(self, pair: Pair) -> Pair:
+        """Scoring a phone's photos at their own size would take longer than the training between two validations."""
+        height = max(256, self._settings.model.height)
+        if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
+            return pair
+        return replace(pair, target=Reduced(pair.target, height))
 
 
 def _holds_validation(path: Path) -> bool:
@@ -119,42 +163,18 @@ def _holds_validation(path: Path) -> bool:
     return False
 
 
-def _score_to_beat(path: Path, result: Validation, record: Record | None) -> float | None:
+def _score_to_beat(path: Path, metric: str, pairs: str | None, record: Record | None) -> float | None:
     """The best model's score, if there is one to compare with. A model that was scored on other pairs is set aside."""
     try:
         best = describe_model(path)
     except Damaged:
         return None
     # A model that does not name its pairs was scored on these if the run's data has not changed since.
-    if best.validation_pairs == result.pairs or (not best.validation_pairs and record and record.all_photos_known):
-        return best.validation.get(result.best)
+    if best.validation_pairs == pairs or (not best.validation_pairs and record and record.all_photos_known):
+        return best.validation.get(metric)
     _log.info("The validation pairs have changed. The best model on the earlier ones is now %s", set_aside(path))
     return None
 
 
-def _reduced(pair: Pair, model: PoseGenerator) -> Pair:
-    """Scoring a phone's photos at their own size would take longer than the training between two validations."""
-    height = max(256, model.architecture.height)
-    if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
-        return pair
-    return replace(pair, target=Reduced(pair.target, height))
-
-
 def _is_readable(pair: Pair) -> bool:
     return not why_unreadable(*pair.sources, pair.target)
-
-
-def _with_attention_mass(
-    model: PoseGenerator, pairs: Sequence[Pair], batch_size: int
-) -> tuple[list[Image.Image], dict[int, float]]:
-    mass: dict[int, float] = defaultdict(float)
-
-    def measure(layer: GridAttention, inputs: tuple[Tensor, ...], named: dict[str, Tensor]) -> None:
-        q, k = (dict(zip("qkv", inputs, strict=False), **named)[name] for name in "qk")
-        mass[q.shape[2]] += float(captured_mass(layer, q, k)[: layer.kappa][-1]) * len(q) / len(pairs)
-
-    with ExitStack() as hooks:
-        for layer in model.modules():
-            if isinstance(layer, GridAttention):
-                hooks.enter_context(layer.register_forward_pre_hook(measure, with_kwargs=True))
-        return list(generate(model, pairs, batch_size)), dict(mass)

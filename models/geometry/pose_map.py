@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
-from gpa.models.geometry.bones import Body, Bones, Skeleton, cover, per_pixel, silhouettes
+from gpa.models.geometry.bones import Body, Bones, Skeleton, cover, per_pixel
 
 _EDGE = 0.05  # torso lengths over which a limb's hold on the pixels beside it fades
 _UNMOVED = 1e-9  # the weight of leaving a pixel where it is, which counts only if no bone is shared
@@ -73,10 +73,6 @@ class PoseMap(nn.Module):
     def to_each(self, sources: Tensor, target: Tensor) -> Guidance:
         """The map from poses (B, 18, 3) to each of their `sources` (B, S, 18, 3), which are folded into the batch."""
         return self(sources.flatten(0, 1), target[:, None].expand_as(sources).flatten(0, 1))
-
-    def silhouettes(self, pose: Tensor) -> Tensor:
-        body = self.skeleton(pose)
-        return silhouettes(body, self.skeleton.surroundings(body), self.skeleton.radii)
 
     def cover(self, pose: Tensor) -> Tensor:
         body = self.skeleton(pose)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gpa import kernels
+from gpa.attention.tensors import channels_last
 from gpa.devices import cpu_has
 
 TUNED = kernels.AVAILABLE and cpu_has("avx2")
@@ -72,14 +73,14 @@ def layer_backward(
     _, channels, height, width = d_out.shape
     apart = d_out.stride(3)  # more than the channels in the gradient of one part of a concatenation
     if d_out.stride() != (height * width * apart, 1, width * apart, apart):
-        d_out, apart = _channels_last(d_out), channels
+        d_out, apart = channels_last(d_out), channels
     gradients = [
         torch.empty_like(x) if wanted[0] or wanted[3] else None,
         torch.empty_like(weight) if wanted[1] else None,
         torch.empty_like(bias) if wanted[2] else None,
         torch.empty_like(modulation) if wanted[3] else None,
     ]
-    tensors = *inputs, out if out is None else _channels_last(out), d_out, *gradients
+    tensors = *inputs, out if out is None else channels_last(out), d_out, *gradients
     _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], constants, tensors, apart)
     return gradients
 
@@ -88,7 +89,7 @@ def binomial_filter(x: Tensor, geometry: Geometry, gain: float) -> Tensor:
     """Filters each channel with [1, 3, 3, 1] along both axes. The 16 taps sum to `gain`."""
     shape = x.shape[1], *geometry.out_size(x, 4)
     out = _empty(x.shape[0], *shape)
-    _call("gpa_binomial_filter", x, shape, 4, LayerConstants(geometry, gain / 64), (_channels_last(x), out))
+    _call("gpa_binomial_filter", x, shape, 4, LayerConstants(geometry, gain / 64), (channels_last(x), out))
     return out
 
 
@@ -108,11 +109,7 @@ def _call(
 
 def _prepared(x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None) -> tuple[Any, ...]:
     bias, modulation = (y if y is None else y.contiguous() for y in (bias, modulation))
-    return _channels_last(x), _channels_last(weight), bias, modulation
-
-
-def _channels_last(x: Tensor) -> Tensor:
-    return x.contiguous(memory_format=torch.channels_last)
+    return channels_last(x), channels_last(weight), bias, modulation
 
 
 def _empty(*shape: int) -> Tensor:

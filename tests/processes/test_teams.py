@@ -112,4 +112,4 @@ def test_a_sweep_through_submitit_is_requeued_and_resumes_when_run_again(tmp_pat
     done = python(*words, "trainer.max_steps=42")
     assert done.returncode == 0, done.stderr
     assert [read_log(run)[:40] for run in runs] == before
-    assert [int(last_checkpoint(run)["adam.generator.to_rgb.0.conv.bias.step"]) for run in runs] == [42, 42]
+    assert [int(last_checkpoint(run)["optimiser.generator.to_rgb.0.conv.bias.step"]) for run in runs] == [42, 42]

@@ -15,8 +15,7 @@ from gpa.data.figures import figure_split
 from gpa.losses.adversarial import r1_penalty
 from gpa.models.ops import convolution, upsample
 from gpa.training import gradient_scaler
-from gpa.training.muon import Muon
-from gpa.training.optimisers import make_optimiser
+from gpa.training.optimisers import Muon, make_optimiser
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, settings
 

@@ -40,7 +40,7 @@ def test_a_non_finite_step_changes_neither_network_nor_optimiser(fault, precisio
     batch = PairStream(figure_split("test", (32, 32)), (32, 32), 2, 0, 0.15, mirror=False).batch(0)
 
     def state():
-        return {name: x for name, x in state_of(trainer).items() if not name.startswith(("guard", "average"))}
+        return {name: x for name, x in state_of(trainer).items() if not name.startswith(("scaler", "ema"))}
 
     trainer.step(batch, 0)
     before = copy.deepcopy(state())
@@ -79,7 +79,7 @@ def test_images_that_go_bad_are_skipped_and_counted_up_to_a_share(workers, tmp_p
     assert capsys.readouterr().err.count(f"skipping {images[0]}") == 1
     assert read_log(tmp_path / "run")[-1]["skipped_images"] >= 2
     assert "more than trainer.max_bad_share=0.05 allows" in gpa(*words, "trainer.max_steps=60")
-    assert int(last_checkpoint(tmp_path / "run")["adam.generator.to_rgb.0.conv.bias.step"]) > 31
+    assert int(last_checkpoint(tmp_path / "run")["optimiser.generator.to_rgb.0.conv.bias.step"]) > 31
     for path, content in zip(images, whole, strict=True):
         path.write_bytes(content)
     assert gpa(*words, "trainer.max_steps=45") is None

@@ -4,8 +4,7 @@ import pytest
 import torch
 
 from gpa.errors import UserError
-from gpa.training.muon import is_filter, orthogonalise
-from gpa.training.optimisers import make_optimiser
+from gpa.training.optimisers import is_filter, make_optimiser, orthogonalise
 from gpa.training.step import Trainer
 from tests.runs import FULL, settings
 from tests.training.test_step import BATCH

@@ -87,7 +87,7 @@ def test_a_longer_budget_extends_a_run_with_its_loss_scale(tmp_path):
             assert gpa("train", *FULL, *words) is None
     whole, parts = (last_checkpoint(tmp_path / name) for name in ("whole", "parts"))
     torch.testing.assert_close(parts, whole, rtol=0, atol=0)
-    assert whole["guard.scale"] == 2 ** (16 - whole["guard.skipped"]) < 2**16
+    assert whole["scaler.scale"] == 2 ** (16 - whole["scaler.skipped"]) < 2**16
 
 
 @pytest.mark.parametrize("damage", [lambda data: data[:-100], lambda data: data[:-100] + bytes(100), lambda _: b""])
@@ -131,7 +131,7 @@ def test_fine_tuning_starts_from_the_weights_at_step_zero(origin, uninterrupted,
     assert gpa(*words, "attention=performer", f"run_dir={tmp_path}") is None
     before, after = last_checkpoint(uninterrupted), last_checkpoint(tmp_path)
     name = "target.encoder.stem.weight"
-    torch.testing.assert_close(after[f"generator.{name}"], before[f"average.{name}"])
+    torch.testing.assert_close(after[f"generator.{name}"], before[f"ema.{name}"])
     assert torch.allclose(after["discriminator.logit.weight"], before["discriminator.logit.weight"]) == (origin == "")
     assert [line["step"] for line in read_log(tmp_path)] == [1]
 
@@ -140,7 +140,7 @@ def test_fine_tuning_at_another_size_takes_the_generator_and_says_so(uninterrupt
     words = f"init_from={uninterrupted}", "model.width=64", "trainer.max_steps=1", "trainer.learning_rate=1e-9"
     assert gpa("train", *FULL, *words, "recipe=plain", f"run_dir={tmp_path}") is None
     name = "target.encoder.stem.weight"
-    expected = last_checkpoint(uninterrupted)[f"average.{name}"]
+    expected = last_checkpoint(uninterrupted)[f"ema.{name}"]
     torch.testing.assert_close(last_checkpoint(tmp_path)[f"generator.{name}"], expected)
     notes = capsys.readouterr().err
     assert "does not fit (discriminator.hidden.weight" in notes
