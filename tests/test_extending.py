@@ -46,7 +46,6 @@ class Scaled(Perceptual):
     def forward(self, sample): return super().forward(sample) * self.gain
 class Dropping(RowAttention):
     def forward(self, q, k, v): return super().forward(F.dropout(q, 0.5), k, v)
-from gpa.models import Generator
 class Negative(Generator):
     def draw(self, code, pose): return -super().draw(code, pose)
 class Mirrored(Generator):
@@ -157,7 +156,7 @@ def test_a_built_in_layer_takes_one_config_and_no_permission(tmp_path):
     assert generator.attention.label(generator.architecture) == "FullAttention"
 
 
-@pytest.mark.parametrize(("name", "change"), [("Negative", torch.neg), ("Mirrored", lambda x: x.flip(3))])
+@pytest.mark.parametrize(("name", "change"), [("Bounded", torch.tanh), ("Mirrored", lambda x: x.flip(3))])
 @pytest.mark.parametrize("guide", ["none", "limbs"])
 def test_a_subclass_of_our_generator_is_the_experiments_model_with_all_its_parts(name, change, guide):
     words = *TINY, "recipe=quick", f"guide={guide}"
