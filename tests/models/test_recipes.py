@@ -12,7 +12,7 @@ from gpa.data.batches import PairStream
 from gpa.data.canvas import to_signed
 from gpa.data.figures import figure_split
 from gpa.models.copy_block import normalise
-from gpa.models.flow import Cues, Flow, keys_with_places, queries_with_flow
+from gpa.models.flow import FAINT, Cues, Flow, keys_with_places, queries_with_flow
 from gpa.models.model_file import load_model, save_model
 from gpa.training.attention_health import attention_health
 from gpa.training.step import Trainer
@@ -100,22 +100,23 @@ def test_the_dot_product_with_a_flow_is_the_logit_written_out(sources, height, w
 
 @pytest.mark.parametrize("kind", [*KINDS, "gpa attention.heads=2"])
 def test_what_a_level_says_it_copied_is_what_its_attention_does(kind):
-    generator, probes = build(*TINY, "recipe=quick", *f"attention={kind}".split()), []
-    for layer in generator.attention_layers().values():
-        layer.register_forward_pre_hook(lambda layer, qkv: probes.append(Probe(layer, *qkv[:2], 8)))
+    generator, probes = build(*TINY, "recipe=quick", *f"attention={kind}".split()), {}
+    for layer in generator.attention_layers().values():  # with several heads, a level calls its layer twice
+        layer.register_forward_pre_hook(lambda layer, qkv: probes.update({layer: Probe(layer, *qkv[:2], 8)}))
     image, source_pose, pose = inputs(generator)
     drawing = generator.trace(generator.encode_source(image, source_pose), pose)
-    for copied, probe in zip(drawing.copied, list(probes), strict=True):
+    for copied, probe in zip(drawing.copied, list(probes.values()), strict=True):
         height = probe.q.shape[2]
-        torch.testing.assert_close(copied.position[:, 0] * height / 2, probe.position_and_width()[0], atol=1e-3, rtol=0)
+        position = copied.position[:, 0] * height / 2 * (1 + FAINT * ("heads" in kind))  # then divided by its share
+        torch.testing.assert_close(position, probe.position_and_width()[0], atol=1e-3, rtol=0)
         colours = probe.fetch(F.avg_pool2d(image[0], 32 // height))[0]  # with several heads, their mean
         assert "heads" in kind or torch.allclose(copied.colours[0], colours, atol=1e-4, rtol=0)
 
 
 def test_gpas_routing_follows_the_level_below_through_which_it_has_a_gradient():
     generator, routes = build(*TINY, "recipe=quick", "attention.kappa=1"), []
-    image, source_pose, pose = inputs(generator, 1)
-    code, block = generator.encode_source(image, source_pose), generator.copy_blocks[2]
+    image, pose = inputs(generator, 1)[0], torch.zeros(1, 18, 3)  # no joint pulls against the flow
+    code, block = generator.encode_source(image, pose), generator.copy_blocks[2]
     below = generator.trace(code, pose).copied[1]
     block.attention.register_forward_pre_hook(lambda _, qkv: routes.append(route(*qkv[:2], 4, 2, 1, scale=1.0)))
     for place in (-0.625, 0.625):
