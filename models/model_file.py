@@ -147,7 +147,7 @@ def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = (
         with torch.device("cpu" if custom else "meta"):  # a user's class may keep tensors that the file lacks
             generator = build_generator(description.model, description.attention, backend, description.network)
         generator.load_state_dict(weights, assign=True)
-    except (UserError, RuntimeError) as error:
+    except (UserError, RuntimeError, TypeError) as error:
         remedy = "Its classes have to be as they were in training." if custom else "Copy it again from its run."
         cause = str(error).rstrip(".") if isinstance(error, UserError) else first_line(error)
         raise UserError(f"{path}: its weights and description do not make a model ({cause}). {remedy}") from error

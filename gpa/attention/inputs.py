@@ -16,7 +16,7 @@ DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 def check_layer(affinity: str = "dot", scale: float | None = None, **counts: object) -> None:
     if affinity not in get_args(Affinity):
         raise ValueError(f"affinity must be 'dot' or 'euclidean', not {affinity!r}.")
-    if scale is not None and not -math.inf < scale < math.inf:
+    if isinstance(scale, str) or (scale is not None and not -math.inf < scale < math.inf):
         raise ValueError(f"scale must be a finite number, or None for 1/√C, not {scale!r}.")
     for name, value in counts.items():
         if isinstance(value, bool) or not isinstance(value, int) or value < 1:

@@ -134,6 +134,7 @@ def test_backward_keeps_no_gathered_keys(backend):
         ({"heads": 4}, "heads=4 does not divide"),
         ({"affinity": "cosine"}, "affinity"),
         ({"scale": float("nan")}, "scale"),
+        ({"scale": "1"}, "scale"),
         ({"backend": "fast"}, "backend"),
         ({"q": torch.zeros(2, 6, 13)}, r"all \(B, C, N\)"),
         ({"q": torch.zeros(2, 6, 0, 3)}, "not empty"),
