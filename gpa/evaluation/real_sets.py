@@ -103,7 +103,7 @@ def compare_sets(
         scores.unavailable[name] = f"It needs at least {needed} outputs{' and real images' * bool(real)}."
         return
     if fewest < how.fewest:
-        scores.warnings.append(f"{name} on {fewest} images is no estimate, and reports and cards leave it out.")
+        scores.warnings.append(f"{name} on only {fewest} images is no estimate, and reports and cards leave it out.")
     elif fewest < how.enough:
         scores.warnings.append(
             f"{name} is biased upwards and noisy on only {fewest} images; it wants {how.enough}. "

@@ -81,7 +81,7 @@ def collect(
 
     `evaluate` is called on each finished run whose model has no test scores yet, or with `again` on all.
     """
-    results, failures, folders = [], {}, {}
+    results, failures, folders = [], {}, dict[Path, str]()
     for path, name in names.items():
         if not (found := {folder.resolve(): name for folder in _below(path, MAX_FOLDER_DEPTH // 4)}):
             raise UserError(f"{path}: it holds no run. Give a run's folder, a sweep's, or one that gpa evaluate wrote.")
