@@ -52,17 +52,15 @@ class Trainer:
         prepare: Callable = _compiled if options.compile else lambda function: function
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
 
-        discriminators, rates = self.objective.discriminators(), discriminator_rates(options, self.objective)
-        self.networks: dict[str, nn.Module] = {"generator": self.generator, **discriminators}
-        self.networks |= self.objective.learners()
-        self.optimisers: dict[str, torch.optim.Adam] = {}
-        self._generators_side: list[Tensor] = []  # the parameters that each side's losses train
-        self._discriminators_side: list[Tensor] = []
-        for name, network in self.networks.items():
-            if parameters := [x for x in network.parameters() if x.requires_grad]:
-                muon = options.optimiser == "muon" and name == "generator"
-                self.optimisers[name] = make_optimiser(network, options, rates.get(name, options.learning_rate), muon)
-                (self._discriminators_side if name in discriminators else self._generators_side).extend(parameters)
+        self._discriminators, rates = self.objective.discriminators(), discriminator_rates(options, self.objective)
+        self.networks: dict[str, nn.Module] = {"generator": self.generator}
+        self.networks |= self._discriminators | self.objective.learners()
+        muon = options.optimiser == "muon"
+        self.optimisers = {
+            name: make_optimiser(network, options, rates.get(name, options.learning_rate), muon and name == "generator")
+            for name, network in self.networks.items()
+            if any(x.requires_grad for x in network.parameters())
+        }
         if "generator" not in self.optimisers:
             raise UserError("generator.network has no parameter to train. Give it one, or use another class.")
 
@@ -124,8 +122,8 @@ class Trainer:
                 image, copied = self._draw(code.value, pose)
                 sample = Sample(image, target, source, pose, source_pose, affine, copied, step)
                 losses = self.objective.on_drawn(task, sample)
-            self._backward(losses.discriminator, self._discriminators_side, keep_graph=True)
-            self._backward(losses.generator, self._generators_side + code.leaves)
+            self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)
+            self._backward(losses.generator, self._parameters(of_discriminators=False) + code.leaves)
             yield from losses.detached()
             del image, copied, sample, losses  # before the next image is drawn
         code.backward()
@@ -134,7 +132,7 @@ class Trainer:
         """Judge real images, at intervals with the R1 penalty. Add those gradients, and yield each loss."""
         with self.autocast():
             losses = self.objective.on_real(to_signed(batch.source), batch.source_pose, step, self.scaler.factor())
-        self._backward(losses.discriminator, self._discriminators_side)
+        self._backward(losses.discriminator, self._parameters(of_discriminators=True))
         yield from losses.detached()
 
     def _backward(self, losses: list[Tensor], learners: list[Tensor], keep_graph: bool = False) -> None:
@@ -143,9 +141,13 @@ class Trainer:
             total = torch.cat(losses).sum() * (self.scaler.factor() / self.settings.trainer.batch_size)
             torch.autograd.backward(total, inputs=learners, retain_graph=keep_graph)
 
+    def _parameters(self, of_discriminators: bool) -> list[Tensor]:
+        chosen = (x for name, x in self.optimisers.items() if (name in self._discriminators) == of_discriminators)
+        return [parameter for optimiser in chosen for group in optimiser.param_groups for parameter in group["params"]]
+
     def _all_reduce(self, totals: dict[str, Tensor]) -> None:
         """Sum gradients and losses over the processes, once: DistributedDataParallel would miss the lazy R1 pass."""
-        parameters = self._generators_side + self._discriminators_side
+        parameters = self._parameters(of_discriminators=False) + self._parameters(of_discriminators=True)
         for x in parameters:  # a user's class may use a parameter in one process and not in another
             x.grad = torch.zeros_like(x) if x.grad is None else x.grad
         self.team.all_reduce([*(x.grad for x in parameters if x.grad is not None), *totals.values()])
