@@ -93,12 +93,11 @@ def test_compiling_keeps_float32_layers_gradients_out_of_autocast(make, monkeypa
     torch.testing.assert_close(*gradients)
 
 
-@pytest.mark.parametrize("recipe", ["plain", "paper", "quick"])
+@pytest.mark.parametrize(("recipe", "steps"), [("plain", 20), ("paper", 30), ("quick", 30)])
 @pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
-def test_steps_lower_the_loss_in_each_precision(precision, recipe):
-    words = f"recipe={recipe}", f"trainer.precision={precision}", "trainer.learning_rate=0.02", "trainer.warmup_steps=0"
-    run = trainer(*words, "loss.adversarial=0.04")
-    losses = [run.step(BATCH, step)["perceptual"] for step in range(20 if recipe == "plain" else 40)]
+def test_steps_lower_the_loss_in_each_precision(precision, recipe, steps):
+    run = trainer(f"recipe={recipe}", f"trainer.precision={precision}", "loss.adversarial=0.04")
+    losses = [run.step(BATCH, step)["perceptual"] for step in range(steps)]
     assert losses[-1] < 0.7 * losses[0]
 
 
