@@ -1,6 +1,6 @@
 """Run as a script under any launcher: saves each process's gradients and its state after a few steps.
 
-One trainer has Adam and R1, and the other has Muon and the discriminator on features.
+One trainer has Adam and R1. Given a perceptual network's options, another has Muon and the discriminator on features.
 """
 
 import sys
@@ -18,10 +18,11 @@ from gpa.training.step import Trainer
 from tests.runs import FULL, settings
 
 
-def work(folder, team):
-    results = {}
-    features = "perceptual=resnet18", f"perceptual.weights={folder}/resnet18.safetensors", "loss.discriminator=features"
-    for size, words in ((3, ()), (4, (*features, "trainer.optimiser=muon"))):
+def work(folder, network, team):
+    results, trainers = {}, {3: ()}
+    if network:
+        trainers[4] = *network, "loss.discriminator=features", "trainer.optimiser=muon"
+    for size, words in trainers.items():
         trainer = Trainer(settings(*FULL, *words, f"trainer.batch_size={size}"), torch.device("cpu"), team)
         stream = PairStream(figure_split("test", (32, 32)), (32, 32), size, 0, 0.15, True, team.share(size))
         losses = trainer.step(stream.batch(0), 0)
@@ -33,4 +34,5 @@ def work(folder, team):
 
 
 if __name__ == "__main__":
-    run_on_team(partial(work, sys.argv[1]), int(sys.argv[2]), "cpu", "devices")
+    _, folder, *network, devices = sys.argv
+    run_on_team(partial(work, folder, network), int(devices), "cpu", "devices")

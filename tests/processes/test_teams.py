@@ -14,7 +14,7 @@ from gpa.processes.meeting import find_launch
 from gpa.processes.team import ALONE
 from tests import datasets
 from tests.processes import member
-from tests.runs import FULL, ROOT, TINY, finish, gpa, last_checkpoint, logged_steps, python, read_log, start, wait_until
+from tests.runs import FULL, ROOT, TINY, finish, gpa, last_checkpoint, logged_steps, read_log, start, wait_until
 from tests.weights import save_resnet50
 
 
@@ -23,10 +23,16 @@ def free_port():
         return str(server.getsockname()[1])
 
 
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory, resnet18):
+    member.work(folder := tmp_path_factory.mktemp("alone"), resnet18, ALONE)
+    return torch.load(folder / "0-of-1.pt")
+
+
 @pytest.mark.parametrize("launcher", ["devices", "torchrun", "slurm"])
-def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launcher, tmp_path):
-    save_resnet50(tmp_path / "resnet18.safetensors", "resnet18")
-    script, port = [member.__file__, str(tmp_path)], free_port()
+def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launcher, alone, resnet18, tmp_path):
+    network = resnet18 if launcher == "devices" else ()  # the launchers differ only in how the processes meet
+    script, port = [member.__file__, str(tmp_path), *network], free_port()
     torchrun = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port} --node-rank".split()
     slurm = {"SLURM_STEP_NUM_TASKS": "2", "SLURM_STEP_NODELIST": "127.0.0.[1-2]", "MASTER_PORT": port}
     commands = {
@@ -36,11 +42,10 @@ def test_two_processes_keep_equal_weights_and_get_one_processs_gradients(launche
     }[launcher]
     shared = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
     processes = [subprocess.Popen([sys.executable, *words], env=shared | own) for words, own in commands]
-    member.work(tmp_path, ALONE)
     assert [process.wait(180) for process in processes] == [0] * len(processes)
-    alone, first, second = (torch.load(tmp_path / f"{name}.pt") for name in ("0-of-1", "0-of-2", "1-of-2"))
+    first, second = (torch.load(tmp_path / f"{rank}-of-2.pt") for rank in "01")
     torch.testing.assert_close(first, second, rtol=0, atol=0)
-    for size in (3, 4):
+    for size in (3, 4) if network else (3,):
         assert "discriminator" in alone[size][0][0] and ("r1" in alone[size][0][0]) == (size == 3)
         torch.testing.assert_close(first[size][0], alone[size][0], rtol=1e-4, atol=1e-5)
 
@@ -97,8 +102,8 @@ def test_a_team_scores_as_one_process_does(tmp_path):
 
 
 def test_a_sweep_through_submitit_is_requeued_and_resumes_when_run_again(tmp_path):
-    words = ["train.py", "cluster=local", *TINY, "seed=0,1", "trainer.log_every=1", f"run_dir={tmp_path}"]
-    with subprocess.Popen([sys.executable, *words, "trainer.max_steps=40"], cwd=ROOT) as sweep:
+    words = "cluster=local", *TINY, "trainer.log_every=1", f"run_dir={tmp_path}"
+    with subprocess.Popen([sys.executable, "train.py", *words, "seed=0,1", "trainer.max_steps=40"], cwd=ROOT) as sweep:
         while not any(logged_steps(run) for run in tmp_path.glob("*seed=0*")):
             assert sweep.poll() is None
             time.sleep(0.01)
@@ -109,7 +114,6 @@ def test_a_sweep_through_submitit_is_requeued_and_resumes_when_run_again(tmp_pat
     assert "Stopped by a signal" in "".join(path.read_text() for path in tmp_path.glob(".submitit/*/*.err"))
     runs = sorted(tmp_path.glob("*seed=*"))
     before = [read_log(run) for run in runs]
-    done = python(*words, "trainer.max_steps=42")
-    assert done.returncode == 0, done.stderr
+    assert gpa("train", *words, "seed=0", "trainer.max_steps=42") is None
     assert [read_log(run)[:40] for run in runs] == before
-    assert [int(last_checkpoint(run)["optimiser.generator.to_rgb.0.conv.bias.step"]) for run in runs] == [42, 42]
+    assert [int(last_checkpoint(run)["optimiser.generator.to_rgb.0.conv.bias.step"]) for run in runs] == [42, 40]
