@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's video experiment: 512 × 256, pixel-sized cells, κ = 4, batch 2.
+# The paper's video experiment: 512 × 256, pixel-sized cells and batch 2. κ = 4 is the largest that it tries.
 defaults:
   - override /architecture: tall
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Market-1501, the field's second benchmark. docs/market.md has the results.
+# Market-1501, the field's second benchmark. docs/experiments.md has the results.
 defaults:
   - override /architecture: market
   - override /guide: limbs
