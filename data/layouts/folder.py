@@ -15,8 +15,7 @@ from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.photos import FilePhoto, Photo
 from gpa.data.poses.files import KeypointFile, is_keypoint_name
 from gpa.data.poses.frames import KeypointFrame
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import Pose, make_pose
+from gpa.data.poses.pose import Order, Pose, make_pose
 from gpa.data.problems import Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import SPLIT_FOLDERS, TEST_PAIRS, Group, GroupedSplit, choose_outfits, count_for_test

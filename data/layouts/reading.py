@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from gpa.data.poses.frames import FrameName
-from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import Order
 from gpa.data.problems import Problem
 from gpa.data.splits import Split
 

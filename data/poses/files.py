@@ -14,8 +14,18 @@ import numpy as np
 
 from gpa.data.canvas import Size
 from gpa.data.poses.formats import KNOWN, Entry, Unreadable, as_numbers, read_entries
-from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, Order, convert
-from gpa.data.poses.pose import IMPLAUSIBLE, MAX_COORDINATE, Pose, looks_scrambled, make_pose, prominence
+from gpa.data.poses.pose import (
+    IMPLAUSIBLE,
+    JOINT_COUNTS,
+    LANDMARKS,
+    MAX_COORDINATE,
+    Order,
+    Pose,
+    convert,
+    looks_scrambled,
+    make_pose,
+    prominence,
+)
 from gpa.errors import UserError
 
 MAX_PEOPLE = 1000  # in one image

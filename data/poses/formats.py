@@ -16,8 +16,7 @@ import numpy as np
 
 from gpa.data.canvas import Size
 from gpa.data.files import decode_text, parse_json, read_bytes, read_text
-from gpa.data.poses.orders import JOINT_COUNTS, LANDMARKS, from_landmarks
-from gpa.data.poses.pose import MAX_COORDINATE
+from gpa.data.poses.pose import JOINT_COUNTS, LANDMARKS, MAX_COORDINATE, from_landmarks
 from gpa.errors import first_line
 
 KNOWN = "Give OpenPose JSON, or another of the keypoint formats in docs/data.md."

@@ -20,8 +20,7 @@ from tqdm import tqdm
 from gpa.data.canvas import Size
 from gpa.data.files import list_files, read_bytes
 from gpa.data.poses.files import MIN_CONFIDENCE, KeypointFile, is_keypoint_name
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import IMPLAUSIBLE, LIMBS, Pose, extent, looks_scrambled, points_of, share_inside
+from gpa.data.poses.pose import IMPLAUSIBLE, LIMBS, Order, Pose, extent, looks_scrambled, points_of, share_inside
 from gpa.data.video.decoding import MAX_FRAMES, Orientation, Video
 from gpa.data.video.following import follow
 from gpa.errors import UserError

@@ -1,4 +1,4 @@
-"""Finds out where any attention layer looks, by giving it values that say where they lie."""
+"""Finds out where any attention layer looks, and how much of phase 1's attention GPA's relevant keys capture."""
 
 import inspect
 import math
@@ -10,6 +10,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+
+from gpa.attention.grid import GridAttention
+from gpa.attention.inputs import split_heads
+from gpa.attention.tensors import without_autocast
+from gpa.attention.torch_backend import cell_scores
 
 _MOST_BLOCKS = 16  # along the keys' longer side, for counting those in use
 
@@ -84,3 +89,13 @@ class Probe:
 
     def _steps(self, count: int) -> Tensor:
         return torch.arange(count, device=self.q.device)
+
+
+@torch.no_grad()
+def captured_mass(layer: GridAttention, q: Tensor, k: Tensor) -> Tensor:
+    """Entry κ − 1 is the share of a cell's downsampled attention on its best κ keys, averaged over the cells."""
+    q, k, _ = split_heads(q, k, k, layer.heads)
+    grid = layer.grid(q)
+    with without_autocast(q):
+        ranked = [scores.softmax(2).sort(2, descending=True).values.sum((0, 1)) for scores in cell_scores(q, k, grid)]
+    return torch.stack(ranked).sum(0).cumsum(0) / (len(q) * grid.cells(q))

@@ -19,8 +19,7 @@ from gpa.data.check import COLUMNS, check_overlap, check_photos, contact_sheet
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import Reading, ReadOptions
 from gpa.data.poses.frames import FrameName
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import Pose
+from gpa.data.poses.pose import Order, Pose
 from gpa.data.problems import Problem
 from gpa.data.sampling import spread
 from gpa.data.video.alignment import KeypointOptions

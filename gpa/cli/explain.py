@@ -7,8 +7,7 @@ import numpy as np
 from gpa.cli.posing import add_target_options, inputs_of, open_sources, open_target, posing_parser
 from gpa.data.poses.pose import make_pose, points_of
 from gpa.errors import UserError
-from gpa.inference.attention_figure import attention_figure
-from gpa.inference.explaining import choose_level, draw_and_record
+from gpa.inference.explaining import attention_figure, choose_level, draw_and_record
 from gpa.marking import format_of, save_generated
 from gpa.output_folder import output_file
 

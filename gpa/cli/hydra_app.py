@@ -22,7 +22,7 @@ import gpa.configs
 from gpa.cli.console import console, logging_to_console, report
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
-from gpa.processes.meeting import is_launched
+from gpa.processes.launching import is_launched
 
 CONFIGS = gpa.configs.__name__  # importing it registers the resolvers that the configs use
 _FOLDER_OPTIONS = {"train": "run_dir", "evaluate": "out"}

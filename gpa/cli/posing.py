@@ -7,7 +7,7 @@ from typing import get_args
 from PIL import Image
 
 from gpa.cli.arguments import add_detector_options, model_parser, number
-from gpa.data.poses.orders import Order
+from gpa.data.poses.pose import Order
 from gpa.errors import UserError
 from gpa.inference.garments import Garment
 from gpa.inference.inputs import as_person, as_pose

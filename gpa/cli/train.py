@@ -19,8 +19,7 @@ from gpa.devices import tune_process
 from gpa.errors import UserError
 from gpa.models.provenance import Record
 from gpa.options import flatten, is_within, validate
-from gpa.processes.launching import run_on_team
-from gpa.processes.meeting import find_launch
+from gpa.processes.launching import find_launch, run_on_team
 from gpa.processes.team import Team
 from gpa.training import run_folder
 from gpa.training.loop import train

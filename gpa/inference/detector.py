@@ -11,8 +11,7 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from gpa.data.poses.orders import convert
-from gpa.data.poses.pose import Pose, extent, points_of
+from gpa.data.poses.pose import Pose, convert, extent, points_of
 from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.errors import UserError, first_line, require
 from gpa.inference.landmarker_process import find_people, silence

@@ -13,8 +13,7 @@ from PIL import Image
 from gpa.data.canvas import Size
 from gpa.data.images import as_rgb, is_image_name, read_image
 from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array, with_warnings
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Pose, looks_scrambled, misfit, share_outside
+from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Order, Pose, looks_scrambled, misfit, share_outside
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.detector import Detector

@@ -14,8 +14,7 @@ from gpa.attention.probing import Probe, recording
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.poses.orders import Order
-from gpa.data.poses.pose import points_of, share_outside
+from gpa.data.poses.pose import Order, points_of, share_outside
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind

@@ -12,8 +12,7 @@ from typing import Any
 from PIL import Image
 
 from gpa.attention import GridAttention
-from gpa.attention.mass import captured_mass
-from gpa.attention.probing import recording
+from gpa.attention.probing import captured_mass, recording
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.check import why_unreadable
 from gpa.data.photos import Pair, Reduced

@@ -20,7 +20,7 @@ from torch_fidelity.metric_kid import kid_features_to_metric
 from torchvision.transforms.functional import normalize
 
 from gpa.attention import GridAttention, route
-from gpa.attention.mass import captured_mass
+from gpa.attention.probing import captured_mass
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose

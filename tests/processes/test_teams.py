@@ -10,7 +10,7 @@ import psutil
 import pytest
 import torch
 
-from gpa.processes.meeting import find_launch
+from gpa.processes.launching import find_launch
 from gpa.processes.team import ALONE
 from tests import datasets
 from tests.processes import member
