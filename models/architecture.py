@@ -52,12 +52,9 @@ class Architecture:
     tracking: Tracking | None
 
     def __post_init__(self) -> None:
-        needs = (self.guide, 8, "guide=none"), (self.tracking, 8, "recipe=paper"), (self.colour_path, 4, "recipe=plain")
-        for part, least, remedy in needs:
-            if part and min(self.channels) < least:
-                raise UserError(
-                    f"This model needs {least} channels at each level. Raise model.channels, or use {remedy}."
-                )
+        for part, least in {"guide": 8, "tracking": 8, "colour_path": 4}.items():
+            if getattr(self, part) and min(self.channels) < least:
+                raise UserError(f"model.{part} needs {least} channels at each level. Raise model.channels.")
         if isinstance(self.logit_range, tuple) and len(self.logit_range) != len(self.channels):
             raise UserError("model.logit_range is a list of another length than model.channels. Give one for each.")
         factor = 2 ** (len(self.channels) - 1)

@@ -28,7 +28,7 @@ def route(
     """Phase 1, for one head: the relevant keys of each query cell, best first, without gradient.
 
     Returns int64 (B, cells, κ). Cells and the downsampled keys are both numbered in scan-line order. κ is cut to the
-    number of downsampled keys, and the lowest index wins a tie.
+    number of downsampled keys, and the lowest index wins a tie. `torch_backend.cell_scores` has the plain steps.
     """
     check_layer(kappa=kappa)
     q, k, _ = split_heads(q, k, k, 1)

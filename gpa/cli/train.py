@@ -91,10 +91,9 @@ def _settings(options: dict[str, Any]) -> TrainSettings:
 
 def _refuse_idle(command: Command, settings: TrainSettings) -> None:
     """Refuse an option that is typed but has no effect, unless the command also names what switches it off."""
-    keys = command.keys
     for option, switch in settings.idle_options().items():
-        switched = any(key == switch or (key in command.choices and key in switch.split(".")) for key in keys)
-        if not switched and (typed := [key for key in keys if is_within(key, option)]):
+        switched = any(switch in (key, f"{key}.kind", f"model.{key}") for key in command.keys)
+        if not switched and (typed := [key for key in command.keys if is_within(key, option)]):
             value = dict(flatten(run_folder.as_config(settings))).get(switch, "on")
             raise UserError(f"{typed[0]} has no effect, since {switch} is {value}. Leave it out, or change that.")
 

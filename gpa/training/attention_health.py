@@ -22,8 +22,8 @@ COLLAPSED = 0.1  # the share of the keys in use below which a level has collapse
 LOST = 1.5  # a level this many times further off than one that stays put is lost; a healthy one is below 1
 _STEPS_TO_POINT = 50  # before which a healthy level may still be lost
 _START_AGAIN = (
-    "Start again with half the trainer.learning_rate, or with a higher perceptual.pixels_on_affine, such as 4, which "
-    "needs a loss.self_supervised above 0. Without a guide, recipe=plain does not learn."
+    "Start again with half the trainer.learning_rate and any muon_learning_rate, or with perceptual.pixels_on_affine=4 "
+    "and a loss.self_supervised above 0. Without a guide, it also needs model.twin_start and model.logit_range."
 )
 
 

@@ -85,6 +85,6 @@ def refuse_divergence(trainer: Trainer, losses: Mapping[str, Tensor], step: int)
     raise UserError(
         f"The {count} steps up to step {step} were skipped: {cause}. The generator's largest weight is {largest:.3g} "
         f"(it starts near 5), and the run computes in {trainer.dtype}. The weights and checkpoints were not touched. "
-        "Resume with trainer.precision=fp32, or start a new run with a lower trainer.learning_rate, "
-        "from an earlier checkpoint with init_from= if there is one."
+        "Resume with trainer.precision=fp32, or start a new run with a lower trainer.learning_rate and any "
+        "muon_learning_rate, from an earlier checkpoint with init_from= if there is one."
     )

@@ -70,7 +70,7 @@ def _fill_generator(trainer: Trainer, path: Path) -> None:
             "those options, and they are inherited."
         )
     if theirs:
-        _log.warning("warning: the weights were trained with %s, so at first they draw otherwise than then.", theirs)
+        _log.warning("warning: the weights were trained with %s, so their first pictures will differ.", theirs)
     for generator in (trainer.generator, trainer.ema):
         _fill(generator, weights, "")
 

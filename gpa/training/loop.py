@@ -192,10 +192,10 @@ def _open_folder(trainer: Trainer, data: TrainingData, progress: Progress, invoc
 def _announce(trainer: Trainer, data: TrainingData) -> None:
     millions, size = sum(x.numel() for x in trainer.generator.parameters()) / 1e6, trainer.team.size
     model, attention = trainer.settings.model, trainer.settings.attention
-    if model.guide and not attention.is_steerable(model.height):
+    if (model.guide or (model.tracking and model.tracking.steering)) and not attention.is_steerable(model.height):
         _log.warning(
-            "warning: the guide steers only exact, Euclidean attention with one head. This run's other levels get "
-            "just its warp. guide=none removes it."
+            "warning: a guide or model.tracking.steering points only exact, Euclidean attention with one head. This "
+            "run's other levels match by content alone, which a comparison with GPA should allow for."
         )
     if data.framing and (note := data.framing.misfit(model.size)):
         _log.warning("warning: %s", note)

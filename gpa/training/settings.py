@@ -19,6 +19,8 @@ from gpa.options import is_within
 from gpa.plugins import Spec
 
 _R1_PER_PIXEL = 0.0002  # Karras et al., arXiv 2006.06676
+# These have no discriminator, and do not use the perceptual distance. Any other term may.
+_PLAIN_TERMS = "gpa.losses.position.Position", "gpa.losses.histogram.HistogramLoss", "gpa.losses.ssim.SsimLoss"
 Share = Annotated[float, Field(ge=0, lt=1)]
 _TERM_NAME = re.compile(
     r"(?!(step|images|seconds|discriminator|r1|learning_rate|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
@@ -174,13 +176,12 @@ class TrainSettings:
     def loss_terms(self) -> dict[str, Spec]:
         """Every term by name, as a class with its weight and arguments: the paper's three, then `loss.terms`."""
         loss, pixels = self.loss, self.model.height * self.model.width
+        r1_by_size = _R1_PER_PIXEL * pixels / self.trainer.batch_size
         gan: Spec = {"_target_": "gpa.losses.projected.ProjectedAdversarial"}
         if self.discriminator == "pixels":
             gan = {
                 "_target_": "gpa.losses.adversarial.Adversarial",
-                "r1_gamma": _R1_PER_PIXEL * pixels / self.trainer.batch_size
-                if loss.r1_gamma == "auto"
-                else loss.r1_gamma,
+                "r1_gamma": r1_by_size if loss.r1_gamma == "auto" else loss.r1_gamma,
                 "r1_every": loss.r1_every,
                 "minibatch_std": loss.minibatch_std,
                 "heatmap_gain": loss.discriminator_heatmap_gain,
@@ -196,7 +197,9 @@ class TrainSettings:
     def idle_options(self) -> dict[str, str]:
         """The options that have no effect on this run, each with the option that has switched its part off."""
         model, attention, loss, trainer = self.model, self.attention, self.loss, self.trainer
-        kind, guide = attention.kind, model.guide
+        kind, guide, tracking = attention.kind, model.guide, model.tracking
+        others = any(x["weight"] and x.get("_target_") not in _PLAIN_TERMS for x in loss.terms.values())
+        draws_affine = loss.self_supervised or others or (trainer.unpaired and not loss.adversarial)
         on_pixels = "loss.r1_gamma loss.r1_every loss.minibatch_std"
         on_pixels += " loss.discriminator_heatmap_gain loss.discriminator_detail_gain"
         network = "perceptual.weights perceptual.jitter perceptual.stages"
@@ -205,14 +208,15 @@ class TrainSettings:
             ("attention.kind", kind != "gpa", "attention.routing_size attention.cell attention.kappa"),
             ("attention.kind", kind not in ("nystrom", "performer"), "attention.rank"),
             ("attention.kind", kind != "performer", "trainer.redraw_every"),
-            ("model.guide", bool(guide and model.tracking), replaced),
+            ("model.guide", bool(guide and tracking), replaced),
+            ("model.tracking.steering", bool(tracking and not tracking.steering), "model.tracking.refining"),
             ("perceptual.kind", self.perceptual.kind == "pyramid", network),
-            ("loss.self_supervised", not (loss.self_supervised or loss.terms), "perceptual.pixels_on_affine"),
-            ("loss.perceptual", not (loss.perceptual or loss.terms), "perceptual.pixels"),
+            ("loss.self_supervised", not (loss.self_supervised or others), "perceptual.pixels_on_affine"),
+            ("loss.perceptual", not (loss.perceptual or others), "perceptual.pixels"),
             ("loss.discriminator", self.discriminator != "pixels", on_pixels),
             ("loss.adversarial", not loss.adversarial, f"loss.discriminator {on_pixels}"),
-            ("loss.adversarial", not (loss.adversarial or loss.terms), "trainer.discriminator_learning_rate"),
-            ("loss.self_supervised", not (loss.self_supervised or loss.terms), "loss.affine_noise"),
+            ("loss.adversarial", not (loss.adversarial or others), "trainer.discriminator_learning_rate"),
+            ("loss.self_supervised", not draws_affine, "loss.affine_noise"),
             ("trainer.optimiser", trainer.optimiser != "muon", "trainer.muon_learning_rate"),
             ("trainer.schedule", trainer.schedule == "constant", "trainer.decay_share"),
         ]

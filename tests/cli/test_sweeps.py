@@ -58,6 +58,18 @@ def test_a_single_run_refuses_an_option_without_effect_unless_it_names_the_switc
     assert folders("attention=none", "attention.kappa=4") == ["runs"]
 
 
+@pytest.mark.parametrize(
+    "words",
+    [
+        "experiment=distortion perceptual=resnet18 perceptual.pixels=3",
+        "experiment=distortion recipe=quick trainer.discriminator_learning_rate=0.1",
+        "experiment=market loss.affine_noise=0.1",
+    ],
+)
+def test_a_recipes_terms_or_a_choice_of_the_same_name_do_not_hide_an_option_without_effect(folders, words):
+    assert f"{words.split()[-1].partition('=')[0]} has no effect" in gpa("train", *words.split())
+
+
 @pytest.mark.parametrize("name", ["attention=gpa,seed=0", "model.channels=[8,8]", "my photos (été)", "a,b", "it's"])
 def test_a_path_works_as_it_is_printed(name, tmp_path):
     (path := tmp_path / name).mkdir()
