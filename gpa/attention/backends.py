@@ -2,6 +2,9 @@
 
 A back end is a module with `unavailable(q)`, `route`, `forward` and `backward`, all without autograd. It may trust its
 arguments, and returns channels-last tensors in the inputs' dtype. `torch_backend` is the plain one.
+
+Where `may_be_triton`, `forward` also gets a tensor to fill with each query's log-sum-exp, and `backward` the output
+and that tensor. They mean the same in each back end, so the two passes are free to get different ones.
 """
 
 import logging
@@ -26,6 +29,7 @@ BACKENDS = {"torch": torch_backend, "native": native, "triton": triton_backend}
 # Relative to each result's largest entry.
 _TOLERANCES = {torch.float32: 1e-4, torch.float16: 5e-3, torch.bfloat16: 3e-2}
 _PIXELS = 1 << 17  # a batch is cut to about this, which fills a GPU, so that the trial needs little memory
+_NEAR_TIES = 0.01  # the share of routes that rounding may change
 _REPEATS = 3
 
 _choices: dict[tuple, ModuleType] = {}
@@ -46,27 +50,20 @@ def named_backend(name: str, q: Tensor) -> ModuleType:
     return backend
 
 
-def routing_backend(name: str, q: Tensor) -> ModuleType:
-    if name != "auto":
+def may_be_triton(name: str, q: Tensor) -> bool:
+    return name == "triton" or (name == "auto" and q.is_cuda)
+
+
+def backend_for(name: str, q: Tensor, k: Tensor, v: Tensor, kappa: int, grid: Grid, masked: bool) -> ModuleType:
+    if name != "auto" and len(q):
         return named_backend(name, q)
-    if not q.is_cpu or q.dtype == torch.float64:
+    if not len(q) or q.dtype == torch.float64 or not (q.is_cpu or q.is_cuda):
         return torch_backend
-    if reason := native.unavailable(q):
-        _say_once(f"gpa: attention uses the slower torch back end. The native one cannot run: {reason}.")
+    name, fast = ("native", native) if q.is_cpu else ("triton", triton_backend)
+    if reason := "Triton is only interpreting" if q.is_cuda and fast.interpreted() else fast.unavailable(q):
+        _say_once(f"gpa: attention uses the slower torch back end. The {name} one cannot run: {reason}.")
         return torch_backend
-    return native
-
-
-def attending_backend(
-    name: str, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, masked: bool
-) -> ModuleType:
-    """Back ends keep nothing from the forward pass, so the backward pass is free to get another."""
-    if name != "auto" or not q.is_cuda or q.dtype == torch.float64:
-        return routing_backend(name, q)
-    if reason := "Triton is only interpreting" if triton_backend.interpreted() else triton_backend.unavailable(q):
-        _say_once(f"gpa: attention uses the torch back end. The triton one cannot run: {reason}.")
-        return torch_backend
-    return chosen_backend(triton_backend, q, k, v, routes.shape[2], grid, masked)
+    return fast if q.is_cpu else chosen_backend(fast, q, k, v, kappa, grid, masked)
 
 
 def chosen_backend(
@@ -91,11 +88,9 @@ def chosen_backend(
         except Exception as error:  # compilers and drivers raise all kinds
             wins, level, reason = False, logging.WARNING, f"failed its trial ({type(error).__name__}: {error})"
         _choices[kind] = candidate if wins else torch_backend
-        _log.log(
-            level,
-            f"gpa: attention on {q.device} for {q.dtype} {tuple(q.shape)} uses the {_name(_choices[kind])} back end. "
-            f"The {_name(candidate)} one {reason}.",
-        )
+        name = candidate.__name__.rpartition(".")[2].removesuffix("_backend")
+        subject = f"gpa: attention on {q.device} for {q.dtype} {tuple(q.shape)}"
+        _log.log(level, f"{subject} uses the {name if wins else 'torch'} back end. The {name} one {reason}.")
     return _choices[kind]
 
 
@@ -107,10 +102,13 @@ def _trial(candidate: ModuleType, q: Tensor, k: Tensor, v: Tensor, kappa: int, g
     q, k, v = (empty_images(x).normal_(generator=rng) for x in (q, k, v))
     mask = empty_images(k, 1).normal_(generator=rng)[:, 0].contiguous() < 1 if masked else None
     routes = torch_backend.route(q, k, min(kappa, grid.blocks(k)), grid, mask)
+    if (candidate.route(q, k, routes.shape[2], grid, mask) != routes).float().mean() > _NEAR_TIES:
+        raise ArithmeticError("it routes to other keys than torch")
     routes = routes[:, :, torch.arange(kappa, device=q.device) % routes.shape[2]]  # a user's routes may repeat keys
 
     def run(backend: ModuleType) -> tuple[Tensor, ...]:
-        return backend.forward(q, k, v, routes, grid, mask), *backend.backward(q, k, v, routes, d_out, grid, mask)
+        out = backend.forward(q, k, v, routes, grid, mask, log_sums := empty_images(q, 1, torch.float32))
+        return out, *backend.backward(q, k, v, routes, d_out, grid, mask, out, log_sums)
 
     # These first runs also compile and warm up, so they are not timed.
     for name, found, expected in zip(("the output", "dq", "dk", "dv"), run(candidate), run(torch_backend), strict=True):
@@ -128,7 +126,3 @@ def seconds_for(work: Callable[[], object], device: torch.device) -> float:
     work()
     torch.get_device_module(device).synchronize(device)
     return perf_counter() - start
-
-
-def _name(backend: ModuleType) -> str:
-    return backend.__name__.rpartition(".")[2].removesuffix("_backend")

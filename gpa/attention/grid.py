@@ -59,7 +59,7 @@ def attend(
     check_mask("query_mask", query_mask, q)
     # The compiler takes no function with a rule for forward mode, and the bare operator would ignore that mode.
     operator = torch.ops.gpa.attend if torch.compiler.is_compiling() else operators.Attend.apply
-    return masked(operator(masked(q, query_mask), k, v, routes, *settings, key_mask), query_mask)
+    return masked(operator(masked(q, query_mask), k, v, routes, *settings, key_mask)[0], query_mask)
 
 
 def grid_attention(

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpa.attention.backends import attending_backend, check_backend, routing_backend
+from gpa.attention.backends import backend_for, check_backend, may_be_triton
 from gpa.attention.inputs import check_layer, check_mask, check_sides, check_tensors
 from gpa.attention.tensors import empty_images
 from gpa.attention.tiles import Grid
@@ -19,9 +19,10 @@ _library = torch.library.Library("gpa", "DEF")
 # Sides are for depth, height and width; a tensor with fewer axes takes the last.
 _GRID = "int[3] downsample, int[3] cell, bool euclidean, float scale, str backend, Tensor? key_mask=None"
 _library.define(f"route(Tensor q, Tensor k, int kappa, {_GRID}, Tensor? query_mask=None) -> Tensor")
-_library.define(f"attend(Tensor q, Tensor k, Tensor v, Tensor routes, {_GRID}) -> Tensor")
+_library.define(f"attend(Tensor q, Tensor k, Tensor v, Tensor routes, {_GRID}) -> (Tensor, Tensor)")
 _library.define(
-    f"attend_backward(Tensor q, Tensor k, Tensor v, Tensor routes, Tensor d_out, {_GRID}) -> (Tensor, Tensor, Tensor)"
+    f"attend_backward(Tensor q, Tensor k, Tensor v, Tensor routes, Tensor d_out, {_GRID},"
+    " Tensor? out=None, Tensor? log_sums=None) -> (Tensor, Tensor, Tensor)"
 )
 
 
@@ -30,17 +31,17 @@ def _route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
     query_mask = settings[6] if len(settings) > 6 else grid.steering_queries(q, mask)
     check_mask("query_mask", query_mask, q)
     check_layer(kappa=kappa)
-    if not len(q):
-        return _fake_route(q, k, kappa, *settings)
-    return routing_backend(backend, q).route(q, k, min(kappa, grid.blocks(k)), grid, mask, query_mask)
+    kappa = min(kappa, grid.blocks(k))
+    return backend_for(backend, q, k, k, kappa, grid, mask is not None).route(q, k, kappa, grid, mask, query_mask)
 
 
-def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> Tensor:
+def _attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
     grid, backend, mask = _checked(q, k, v, settings)
     routes = _checked_routes(routes, q, k, grid)
-    if not len(q):
-        return _fake_attend(q, k, v)
-    return attending_backend(backend, q, k, v, routes, grid, mask is not None).forward(q, k, v, routes, grid, mask)
+    log_sums = empty_images(q, int(may_be_triton(backend, q)), torch.float32)  # without a channel if none needs it
+    kept = [log_sums] if may_be_triton(backend, q) else []
+    chosen = backend_for(backend, q, k, v, routes.shape[2], grid, mask is not None)
+    return chosen.forward(q, k, v, routes, grid, mask, *kept), log_sums
 
 
 def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, *settings: Any) -> Any:
@@ -48,10 +49,12 @@ def _attend_backward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Ten
     routes = _checked_routes(routes, q, k, grid)
     if (d_out.shape, d_out.dtype, d_out.device) != ((*v.shape[:2], *q.shape[2:]), q.dtype, q.device):
         raise ValueError("The incoming gradient must have the output's shape, dtype and device.")
-    if not len(q):
-        return _fake_attend_backward(q, k, v)
-    chosen = attending_backend(backend, q, k, v, routes, grid, mask is not None)
-    return chosen.backward(q, k, v, routes, d_out, grid, mask)
+    kept = settings[6:] if may_be_triton(backend, q) else ()
+    wanted = [(d_out.shape, q.dtype, q.device), ((len(q), 1, *q.shape[2:]), torch.float32, q.device)]
+    if may_be_triton(backend, q) and [(x.shape, x.dtype, x.device) for x in kept if x is not None] != wanted:
+        raise ValueError("out and log_sums must be the two results of gpa::attend.")
+    chosen = backend_for(backend, q, k, v, routes.shape[2], grid, mask is not None)
+    return chosen.backward(q, k, v, routes, d_out, grid, mask, *kept)
 
 
 def _fake_route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
@@ -59,8 +62,8 @@ def _fake_route(q: Tensor, k: Tensor, kappa: int, *settings: Any) -> Tensor:
     return q.new_empty(q.shape[0], grid.cells(q), torch.sym_min(kappa, grid.blocks(k)), dtype=torch.int64)
 
 
-def _fake_attend(q: Tensor, k: Tensor, v: Tensor, *_: Any) -> Tensor:
-    return empty_images(q, v.shape[1])
+def _fake_attend(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, *settings: Any) -> tuple[Tensor, Tensor]:
+    return empty_images(q, v.shape[1]), empty_images(q, int(may_be_triton(settings[4], q)), torch.float32)
 
 
 def _fake_attend_backward(q: Tensor, k: Tensor, v: Tensor, *_: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -121,19 +124,21 @@ class Attend(_FirstOrder):
     """Takes the arguments of the operator `gpa::attend`."""
 
     @staticmethod
-    def forward(*arguments: Any) -> Tensor:
+    def forward(*arguments: Any) -> tuple[Tensor, Tensor]:
         return torch.ops.gpa.attend(*arguments)
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        """Only the inputs are kept: the backward pass gathers the keys and makes the weights again."""
-        ctx.save_for_backward(*inputs[:4], inputs[9])
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, Tensor]) -> None:
+        """The backward pass gathers the keys and makes the weights again. Only Triton's needs the results too."""
+        ctx.mark_non_differentiable(output[1])
+        ctx.save_for_backward(*inputs[:4], inputs[9], *(output if may_be_triton(inputs[8], inputs[0]) else ()))
         ctx.settings = inputs[4:9]
 
     @staticmethod
-    def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        *inputs, key_mask = ctx.saved_tensors
-        return *AttendBackward.apply(*inputs, d_out, *ctx.settings, key_mask), *[None] * (len(ctx.needs_input_grad) - 3)
+    def backward(ctx: Any, d_out: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        q, k, v, routes, key_mask, *kept = ctx.saved_tensors
+        gradients = AttendBackward.apply(q, k, v, routes, d_out, *ctx.settings, key_mask, *kept)
+        return *gradients, *[None] * (len(ctx.needs_input_grad) - 3)
 
 
 class AttendBackward(_FirstOrder):

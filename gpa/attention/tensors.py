@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+Mask = Tensor | None  # bool (B, *size), in which True takes part; None means all
+
 
 def to_rows(x: Tensor) -> Tensor:
     """Images (B, C, H, W) as rows (B, H·W, C); free for a channels-last tensor."""
@@ -24,7 +26,7 @@ def channels_last(x: Tensor) -> Tensor:
     return x.movedim(1, -1).contiguous().movedim(-1, 1)
 
 
-def masked(x: Tensor, mask: Tensor | None) -> Tensor:
+def masked(x: Tensor, mask: Mask) -> Tensor:
     """`x` with zeros where the mask (B, *size) is False, whatever it held there. The copy is channels-last."""
     return x if mask is None else channels_last(x.where(mask[:, None], 0))
 

@@ -10,8 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpa.attention.tensors import full_precision, masked, to_rows, widen
-from gpa.attention.tiles import Grid, Sides, compose, partition, pool, tiles_per_block
+from gpa.attention.tensors import Mask, full_precision, masked, to_rows, widen
+from gpa.attention.tiles import Grid, Sides, compose, partition, pool, tiles_along, tiles_per_block
 
 # A logit this far below the best has a weight under 1e-19. Kept, it would breed denormal numbers, which are slow.
 _NEGLIGIBLE = -44.0
@@ -21,51 +21,62 @@ def unavailable(q: Tensor) -> str | None:
     return None
 
 
-def route(
-    q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
-) -> Tensor:
+def route(q: Tensor, k: Tensor, kappa: int, grid: Grid, key_mask: Mask = None, query_mask: Mask = None) -> Tensor:
     with full_precision(q):
         return torch.cat([_top_indices(scores, kappa) for scores in cell_scores(q, k, grid, key_mask, query_mask)], 1)
 
 
-def cell_scores(
-    q: Tensor, k: Tensor, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
-) -> Iterator[Tensor]:
+def cell_scores(q: Tensor, k: Tensor, grid: Grid, key_mask: Mask = None, query_mask: Mask = None) -> Iterator[Tensor]:
     """The log of each cell's summed attention on each downsampled key (B, cells, keys), a block of cells at a time."""
+    for cells, steering, keys, bias in routing_inputs(q, k, grid, key_mask, query_mask):
+        usable = bias.isfinite()
+        logits = torch.baddbmm(bias.where(usable, -torch.inf), cells.flatten(1, 2), keys.mT, alpha=grid.product_scale)
+        affinity = logits.log_softmax(2).unflatten(1, cells.shape[1:3]).masked_fill_(~steering, -torch.inf)
+        # Summed as logarithms, so that keys whose affinity underflows still rank in order.
+        yield affinity.logsumexp(2).where(usable, bias)
+
+
+def routing_inputs(q: Tensor, k: Tensor, grid: Grid, key_mask: Mask, query_mask: Mask) -> Iterator[tuple[Tensor, ...]]:
+    """By blocks of cells: the downsampled queries (B, cells, queries, C), which steer, the keys and their bias.
+
+    The bias (B, 1, keys) is −∞ for a masked key, and ∞ for one that is not finite. Neither takes part in the softmax,
+    and the second comes first, so that the fault shows in the output.
+    """
     q, steering = _downsampled(q, query_mask, grid.downsample)
     keys, present = map(to_rows, _downsampled(k, key_mask, grid.downsample))
-    # A key that is not finite takes no part in the softmax, and comes first, so that the fault shows in the output.
-    finite = keys.square().sum(2).isfinite()
-    keys, usable = keys.where(finite[..., None], 0), present.mT & finite[:, None]
-    bias = grid.key_bias(keys)[:, None].where(usable, -torch.inf)
-    otherwise = torch.where(finite, -torch.inf, torch.inf)[:, None]
-    cells, idle = partition(q, grid.cell), ~partition(steering, grid.cell)
+    finite = keys.square().sum(2) < torch.inf
+    keys = keys.where(finite[..., None], 0)
+    bias = grid.key_bias(keys).where(present[..., 0], -torch.inf).where(finite, torch.inf)[:, None]
+    cells, steering = partition(q, grid.cell), partition(steering, grid.cell)
     step = tiles_per_block(len(cells) * cells.shape[2] * keys.shape[1], q.device)
-    for block, left_out in zip(cells.split(step, 1), idle.split(step, 1), strict=True):
-        logits = torch.baddbmm(bias, block.flatten(1, 2), keys.mT, alpha=grid.product_scale)
-        affinity = logits.log_softmax(2).unflatten(1, block.shape[1:3]).masked_fill_(left_out, -torch.inf)
-        # Summed as logarithms, so that keys whose affinity underflows still rank in order.
-        yield affinity.logsumexp(2).where(usable, otherwise)
+    for start in range(0, cells.shape[1], step):
+        yield cells[:, start : start + step], steering[:, start : start + step], keys, bias
 
 
-def forward(q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None) -> Tensor:
+def forward(
+    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Mask = None, *kept: Tensor
+) -> Tensor:
     tiles = _Tiles(q, k, v, routes, grid, key_mask)
-    out = q.new_empty(*tiles.cells.shape[:2], v.shape[1])
+    out, log_sums = q.new_empty(*tiles.cells.shape[:2], v.shape[1]), []
     with full_precision(q):
-        for block, _, _, values, weights in tiles.blocks():
+        for block, _, _, values, best, weights in tiles.blocks():
             out[block] = weights @ values
+            if kept:
+                log_sums.append(best - weights.amax(2, keepdim=True).log())
+    if kept:  # finite for a query without a key too
+        kept[0].copy_(_images(torch.cat(log_sums).nan_to_num(), grid.cell_sides(q), kept[0]))
     return _images(out, grid.cell_sides(q), q)
 
 
 def backward(
-    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid, key_mask: Tensor | None = None
+    q: Tensor, k: Tensor, v: Tensor, routes: Tensor, d_out: Tensor, grid: Grid, key_mask: Mask = None, *_: Tensor
 ) -> tuple[Tensor, ...]:
     tiles = _Tiles(q, k, v, routes, grid, key_mask)
     side, wide = grid.cell_sides(q), torch.promote_types(q.dtype, torch.float32)
     incoming, d_cells = partition(d_out, side).flatten(0, 1), q.new_empty(tiles.cells.shape)
     d_keys, d_values = (x.new_zeros(x.shape, dtype=wide) for x in (tiles.keys, tiles.values))
     with full_precision(q):
-        for block, queries, keys, values, weights in tiles.blocks():
+        for block, queries, keys, values, _best, weights in tiles.blocks():
             d_block, chosen = widen(incoming[block]), tiles.routes[block].flatten()
             d_products = d_block @ values.mT
             d_products.sub_((weights * d_products).sum(2, keepdim=True)).mul_(weights).mul_(grid.product_scale)
@@ -81,7 +92,7 @@ def backward(
 
 @torch.no_grad()
 def sparse_weights(
-    q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None = None, query_mask: Tensor | None = None
+    q: Tensor, k: Tensor, routes: Tensor, grid: Grid, key_mask: Mask = None, query_mask: Mask = None
 ) -> tuple[Tensor, Tensor]:
     """Each query's weights over its own keys, and those keys' places in scan-line order, both (B, *q's size, keys).
 
@@ -99,7 +110,7 @@ def sparse_weights(
 class _Tiles:
     """The batch's cells (m, queries, C), key blocks (n, keys, C), value blocks (n, keys, Cv) and routes (m, κ)."""
 
-    def __init__(self, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Tensor | None) -> None:
+    def __init__(self, q: Tensor, k: Tensor, v: Tensor, routes: Tensor, grid: Grid, key_mask: Mask) -> None:
         self.grid, self.cells = grid, partition(q, grid.cell_sides(q)).flatten(0, 1)
         self.keys, self.values = (partition(masked(x, key_mask), grid.downsample).flatten(0, 1) for x in (k, v))
         self.routes = (routes + grid.blocks(k) * torch.arange(len(q), device=q.device)[:, None, None]).flatten(0, 1)
@@ -107,8 +118,8 @@ class _Tiles:
         present = partition(present, grid.downsample).flatten(0, 1)[..., 0]
         self.bias = grid.key_bias(widen(self.keys)).where(present, -torch.inf)
 
-    def blocks(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor]]:
-        """For each block of cells: its place, its queries, their relevant keys and values, and the weights."""
+    def blocks(self) -> Iterator[tuple[slice, Tensor, Tensor, Tensor, Tensor, Tensor]]:
+        """For each block of cells: its place, queries, relevant keys and values, best logits and weights."""
         relevant = self.routes.shape[1] * self.keys.shape[1]
         numbers = relevant * (self.cells.shape[1] + self.keys.shape[2] + self.values.shape[2])
         step = tiles_per_block(numbers, self.cells.device)
@@ -122,10 +133,10 @@ class _Tiles:
             logits = torch.baddbmm(bias.mT, queries, keys.mT, alpha=self.grid.product_scale)
             best = logits.amax(2, keepdim=True)
             weights = F.threshold(logits.sub_(best), _NEGLIGIBLE, -torch.inf, inplace=True).softmax(2)
-            yield block, queries, keys, values, weights.masked_fill_(best == -torch.inf, 0)  # a query without a key
+            yield block, queries, keys, values, best, weights.masked_fill_(best == -torch.inf, 0)  # without any key
 
 
-def _downsampled(x: Tensor, mask: Tensor | None, side: Sides) -> tuple[Tensor, Tensor]:
+def _downsampled(x: Tensor, mask: Mask, side: Sides) -> tuple[Tensor, Tensor]:
     """Each block's mean over the pixels that take part (B, C, *blocks), and whether it has any (B, 1, *blocks)."""
     means = pool(widen(masked(x, mask)), side)
     if mask is None:
@@ -135,7 +146,8 @@ def _downsampled(x: Tensor, mask: Tensor | None, side: Sides) -> tuple[Tensor, T
 
 
 def _images(tiles: Tensor, side: Sides, like: Tensor) -> Tensor:
-    return compose(tiles.to(like.dtype).unflatten(0, (len(like), -1)), side, *like.shape[2:])
+    count = math.prod(tiles_along(like.shape[2:], side))
+    return compose(tiles.to(like.dtype).unflatten(0, (len(like), count)), side, *like.shape[2:])
 
 
 def _top_indices(scores: Tensor, count: int) -> Tensor:

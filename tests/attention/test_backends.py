@@ -123,6 +123,11 @@ def test_opcheck(name, dtype):
     torch.library.opcheck(torch.ops.gpa.attend, (*(x.requires_grad_() for x in (q, k, v)), routes, *settings))
 
 
+def test_an_empty_batch_has_empty_gradients(backend):
+    inputs = tensors(batch=0)
+    assert [x.shape for x in results(*inputs, backend=backend)[1:]] == [x.shape for x in inputs]
+
+
 def test_the_layer_compiles_as_one_graph_for_changing_sizes():
     layer = gpa.GridAttention(2, 2, 5, "euclidean", heads=2)
     compiled = torch.compile(layer, fullgraph=True)

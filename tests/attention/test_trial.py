@@ -1,6 +1,7 @@
 import logging
 from functools import partial
 from types import ModuleType, SimpleNamespace
+from unittest.mock import MagicMock
 
 import pytest
 import torch
@@ -49,6 +50,10 @@ def choose(candidate, inputs=None, kappa=3, grid=GRID, masked=False):
     return backends.chosen_backend(candidate, *(inputs or tensors()), kappa, grid, masked)
 
 
+def is_mask(x):
+    return torch.is_tensor(x) and x.dtype == torch.bool
+
+
 def fail(name, x):
     raise RuntimeError("out of shared memory")
 
@@ -76,16 +81,20 @@ def test_any_wrong_result_means_torch(substitute, caplog, result, factor):
     assert f"differs from torch in {result}" in caplog.text and caplog.records[0].levelname == "WARNING"
 
 
+def test_wrong_routes_mean_torch(substitute, caplog):
+    candidate = substitute()
+    candidate.route = lambda q, k, *rest: torch_backend.route(-q, k, *rest)
+    assert choose(candidate) is backends.torch_backend and "routes to other keys" in caplog.text
+
+
 @pytest.mark.parametrize("faulty", ["forward", "backward"])
 def test_masked_kernels_are_tried_before_a_masked_call_gets_them(substitute, monkeypatch, caplog, faulty):
     candidate, (q, k, v) = substitute(), tensors()
-    right = getattr(candidate, faulty)
-    setattr(candidate, faulty, lambda *arguments: right(*arguments[:-1], None))  # ignores the mask
-    monkeypatch.setattr(
-        operators, "attending_backend", lambda _, q, k, v, r, *rest: choose(candidate, (q, k, v), 3, *rest)
-    )
+    right, routes = getattr(candidate, faulty), route(q, k, 2, 2, 3)
+    setattr(candidate, faulty, lambda *arguments: right(*(None if is_mask(x) else x for x in arguments)))
+    monkeypatch.setattr(operators, "backend_for", lambda _, q, k, v, *rest: choose(candidate, (q, k, v), *rest))
     for mask in (None, k[:, 0] > 0):
-        options = {"routes": route(q, k, 2, 2, 3), "downsample": 2, "cell": 2, "affinity": "dot", "key_mask": mask}
+        options = {"routes": routes, "downsample": 2, "cell": 2, "affinity": "dot", "key_mask": mask}
         oracle.assert_same_with_gradients(
             partial(attend, **options), partial(oracle.masked_attention, **options), (q, k, v)
         )
@@ -139,10 +148,8 @@ def test_the_random_state_and_the_inputs_are_left_alone(substitute):
 @pytest.mark.parametrize("behaviour", [{}, {"forward": 9}, {"spoil": fail}])
 def test_autograd_works_whichever_is_chosen(substitute, monkeypatch, caplog, behaviour):
     candidate, (q, k, v) = substitute(**behaviour), tensors()
-    monkeypatch.setattr(
-        operators, "attending_backend", lambda _, q, k, v, r, *rest: choose(candidate, (q, k, v), 3, *rest)
-    )
-    options = {"routes": route(q, k, 2, 2, 3, backend="torch"), "downsample": 2, "cell": 2, "affinity": "euclidean"}
+    monkeypatch.setattr(operators, "backend_for", lambda _, q, k, v, *rest: choose(candidate, (q, k, v), *rest))
+    options = {"routes": torch_backend.route(q, k, 3, GRID), "downsample": 2, "cell": 2, "affinity": "euclidean"}
     oracle.assert_same_with_gradients(
         partial(attend, **options), partial(oracle.masked_attention, **options), (q, k, v)
     )
@@ -162,6 +169,6 @@ def test_auto_on_a_gpu_tries_triton_only_if_it_can_run_there(monkeypatch, dtype,
     triton = SimpleNamespace(unavailable=lambda _: reason, interpreted=lambda: interpreted)
     monkeypatch.setattr(backends, "triton_backend", triton)
     monkeypatch.setattr(backends, "chosen_backend", lambda candidate, *_: candidate)
-    q = SimpleNamespace(is_cuda=True, is_cpu=False, dtype=dtype)
-    found = backends.attending_backend("auto", q, q, q, torch.zeros(1, 1, 3), GRID, False)
+    q = MagicMock(is_cuda=True, is_cpu=False, dtype=dtype, __len__=lambda _: 1)
+    found = backends.backend_for("auto", q, q, q, 3, GRID, False)
     assert found is (triton if tried else torch_backend)

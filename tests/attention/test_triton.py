@@ -21,12 +21,13 @@ CASES = {
     "a masked video": Case(queries=(3, 4, 5), keys=(4, 3, 5), downsample=(3, 1, 2), cell=(1, 3, 2), unmasked=0.3),
     "no key at all": Case(queries=(3, 2), affinity="dot", unmasked=0.0),
     "one pixel and one channel": Case(channels=(1, 1), queries=(1, 1), keys=(1, 1)),
+    "weights passed on to the keys' gradients": Case(batch=2, channels=(21, 5), queries=(3, 5), unmasked=0.7),
     "cells of one query": Case(queries=(3, 2), keys=(2, 3), downsample=1, cell=1, kappa=2),
     "cells of four queries": Case(queries=(4, 4), keys=(4, 4), cell=1, kappa=3),
     "a cell of a thousand queries": Case(queries=(33, 31), keys=(3, 3), downsample=3, cell=11, kappa=1),
     "blocks of several tiles": Case(queries=(9, 5), keys=(10, 17), downsample=9, cell=1, kappa=3),
     "more channels in q than a chunk": Case(channels=(767, 33), queries=(2, 3), keys=(2, 3)),
-    "more channels in v than a chunk": Case(channels=(33, 259), queries=(2, 3), keys=(2, 3)),
+    "more channels in v than a chunk": Case(channels=(33, 387), queries=(2, 3), keys=(2, 3)),
     "every cell picks the same keys": Case(
         batch=2, queries=(24, 22), keys=(4, 8), downsample=4, cell=1, kappa=1, same_keys=True
     ),
@@ -34,6 +35,11 @@ CASES = {
     "logits in the hundreds, euclidean": Case(downsample=3, keys=(9, 8), gain=6, scale=1, tolerance=2e-4),
     "float16": Case(channels=(40, 37), keys=(9, 12), downsample=4, dtype=torch.float16, affinity="dot", tolerance=2e-3),
     "float16 keeps float32 logits": Case(dtype=torch.float16, offset=100, tolerance=1e-2),  # ‖k‖² overflows float16
+}
+# Two cells at each of the pivot's levels. Of the 16 blocks, some get both cells' routes, some one and some none.
+LEVELS = {
+    "pivot-128": Case(channels=(320, 320), queries=(4, 8), keys=(8, 8), downsample=2, kappa=12),
+    "pivot-256": Case(channels=(160, 160), queries=(8, 16), keys=(16, 16), downsample=4, kappa=12),
 }
 # Channels, cells and blocks that all exceed their tiles.
 WIDEST = Case(channels=(768, 768), downsample=8, cell=2, kappa=12)
@@ -76,6 +82,49 @@ def test_a_padded_batch_gives_each_item_what_it_has_alone(interpreter, sizes):
     interpreter(checks.padding_changes_nothing, sizes)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-5), (torch.float16, 2e-3)], ids=["32", "16"])
+@pytest.mark.parametrize("level", LEVELS)
+def test_each_pass_issues_little_more_arithmetic_than_it_needs(interpreter, level, dtype, tolerance):
+    forward, backward = interpreter(checks.arithmetic, replace(LEVELS[level], dtype=dtype, tolerance=tolerance))
+    print(f"{level}, {dtype}: forward {forward:.2f}, backward {backward:.2f}")
+    assert forward == 1 and 1 <= backward <= 1.5
+
+
+@pytest.mark.parametrize(
+    ("case", "steering"),
+    [
+        (Case(batch=2, affinity="dot"), None),
+        (Case(batch=2, queries=(23,), keys=(37,), downsample=3, kappa=13, unmasked=0.3), 0.2),
+        (Case(queries=(3, 4, 5), keys=(4, 3, 5), downsample=(3, 1, 2), cell=(1, 3, 2), dtype=torch.float16), None),
+        (Case(queries=(2, 2), gain=10, scale=1, kappa=12), None),
+        (Case(queries=(2, 2), unmasked=0.0), None),
+    ],
+    ids=["images", "masked sequences", "video", "affinities that underflow", "no key at all"],
+)
+def test_routes_equal_the_dense_oracle(interpreter, case, steering):
+    interpreter(checks.routes_match_oracle, case, steering)
+
+
+@pytest.mark.parametrize(("value", "most_blocks"), [(1, 128), (torch.nan, 128), (-torch.inf, 128), (1, 64)])
+def test_the_best_or_faulty_key_comes_first_and_the_lowest_index_wins_a_tie(interpreter, value, most_blocks):
+    assert interpreter(checks.routes_among_equal_keys, value, most_blocks) == [52, 0, 1, 2]
+
+
+def test_the_backward_pass_may_follow_torchs_forward_pass(interpreter):
+    interpreter(checks.backward_follows_torchs_forward)
+
+
+def test_heads_and_vmap_work(interpreter):
+    interpreter(checks.heads_and_mapped_gradients_match_torchs)
+
+
+def test_the_backward_operator_checks_what_the_forward_pass_kept():
+    x, routes = torch.zeros(1, 2, 3), torch.zeros(1, 1, 1, dtype=torch.int64)
+    for kept in ((), (x, x), (x[:, :1], x[:, :1])):
+        with pytest.raises(ValueError, match="two results of gpa::attend"):
+            torch.ops.gpa.attend_backward(x, x, x, routes, x, 2, 2, True, 1.0, "triton", None, *kept)
+
+
 def test_inputs_may_be_any_view(interpreter):
     interpreter(checks.views_match_oracle)
 
@@ -93,7 +142,7 @@ def test_offsets_pass_32_bits(interpreter):
 
 @pytest.mark.parametrize(
     ("architecture", "dtype", "kilobytes"),
-    [(70, torch.float16, 96), (80, torch.float32, 99), (80, torch.float16, 99), (90, torch.bfloat16, 99)],
+    [(70, torch.float16, 96), (80, torch.float32, 96), (80, torch.float16, 96), (90, torch.bfloat16, 96)],
     ids=str,
 )
 def test_kernels_compile_within_shared_memory_and_without_tf32(compiler, architecture, dtype, kilobytes):
@@ -104,7 +153,8 @@ def test_kernels_compile_within_shared_memory_and_without_tf32(compiler, archite
     for name, (shared, ptx) in kernels.items():
         assert shared < kilobytes * 1024, name
         assert ".tf32" not in ptx, name
-        if architecture >= 80:
+        assert "atom." not in ptx and " red." not in ptx, name
+        if architecture >= 80 and name != "route":
             assert ("mma." in ptx or "wgmma." in ptx) == (dtype != torch.float32), name
 
 

@@ -1,15 +1,16 @@
 """Checks that need a process of their own: Triton reads TRITON_INTERPRET once, when it is imported."""
 
+from collections import Counter
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 from unittest.mock import patch
 
 import numpy as np
 import torch
 
-from gpa.attention import attend, grid_attention, route, triton_backend
+from gpa.attention import attend, grid_attention, route, torch_backend, triton_backend
 from gpa.attention.tiles import Grid
 from tests.attention import oracle, padding
 
@@ -58,8 +59,11 @@ def bounds_checked():
     spans, launch, load, store = [], triton_backend._launch, builder.create_masked_load, builder.create_masked_store
 
     def checked_launch(*arguments, **settings):
-        spans[:] = [(x.data_ptr(), x.data_ptr() + x.nbytes) for x in arguments if isinstance(x, torch.Tensor)]
-        launch(*arguments, **settings)
+        tensors = filter(torch.is_tensor, (*arguments, *settings.values()))
+        spans[:] = [(x.data_ptr(), x.data_ptr() + x.nbytes) for x in tensors]
+        # The interpreter patches Triton's language anew for each call of a helper, which takes most of its time.
+        with patch.object(interpreter, "_patch_lang", cache(interpreter._patch_lang)):
+            launch(*arguments, **settings)
 
     def check(pointers, mask):
         used = pointers.data[np.broadcast_to(mask.data, pointers.data.shape).astype(bool)]
@@ -78,7 +82,7 @@ def bounds_checked():
 
 def matches_oracle(case, inputs=None):
     q, k, v = inputs or case.tensors()
-    routes = route(q, k, kappa=case.kappa, backend="triton", **case.options())
+    routes = route(q, k, kappa=case.kappa, backend="torch", **case.options())
     if case.same_keys:
         routes = routes[:, :1].expand_as(routes)
 
@@ -92,6 +96,67 @@ def matches_oracle(case, inputs=None):
     with bounds_checked():
         theirs = partial(oracle.masked_attention, routes=routes, **case.options())
         oracle.assert_same_with_gradients(ours, theirs, (q, k, v), case.tolerance)
+
+
+def arithmetic(case):
+    """The multiplications that each pass issues in `tl.dot`, over those needed. The results are held to the oracle too.
+
+    For each query and each of its keys, the forward pass needs the logit and the weighted value. The backward pass
+    needs the logit again, the weight's gradient, dQ, dK and dV. A 16-bit product counts as whole tensor-core tiles.
+    """
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    issued, running, launch, dot = Counter(), [], triton_backend._launch, builder.create_dot
+
+    def noted_launch(name, *arguments, **settings):
+        running.append("forward" if name == "attend" else "backward")
+        launch(name, *arguments, **settings)
+
+    def counted_dot(a, b, *rest):
+        tile = np.array((16, 16, 8) if a.data.itemsize == 2 else (1, 1, 1))
+        issued[running[-1]] += np.prod(np.ceil((*a.data.shape, b.data.shape[1]) / tile) * tile)
+        return dot(a, b, *rest)
+
+    with patch.object(triton_backend, "_launch", noted_launch), patch.object(builder, "create_dot", counted_dot):
+        matches_oracle(case)
+    pairs, (c, cv) = case.batch * np.prod(case.queries) * case.kappa * case.downsample**2, case.channels
+    return issued["forward"] / (pairs * (c + cv)), issued["backward"] / (pairs * (3 * c + 2 * cv))
+
+
+def routes_match_oracle(case, steering=None):
+    """Routes a few cells at a time, so that there are several launches. `steering` is the share of unmasked queries."""
+    (q, k, _), options = case.tensors(), case.options()
+    if steering is not None:
+        options["query_mask"] = torch.rand(q[:, 0].shape, generator=torch.Generator().manual_seed(3)) < steering
+    with bounds_checked(), patch.object(torch_backend, "tiles_per_block", lambda *_: 3):
+        routes = route(q, k, kappa=case.kappa, backend="triton", **options)
+    ranked = oracle.cell_affinity(q, k, **options).sort(dim=2, descending=True, stable=True).indices
+    assert routes.tolist() == ranked[:, :, : case.kappa].tolist()
+
+
+def routes_among_equal_keys(value, most_blocks):
+    """The routes if all downsampled keys are zero but number 52, which holds `value`."""
+    q, k = torch.ones(1, 3, 4, 4), torch.zeros(1, 3, 20, 20)
+    k[:, :, 10:12, 4:6] = value
+    with bounds_checked(), patch.object(triton_backend, "_ROUTED_BLOCKS", most_blocks):
+        return route(q, k, downsample=2, kappa=4, backend="triton").flatten().tolist()
+
+
+def backward_follows_torchs_forward():
+    with patch.object(triton_backend, "forward", torch_backend.forward):
+        for unmasked in (0.6, 0.0):
+            matches_oracle(Case(queries=(3, 5), keys=(3, 4), kappa=2, unmasked=unmasked))
+
+
+def heads_and_mapped_gradients_match_torchs():
+    inputs = Case(channels=(8, 4), queries=(3,), keys=(5,)).tensors()
+
+    def jacobians(backend):
+        layer = partial(grid_attention, downsample=2, kappa=2, heads=2, backend=backend)
+        return torch.func.jacrev(lambda *x: layer(*x)[0, 1:3, 0], (0, 1, 2))(*inputs)
+
+    with bounds_checked():
+        torch.testing.assert_close(jacobians("triton"), jacobians("torch"))
 
 
 def views_match_oracle():
@@ -151,11 +216,14 @@ def compiled(case, architecture):
         get_current_target=lambda: GPUTarget("cuda", architecture, 32),
     )
     triton.runtime.driver.set_active(driver)
+    fast = triton_backend._tensor_cores
     (q, k, v), grid = case.tensors(), Grid(case.downsample, case.cell, case.affinity == "euclidean", 0.1)
     routes = torch.zeros(len(q), grid.cells(q), case.kappa, dtype=torch.int64)
-    with patch.multiple(triton_backend, _launch=compile_only, _capability=lambda _: divmod(architecture, 10)):
-        mask = case.options().get("key_mask")
-        triton_backend.backward(q, k, v, routes, triton_backend.forward(q, k, v, routes, grid, mask), grid, mask)
+    with patch.multiple(triton_backend, _launch=compile_only, _tensor_cores=lambda x: architecture >= 80 and fast(x)):
+        mask, log_sums = case.options().get("key_mask"), torch.empty(len(q), 1, *q.shape[2:])
+        triton_backend.route(q, k, 1, grid, mask)
+        out = triton_backend.forward(q, k, v, routes, grid, mask, log_sums)
+        triton_backend.backward(q, k, v, routes, out, grid, mask, out, log_sums)
     return kernels
 
 
@@ -165,6 +233,9 @@ def matches_oracle_on_gpu(case, backend):
     if case.same_keys:
         routes = routes[:, :1].expand_as(routes)
     options = {name: x.cuda() if torch.is_tensor(x) else x for name, x in case.options().items()}
+    on_gpu = route(q.cuda(), k.cuda(), kappa=case.kappa, backend=backend, **options).cpu()
+    scores = oracle.cell_affinity(q, k, **case.options())
+    torch.testing.assert_close(scores.gather(2, on_gpu), scores.topk(on_gpu.shape[2]).values, rtol=1e-2, atol=1e-6)
     oracle.assert_same_with_gradients(
         lambda *leaves: attend(*(x.cuda() for x in (*leaves, routes)), backend=backend, **options).cpu(),
         partial(oracle.masked_attention, routes=routes, **case.options()),
