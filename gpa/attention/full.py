@@ -14,7 +14,7 @@ from gpa.attention.tiles import Grid
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
 _BLOCK = 8
-_NATIVE_NUMBERS = 2**23  # the native kernel copies the keys and values for each thread
+_NATIVE_NUMBERS = 2**23  # each thread of the native kernel keeps its queries' weights for all the keys
 
 
 class FullAttention(nn.Module):

@@ -11,17 +11,21 @@ protected:
     static constexpr Index STRIP = 64;
 
     struct Workspace {
-        Scratch keys, values, columns, biases;  // biases are in units of log 2, and −∞ for a masked key
-        alignas(64) float shares[STRIP];        // 1 / each query's sum of weights
-        Index count = 0;                        // of real keys: partial blocks are not padded
-        const int64_t* route = nullptr;         // whose keys these are
-        Index image = -1;
+        Scratch columns, biases;          // biases are in units of log 2, and −∞ for a masked key
+        Scratch sums;                     // a strip's rows of a result
+        alignas(64) float shares[STRIP];  // 1 / each query's sum of weights
         Prefetch prefetch;
         explicit Workspace(const Attention& a)
-            : keys(a.most_keys, a.call.channels),
-              values(a.most_keys, a.call.value_channels),
-              columns(padded(a.widest), a.most_queries),
-              biases(1, a.most_keys) {}
+            : columns(padded(a.widest), a.most_queries), biases(1, a.most_keys), sums(a.most_queries, a.widest) {}
+    };
+
+    // A strip's rows of the inputs, and its weights.
+    struct Operands {
+        std::vector<const float*> queries, keys, values;
+        Index key_count = 0;  // of real keys: partial blocks are not padded
+        Scratch weights;
+        explicit Operands(const Attention& a)
+            : queries(a.most_queries), keys(a.most_keys), values(a.most_keys), weights(a.most_keys, a.most_queries) {}
     };
 
     struct Strip {
@@ -36,6 +40,7 @@ protected:
     const Partition cells, blocks;
     const Index strips_per_cell, strips, most_queries, most_keys, widest;
     const Index chunk, kept_blocks;  // how many strips are worked on at once, and how many key blocks stay staged
+    const std::vector<float> zeros;  // stands in for a masked key and its value, since 0 · NaN would be NaN
     Input<T> q, k, v;
 
 public:
@@ -53,6 +58,7 @@ public:
           chunk(chunk_size()),
           kept_blocks(std::min(call.batch * blocks.per_image,
                                std::max(call.batch * blocks.per_image / 6, call.kappa * call.threads * 16))),
+          zeros(padded(widest)),
           q(call, q, call.channels, call.planar_q, cells, cells_in_chunk()),
           k(call, k, call.channels, call.planar_k, blocks, kept_blocks),
           v(call, v, call.value_channels, call.planar_v, blocks, kept_blocks) {
@@ -63,25 +69,24 @@ public:
 
     void forward(T* result) {
         const Images<T> out{result, call.queries, call.value_channels};
-        prefer_huge_pages(result, call.batch * call.queries.count() * call.value_channels * sizeof(T));
+        out.clear(call);
         auto spaces = per_thread<Workspace>(call.threads, *this);
-        auto all_rows = per_thread<Scratch>(call.threads, most_queries, widest);
-        auto all_weights = per_thread<Scratch>(call.threads, most_keys, most_queries);
-        for_chunks(q.planar ? chunk : strips, [&](Index first, Index count) {
+        auto all_operands = per_thread<Operands>(call.threads, *this);
+        for_chunks(q.is_staged() ? chunk : strips, [&](Index first, Index count) {
             parallel_for(count, call.threads, [&](Index place, Index next, int thread) {
                 const Strip s = strip(first + place);
                 if (s.pixels.count <= 0) return;
                 Workspace& space = spaces[thread];
-                const Rows rows = all_rows[thread], weights = all_weights[thread];
-                q.read(s.cell, s.pixels, rows);
-                gather(s, space);
+                Operands& operands = all_operands[thread];
                 space.prefetch.clear();
                 if (next >= 0) out.announce(announce(s, first + next, space).pixels, space.prefetch);
-                weigh(s.pixels.count, rows, space, weights);
-                multiply(s.pixels.count, call.value_channels, space.count, weights.transposed(), space.values, rows,
-                         &space.prefetch);
-                out.for_vectors(s.pixels, [rows, shares = space.shares](Index i, Index c, T* x, Index n) {
-                    store(x, load(rows[i] + c) * shares[i], n);
+                gather(s, operands, space.biases[0]);
+                weigh(s.pixels.count, operands, space);
+                const Rows sums = space.sums;
+                multiply(s.pixels.count, call.value_channels, operands.key_count, operands.weights.transposed(),
+                         Listed{operands.values.data()}, sums, &space.prefetch);
+                out.for_vectors(s.pixels, [sums, shares = space.shares](Index i, Index c, T* x, Index n) {
+                    store(x, load(sums[i] + c) * shares[i], n);
                 });
             });
         });
@@ -97,9 +102,9 @@ protected:
     template <class Work>
     void for_chunks(Index most, Work work) {
         for (Index first = 0, staged = 0; first < strips;) {
-            if (first == staged) staged = k.planar || v.planar ? stage_keys(first) : strips;
-            const Index count = std::min(most, staged - first);
-            if (q.planar) q.stage(cells_of(first, count));
+            if (first == staged) staged = k.is_staged() || v.is_staged() ? stage_keys(first) : strips;
+            const Index count = std::min(most - first % most, staged - first);
+            q.stage(cells_of(first, count));
             work(first, count);
             first += count;
         }
@@ -116,29 +121,29 @@ protected:
     Box block(const Strip& s, Index slot) const { return blocks.at(s.image, s.route[slot]); }
     Index number(const Strip& s, Index slot) const { return s.image * blocks.per_image + s.route[slot]; }
 
-    // Packs the strip's keys and values, unless they are those of this thread's last strip.
-    void gather(const Strip& s, Workspace& space) const {
-        if (space.image == s.image && std::equal(s.route, s.route + call.kappa, space.route)) return;
-        space.image = s.image, space.route = s.route, space.count = 0;
+    // Lists the strip's queries, keys and values, and computes each key's bias.
+    void gather(const Strip& s, Operands& operands, float* biases) const {
+        const float **keys = operands.keys.data(), **values = operands.values.data();
+        q.list(s.cell, s.pixels, operands.queries.data());
+        Index count = 0;
         for (Index slot = 0; slot < call.kappa; slot++) {
-            const Box box = block(s, slot);
-            k.read(number(s, slot), box, space.keys.from(space.count));
-            v.read(number(s, slot), box, space.values.from(space.count));
-            space.count += box.count();
-        }
-        if (call.euclidean)
-            squared_norms(space.count, call.channels, space.keys, call.bias_scale() * LOG2_E, space.biases[0]);
-        else
-            std::fill_n(space.biases[0], space.count, 0.f);
-        for (Index slot = 0, first = 0; mask && slot < call.kappa; first += block(s, slot++).count()) {
-            Pixels(block(s, slot)).for_runs(call.keys, [&](Index place, Index pixel, Index run) {
-                for (Index key = first + place; run--; key++) {
-                    if (mask[pixel++]) continue;
-                    std::fill_n(space.keys[key], space.keys.stride, 0.f);  // 0 · NaN would be NaN
-                    std::fill_n(space.values[key], space.values.stride, 0.f);
-                    space.biases[0][key] = -INF;
+            const Pixels pixels = block(s, slot);
+            k.list(number(s, slot), pixels, keys + count);
+            v.list(number(s, slot), pixels, values + count);
+            pixels.for_runs(call.keys, [&](Index place, Index pixel, Index run) {
+                for (Index i = 0; mask && i < run; i++) {
+                    if (!mask[pixel + i]) keys[count + place + i] = values[count + place + i] = zeros.data();
                 }
             });
+            count += pixels.count;
+        }
+        operands.key_count = count;
+        if (call.euclidean)
+            squared_norms(count, call.channels, Listed{keys}, call.bias_scale() * LOG2_E, biases);
+        else
+            std::fill_n(biases, count, 0.f);
+        for (Index key = 0; mask && key < count; key++) {
+            if (keys[key] == zeros.data()) biases[key] = -INF;
         }
     }
 
@@ -154,15 +159,16 @@ protected:
         return ahead;
     }
 
-    // The softmax over the gathered keys, for each of the rows of `queries`, is weights (keys, queries) · space.shares.
-    void weigh(Index count, Rows queries, Workspace& space, Rows weights) const {
-        const Index keys = space.count;
+    // The softmax over the gathered keys, for each of `count` queries, is weights (keys, queries) · space.shares.
+    void weigh(Index count, const Operands& operands, Workspace& space) const {
+        const Index keys = operands.key_count;
+        const Rows weights = operands.weights;
         const float *biases = space.biases[0], scale = call.product_scale() * LOG2_E;
         // From the lowest finite number, so that a query whose keys are all masked gets weights of 0.
         alignas(64) float tops[STRIP];
         std::fill_n(tops, STRIP, std::numeric_limits<float>::lowest());
-        transpose(count, call.channels, queries, space.columns);
-        multiply(keys, count, call.channels, space.keys.plain(), space.columns, weights, &space.prefetch,
+        transpose(count, call.channels, Listed{operands.queries.data()}, space.columns);
+        multiply(keys, count, call.channels, Listed{operands.keys.data()}, space.columns, weights, &space.prefetch,
                  [=, tops = tops](auto& sums, Index row, Index column) {
                      for_columns(sums, [&](auto each_row, int j) {
                          Floats top = load(tops + column + j * LANES);
@@ -189,13 +195,15 @@ protected:
 private:
     // For each thread, what the backward pass keeps of its strips should stay in the cache. With few channels there is
     // so little arithmetic for each weight that it has to be the second-level cache.
-    // Staged queries and incoming gradients are a second copy, so there are half as many.
+    // A power of two of strips tends to be whole rows of cells, which are staged in long runs of each plane.
     Index chunk_size() const {
         constexpr Index BYTES = 3 << 20, NARROW_BYTES = 512 << 10, NARROW = 32;
         const Index floats =
             most_queries * (call.channels + call.value_channels) + 2 * most_keys * padded(most_queries);
-        const Index bytes = widest <= NARROW ? NARROW_BYTES : call.planar_q ? BYTES / 2 : BYTES;
-        return std::min(strips, call.threads * std::max<Index>(3, bytes / (floats * sizeof(float))));
+        const Index fitting = (widest <= NARROW ? NARROW_BYTES : BYTES) / (floats * sizeof(float));
+        Index each = 2;
+        while (2 * each <= fitting) each *= 2;
+        return std::min(strips, call.threads * each);
     }
 
     // Stages the key blocks of as many strips from `first` on as there is room for, and returns the strip after them.

@@ -107,11 +107,3 @@ INLINE void accumulate(Floats (&sums)[ROWS][VECTORS], Index depth, const float* 
         }
     }
 }
-
-// Calls visit(vectors, first channel) for two vectors of channels at a time, and for the last if it is left over.
-template <class Visit>
-INLINE void for_vector_pairs(Index channels, Visit visit) {
-    Index first = 0;
-    for (; first + LANES < channels; first += 2 * LANES) visit(std::integral_constant<int, 2>{}, first);
-    if (first < channels) visit(std::integral_constant<int, 1>{}, first);
-}

@@ -104,7 +104,7 @@ inline void direct_convolution(const Layer& c, const Modulated& x, const float* 
         for (Index phase = 0; phase < step * step; phase++) {
             const Index start = first + phase / step, column = phase % step;
             const Run run = plan_run(c, band, top, start, column);
-            for_vector_pairs(c.outputs, [&](auto group, Index channel) {
+            for_column_groups<2>(c.outputs, [&](auto group, Index channel) {
                 constexpr int vectors = decltype(group)::value;
                 for (Index y = start, shift = 0; y < end; y += step, shift += down) {
                     sum_run<vectors>(run, band, shift, packed, channel, sums);

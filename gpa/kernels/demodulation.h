@@ -44,7 +44,7 @@ public:
                 store(squares[image] + i, x * x);
             }
         }
-        multiply(c.batch, c.outputs, c.inputs, squares.plain(), c.transposed ? energy : energy_transposed, variance);
+        multiply(c.batch, c.outputs, c.inputs, squares, c.transposed ? energy : energy_transposed, variance);
         for (Index image = 0; image < c.batch; image++) {
             for (Index o = 0; o < c.outputs; o++)
                 factors[image * c.outputs + o] = float(c.gain) / std::sqrt(variance[image][o] += 1e-8f);
@@ -59,8 +59,7 @@ public:
                 shares[image][o] = o < c.outputs ? -d_log[image * c.outputs + o] / variance[image][o] : 0;
         }
         if (d_modulation) {
-            multiply(c.batch, c.inputs, c.outputs, shares.plain(), c.transposed ? energy_transposed : energy,
-                     per_input);
+            multiply(c.batch, c.inputs, c.outputs, shares, c.transposed ? energy_transposed : energy, per_input);
             for (Index image = 0, place = 0; image < c.batch; image++) {
                 for (Index i = 0; i < c.inputs; i++, place++)
                     d_modulation[place] += float(c.scale * c.scale) * modulation[place] * per_input[image][i];

@@ -102,20 +102,26 @@ struct Images {
             }
         });
     }
+    // The address of each pixel's channels.
+    template <class Address>
+    void list(const Pixels& pixels, Address* rows) const {
+        pixels.for_runs(size, [&](Index first, Index pixel, Index run) {
+            for (Index i = 0; i < run; i++) rows[first + i] = Address(data + (pixel + i) * channels);
+        });
+    }
     void read(const Pixels& pixels, Rows to) const {
-        if (channels <= LANES) {
-            return pixels.for_runs(size, [to, from = data, all = channels](Index first, Index pixel, Index run) {
-                for (Index i = 0; i < run; i++) store(to[first + i], load(from + (pixel + i) * all, all));
-            });
-        }
         for_vectors(pixels, [to](Index i, Index c, T* memory, Index n) { store(to[i] + c, load(memory, n)); });
     }
     void write(const Pixels& pixels, Rows from) const {
         for_vectors(pixels, [from](Index i, Index c, T* memory, Index n) { store(memory, load(from[i] + c), n); });
     }
-    void clear(const Pixels& pixels) const {
-        pixels.for_runs(size, [&](Index, Index pixel, Index run) {
-            std::memset(data + pixel * channels, 0, run * channels * sizeof(T));
+    // Faults a fresh tensor in, with each thread in its own part. Two that met on a huge page would both zero it.
+    void clear(const Call& call) const {
+        constexpr Index PIECE = 1 << 16;
+        const Index count = call.batch * size.count() * channels;
+        prefer_huge_pages(data, count * sizeof(T));
+        parallel_for(ceil_div(count, PIECE), call.threads, [&](Index piece, Index, int) {
+            std::memset(data + piece * PIECE, 0, std::min(PIECE, count - piece * PIECE) * sizeof(T));
         });
     }
     void announce(const Pixels& pixels, Prefetch& prefetch) const {

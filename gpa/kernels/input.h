@@ -1,8 +1,9 @@
 // Reads the boxes of an input tensor in either layout.
 //
 // A channels-last box is a few runs of memory, and is read where it lies. In torch's default layout each channel is a
-// plane, and a box would take a cache line from each for a few numbers. So many boxes are read at once, in the order of
-// their memory, and kept transposed in a bounded number of slots for as long as there is room.
+// plane, and a box would take a cache line from each for a few numbers. So many boxes are staged at once: read in the
+// order of their memory, and kept as float32 rows in a bounded number of slots for as long as there is room.
+// Channels-last pixels are staged too, unless they are whole vectors of float32.
 #pragma once
 #include "images.h"
 
@@ -16,29 +17,36 @@ class Input {
     struct Column {
         int32_t owner = -1, x = 0, width = 0;  // the box's place in the list, and the column's in that box
     };
+    // A vector of pixels in one row of a span. `offset` is its place in the first plane of its image.
+    struct Piece {
+        Index offset, pixel, length, row;
+        const Column* columns;
+    };
 
     const Images<const T> images;
     const Partition& boxes;
     const Index threads;
+    const bool planar, staged;
     Scratch slots;
     std::vector<Index> slot_of, box_in;  // or −1
 
 public:
-    const bool planar;
-
     // `capacity` is the most boxes that one call of `stage` names.
     Input(const Call& call, const T* data, Index channels, bool planar, const Partition& boxes, Index capacity = 0)
         : images{data, boxes.image, channels},
           boxes(boxes),
           threads(call.threads),
-          slots(planar ? capacity * boxes.largest() : 0, channels),
-          slot_of(planar && capacity ? call.batch * boxes.per_image : 0, -1),
-          box_in(planar ? capacity : 0, -1),
-          planar(planar) {}
+          planar(planar),
+          staged(planar || !std::is_same_v<T, float> || channels % LANES),
+          slots(staged ? capacity * boxes.largest() : 0, channels),
+          slot_of(staged && capacity ? call.batch * boxes.per_image : 0, -1),
+          box_in(staged ? capacity : 0, -1) {}
+
+    bool is_staged() const { return staged; }
 
     // Makes the `needed` boxes readable. Their numbers run through the batch, and ascend.
     void stage(const std::vector<Index>& needed) {
-        if (!planar) return;
+        if (!staged) return;
         std::vector<char> taken(box_in.size());
         std::vector<Index> missing;
         for (Index box : needed) slot_of[box] < 0 ? missing.push_back(box) : void(taken[slot_of[box]] = true);
@@ -54,18 +62,16 @@ public:
         });
     }
 
-    // Copies pixels of the box with this number, which has been staged.
-    void read(Index box, const Pixels& pixels, Rows to) const {
-        if (!planar) return images.read(pixels, to);
-        const Rows from = staged(box, pixels);
-        for (Index i = 0; i < pixels.count; i++) {
-            for (Index c = 0; c < from.stride; c += LANES) store(to[i] + c, load(from[i] + c));
-        }
+    // Lists the rows of these pixels of the box with this number, which has been staged.
+    void list(Index box, const Pixels& pixels, const float** rows) const {
+        if (!staged) return images.list(pixels, rows);
+        const Rows slot = slot_rows(box, pixels);
+        for (Index i = 0; i < pixels.count; i++) rows[i] = slot[i];
     }
 
     void announce(Index box, const Pixels& pixels, Prefetch& prefetch) const {
-        if (!planar) return images.announce(pixels, prefetch);
-        prefetch.add(staged(box, pixels).data, pixels.count * slots.stride * sizeof(float));
+        if (!staged) return images.announce(pixels, prefetch);
+        prefetch.add(slot_rows(box, pixels).data, pixels.count * slots.stride * sizeof(float));
     }
 
     // Calls visit(place in the list, place in the box, pixel of the batch, channel, vector) for all of the listed
@@ -87,46 +93,47 @@ public:
     }
 
 private:
-    Rows staged(Index box, const Pixels& pixels) const {
+    Rows slot_rows(Index box, const Pixels& pixels) const {
         return slots.from(slot_of[box] * boxes.largest() + pixels.first);
     }
 
     template <class Visit>
     void sweep_planes(const std::vector<Index>& listed, Visit visit) const {
+        constexpr Index AHEAD = 16, TASK = 64;  // pieces: how far to prefetch, and the fewest in a task
+        const Index plane = images.size.count(), channels = images.channels;
         std::vector<Column> columns;
-        const std::vector<Span> spans = join(listed, columns);
-        const Index count = spans.size(), plane = images.size.count(), channels = images.channels;
-        // Where a task starts in the first plane of its channels. Neighbouring tasks go down the same planes.
-        auto start = [&](Index task) {
-            const Index corner = spans[task % count].corner;
-            return images.data + (corner / plane * (channels - 1) + task / count * LANES) * plane + corner;
-        };
-        parallel_for(count * ceil_div(channels, LANES), threads, [&](Index task, Index next, int) {
-            const Span span = spans[task % count];
+        std::vector<Piece> pieces;
+        std::vector<Index> starts;  // of the tasks, which take whole spans
+        for (const Span& span : join(listed, columns)) {
+            if (starts.empty() || Index(pieces.size()) - starts.back() >= TASK) starts.push_back(pieces.size());
+            const Index earlier_planes = span.corner / plane * (channels - 1) * plane;
+            const Box left_edge{span.corner, {span.size.depth, span.size.height, 1}};
+            Pixels(left_edge).for_runs(images.size, [&](Index row, Index pixel, Index) {
+                const Column* column = &columns[span.first];
+                for (Index x = 0; x < span.width; x += LANES)
+                    pieces.push_back({earlier_planes + pixel + x, pixel + x, span.width - x, row, column + x});
+            });
+        }
+        const Index count = starts.size(), total = pieces.size();
+        starts.push_back(total);
+        // Neighbouring tasks go down the same planes.
+        parallel_for(count * ceil_div(channels, LANES), threads, [&, plane, total](Index task, Index, int) {
             const Index c = task / count * LANES, planes = std::min<Index>(LANES, channels - c);
-            const T *from = start(task), *after = next < 0 ? from : start(next);
-            const Index rows = span.size.depth * span.size.height;
+            const T* from = images.data + c * plane;
             const Visit own = visit;
-            auto offset = [&](Index row) {
-                const Index z = span.size.depth == 1 ? 0 : row / span.size.height;
-                return (row + z * (images.size.height - span.size.height)) * images.size.width;
-            };
-            for (Index row = 0; row < rows; row++) {
-                const Index down = offset(row);
-                const T* ahead = row + 1 < rows ? from + offset(row + 1) : after;
-                for (Index x = 0; x < span.width; x += LANES) {
-                    const Index left = span.width - x;
-                    Floats tile[LANES];
-                    UNROLL for (int i = 0; i < LANES; i++) {
-                        tile[i] = i < planes ? load(from + i * plane + down + x, left) : Floats{};
-                        if (i < planes) __builtin_prefetch(ahead + i * plane + x, 0, 2);
-                    }
-                    transpose(tile);
-                    const Column* column = &columns[span.first + x];
-                    UNROLL for (int i = 0; i < LANES; i++) {
-                        const auto [owner, place, width] = column[i];
-                        if (owner >= 0) own(owner, row * width + place, span.corner + down + x + i, c, tile[i]);
-                    }
+            for (Index j = starts[task % count], end = starts[task % count + 1]; j < end; j++) {
+                const Piece piece = pieces[j];
+                const Index later = j + std::min(AHEAD, total);  // past the last piece come the next planes
+                const Index ahead = later < total ? pieces[later].offset : pieces[later - total].offset + LANES * plane;
+                Floats tile[LANES];
+                UNROLL for (int i = 0; i < LANES; i++) {
+                    tile[i] = i < planes ? load(from + i * plane + piece.offset, piece.length) : Floats{};
+                    if (i < planes) __builtin_prefetch(from + i * plane + ahead, 0, 2);
+                }
+                transpose(tile);
+                UNROLL for (int i = 0; i < LANES; i++) {
+                    const auto [owner, place, width] = piece.columns[i];
+                    if (owner >= 0) own(owner, piece.row * width + place, piece.pixel + i, c, tile[i]);
                 }
             }
         });

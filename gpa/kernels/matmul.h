@@ -4,20 +4,34 @@
 
 #include "simd.h"
 
-// A matrix with any strides. Its entries are broadcast one at a time, so a transpose is free.
-struct Strided {
+// A matrix whose columns are contiguous. A product broadcasts its left operand's entries, so this costs it nothing.
+struct Transposed {
     const float* data;
-    Index row_stride, column_stride;
+    Index column_stride;
+    const float* operator[](Index row) const { return data + row; }
+    Transposed from(Index row, Index column = 0) const { return {data + row + column * column_stride, column_stride}; }
+};
+
+// A matrix given by the addresses of its rows, so that gathered rows need no copy. An operand's rows are whole vectors.
+// Of a result's, nothing past `width` columns is touched.
+template <class Number>
+struct Listed {
+    Number* const* rows;
+    Index width, first_column;
+    static constexpr Index column_stride = 1;
+    Listed(Number* const* rows, Index width = 0, Index first = 0) : rows(rows), width(width), first_column(first) {}
+    Number* operator[](Index row) const { return rows[row] + first_column; }
+    Listed from(Index row, Index column = 0) const { return {rows + row, width - column, first_column + column}; }
 };
 
 // A matrix whose rows are contiguous and padded to whole vectors.
 struct Rows {
     float* data;
     Index stride;
+    static constexpr Index column_stride = 1, width = std::numeric_limits<Index>::max();
     float* operator[](Index row) const { return data + row * stride; }
     Rows from(Index row, Index column = 0) const { return {data + row * stride + column, stride}; }
-    Strided plain() const { return {data, stride, 1}; }
-    Strided transposed() const { return {data, 1, stride}; }
+    Transposed transposed() const { return {data, stride}; }
 };
 
 // Memory that will be needed next. The products ask for it a line at a time, so it arrives while they compute.
@@ -25,13 +39,18 @@ struct Prefetch {
     struct Span {
         const char *begin, *end;
     };
-    static constexpr int CAPACITY = 512;
+    static constexpr int CAPACITY = 512, PAGE = 4096;
     Span spans[CAPACITY];
     int count = 0, next = 0;
 
     void clear() { count = next = 0; }
-    void add(const void* begin, Index bytes) {
-        if (count < CAPACITY) spans[count++] = {(const char*)begin, (const char*)begin + bytes};
+    void add(const void* memory, Index bytes) {
+        if (count == CAPACITY) return;
+        const char *begin = (const char*)memory, *end = begin + bytes;
+        spans[count++] = {begin, end};
+        // A product would stall at each page whose address is not yet translated. Here those waits overlap.
+        for (const char* page = begin; page < end; page += PAGE) __builtin_prefetch(page, 0, 2);
+        __builtin_prefetch(end - 1, 0, 2);
     }
     // The start of up to `lines` cache lines that have not been asked for yet.
     INLINE const char* take(Index& lines) {
@@ -60,75 +79,51 @@ INLINE void for_columns(Floats (&sums)[ROWS][VECTORS], Visit visit) {
     }
 }
 
-template <int ROWS, int VECTORS, bool ADD, class Products, class Finish>
-INLINE void multiply_tile(Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch, const Finish& finish, Index top,
+template <int ROWS, int VECTORS, bool ADD, class Products, class A, class B, class C, class Finish>
+INLINE void multiply_tile(Index depth, A a, B b, C c, Prefetch* prefetch, const Finish& finish, Index top,
                           Index column) {
     Floats sums[ROWS][VECTORS];
     UNROLL for (int i = 0; i < ROWS; i++) {
-        UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] = ADD ? load(c[i] + j * LANES) : Floats{};
+        UNROLL for (int j = 0; j < VECTORS; j++) {
+            sums[i][j] = Floats{};
+            if (ADD) __builtin_prefetch(c[i] + j * LANES, 1);  // it is added last, so it has the whole depth to arrive
+        }
     }
-    const float *left = a.data, *right = b.data;
+    Index k = 0;
     auto step = [&]() __attribute__((always_inline)) {
         Floats row[VECTORS];
-        UNROLL for (int j = 0; j < VECTORS; j++) row[j] = load(right + j * LANES);
+        UNROLL for (int j = 0; j < VECTORS; j++) row[j] = load(b[k] + j * LANES);
         UNROLL for (int i = 0; i < ROWS; i++) {
-            Floats x = splat(left[i * a.row_stride]);
+            Floats x = splat(a[i][k * a.column_stride]);
             UNROLL for (int j = 0; j < VECTORS; j++) Products::add(sums[i][j], x, row[j]);
         }
-        left += a.column_stride, right += b.stride;
+        k++;
     };
-    Index k = 0;
-    // One vector needs a number of `a` for each product. At constant offsets, one instruction reads and uses it.
-    if constexpr (VECTORS == 1 && std::is_same_v<Products, FloatProducts>) {
-        constexpr int STEPS = 8;
-        Index lines = prefetch ? depth / STEPS * 2 : 0;
-        const char* ahead = lines ? prefetch->take(lines) : nullptr;
-        auto fetch = [&]() __attribute__((always_inline)) {
-            if (lines > 0)
-                __builtin_prefetch(ahead, 0, 2), __builtin_prefetch(ahead + 64, 0, 2), ahead += 128, lines -= 2;
-        };
-        if (a.row_stride == 1) {
-            for (; k + STEPS <= depth; k += STEPS, fetch()) {
-                UNROLL for (int s = 0; s < STEPS; s++, left += a.column_stride, right += b.stride) {
-                    const float* column = opaque(left);
-                    UNROLL for (int i = 0; i < ROWS; i++) add_product(sums[i][0], column[i], load(right));
-                }
-            }
-        } else if (a.column_stride == 1) {
-            for (; k + STEPS <= depth; k += STEPS, left += STEPS, fetch()) {
-                Floats row[STEPS];
-                const float* numbers[ROWS];
-                UNROLL for (int s = 0; s < STEPS; s++, right += b.stride) row[s] = load(right);
-                UNROLL for (int i = 0; i < ROWS; i++) numbers[i] = opaque(left + i * a.row_stride);
-                UNROLL for (int s = 0; s < STEPS; s++) {
-                    UNROLL for (int i = 0; i < ROWS; i++) add_product(sums[i][0], numbers[i][s], row[s]);
-                }
-            }
-        }
-    }
     while (prefetch && k + 2 <= depth) {
         Index lines = (depth - k) / 2;
         const char* ahead = prefetch->take(lines);
         if (!lines) break;
         for (Index line = 0; line < lines; line++) __builtin_prefetch(ahead + line * 64, 0, 2), step(), step();
-        k += 2 * lines;
     }
-    for (; k < depth; k++) step();
+    while (k < depth) step();
+    auto lanes = [&](int j) { return j + 1 < VECTORS ? LANES : c.width - j * LANES; };
+    UNROLL for (int i = 0; ADD && i < ROWS; i++) {
+        UNROLL for (int j = 0; j < VECTORS; j++) sums[i][j] += load(c[i] + j * LANES, lanes(j));
+    }
     finish(sums, top, column);
     UNROLL for (int i = 0; i < ROWS; i++) {
-        UNROLL for (int j = 0; j < VECTORS; j++) store(c[i] + j * LANES, sums[i][j]);
+        UNROLL for (int j = 0; j < VECTORS; j++) store(c[i] + j * LANES, sums[i][j], lanes(j));
     }
 }
 
 // Tiles of ROWS rows from `top` on, then of fewer for what is left.
-template <int ROWS, int VECTORS, bool ADD, class Products, class Finish>
-__attribute__((flatten)) void multiply_columns(Index top, Index rows, Index column, Index depth, Strided a, Rows b,
-                                               Rows c, Prefetch* prefetch, const Finish finish) {
+template <int ROWS, int VECTORS, bool ADD, class Products, class A, class B, class C, class Finish>
+__attribute__((flatten)) void multiply_columns(Index top, Index rows, Index column, Index depth, A a, B b, C c,
+                                               Prefetch* prefetch, const Finish finish) {
     // Two tiles of four rows keep the multipliers busier than one of six and one of two.
     for (; rows - top >= ROWS && !(ROWS == 6 && rows - top == 8); top += ROWS) {
-        const Strided left{a.data + top * a.row_stride, a.row_stride, a.column_stride};
-        multiply_tile<ROWS, VECTORS, ADD, Products>(depth, left, b.from(0, column), c.from(top, column), prefetch,
-                                                    finish, top, column);
+        multiply_tile<ROWS, VECTORS, ADD, Products>(depth, a.from(top), b.from(0, column), c.from(top, column),
+                                                    prefetch, finish, top, column);
     }
     if constexpr (ROWS > 1) {
         constexpr int FEWER = ROWS == 6 ? 4 : ROWS / 2;
@@ -138,8 +133,8 @@ __attribute__((flatten)) void multiply_columns(Index top, Index rows, Index colu
 }
 
 // Tiles of VECTORS vectors from `column` on, then of fewer for what is left.
-template <int VECTORS, bool ADD, class Products, class Finish>
-void multiply_from(Index column, Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch,
+template <int VECTORS, bool ADD, class Products, class A, class B, class C, class Finish>
+void multiply_from(Index column, Index rows, Index columns, Index depth, A a, B b, C c, Prefetch* prefetch,
                    const Finish& finish) {
     constexpr int WIDTH = VECTORS * LANES, ROWS = 2 * VECTORS <= TILE_VECTORS ? 8 : TILE_ROWS;
     for (; column + WIDTH <= padded(columns); column += WIDTH)
@@ -150,30 +145,30 @@ void multiply_from(Index column, Index rows, Index columns, Index depth, Strided
     }
 }
 
-// c = a·b, or c += a·b, for a (rows, depth) and b (depth, columns). Each entry is summed in the order of the depth.
-template <bool ADD = false, class Products = FloatProducts, class Finish = Unchanged>
-void multiply(Index rows, Index columns, Index depth, Strided a, Rows b, Rows c, Prefetch* prefetch = nullptr,
+// c = a·b, or c += a·b, for a (rows, depth) and b (depth, columns). Each product is summed in the order of the depth.
+template <bool ADD = false, class Products = FloatProducts, class A, class B, class C, class Finish = Unchanged>
+void multiply(Index rows, Index columns, Index depth, const A& a, const B& b, const C& c, Prefetch* prefetch = nullptr,
               const Finish& finish = {}) {
     constexpr Index DEEPEST = 256;  // rows of b that stay in the cache while every tile uses them
     if (depth <= 2 * DEEPEST)
-        return multiply_from<TILE_VECTORS, ADD, Products>(0, rows, columns, depth, a, b, c, prefetch, finish);
+        return multiply_from<TILE_VECTORS, ADD, Products>(0, rows, columns, depth, a.from(0), b.from(0), c.from(0),
+                                                          prefetch, finish);
     multiply<ADD, Products>(rows, columns, DEEPEST, a, b, c, prefetch);
-    a.data += DEEPEST * a.column_stride;
-    multiply<true, Products>(rows, columns, depth - DEEPEST, a, b.from(DEEPEST), c, prefetch, finish);
+    multiply<true, Products>(rows, columns, depth - DEEPEST, a.from(0, DEEPEST), b.from(DEEPEST), c, prefetch, finish);
 }
 
 // Calls visit(vectors, first column) over the columns. Several vectors at once hide the latency of a running sum.
-template <class Visit>
+template <int VECTORS = TILE_VECTORS, class Visit>
 INLINE void for_column_groups(Index columns, Visit visit) {
     Index first = 0;
-    for (; first + TILE_VECTORS * LANES <= padded(columns); first += TILE_VECTORS * LANES) {
-        visit(std::integral_constant<int, TILE_VECTORS>{}, first);
-    }
+    for (; first + VECTORS * LANES <= padded(columns); first += VECTORS * LANES)
+        visit(std::integral_constant<int, VECTORS>{}, first);
     for (; first < columns; first += LANES) visit(std::integral_constant<int, 1>{}, first);
 }
 
 // to (columns, rows) = the transpose of from (rows, columns). Both are padded, the lanes past `rows` with zeros.
-inline void transpose(Index rows, Index columns, Rows from, Rows to) {
+template <class Matrix>
+void transpose(Index rows, Index columns, const Matrix& from, Rows to) {
     for (Index row = 0; row < rows; row += LANES) {
         for (Index column = 0; column < columns; column += LANES) {
             Floats block[LANES];
@@ -185,7 +180,8 @@ inline void transpose(Index rows, Index columns, Rows from, Rows to) {
 }
 
 // to = factor · each row's squared norm, padded to whole vectors.
-inline void squared_norms(Index rows, Index columns, Rows from, float factor, float* to) {
+template <class Matrix>
+void squared_norms(Index rows, Index columns, const Matrix& from, float factor, float* to) {
     for (Index row = 0; row < rows; row += LANES) {
         Floats sums[LANES] = {};
         for (Index c = 0; c < columns; c += LANES) {

@@ -141,8 +141,8 @@ private:
         for (Index panel = 0; panel < panels; panel++) {
             prefetch.clear();
             prefetch.add(panel_rows(panel + 1 < panels ? panel + 1 : 0).data, call.channels * PANEL * sizeof(float));
-            multiply(rows, PANEL, call.channels, space.pooled.plain(), panel_rows(panel),
-                     space.logits.from(0, panel * PANEL), &prefetch,
+            multiply(rows, PANEL, call.channels, space.pooled, panel_rows(panel), space.logits.from(0, panel * PANEL),
+                     &prefetch,
                      [tops = space.tops.data, biases = bias[0] + panel * PANEL](auto& sums, Index row, Index column) {
                          constexpr int ROWS = sizeof sums / sizeof sums[0], VECTORS = sizeof sums[0] / sizeof(Floats);
                          UNROLL for (int i = 0; i < ROWS; i++) {

@@ -26,10 +26,7 @@ inline void prefer_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] Inde
 
 // An uninitialised matrix. All are made before the threads start, so running out of memory throws in the caller.
 class Scratch : public Rows {
-    struct Free {
-        void operator()(float* memory) const { std::free(memory); }
-    };
-    std::unique_ptr<float, Free> memory_;
+    std::unique_ptr<float, void (*)(void*)> memory_{nullptr, std::free};
 
 public:
     Scratch(Index rows, Index columns) : Rows{nullptr, padded(columns)} {
@@ -42,18 +39,21 @@ public:
     }
 };
 
-// Calls work(task, next, thread) once for each task. `next` is the task that this thread takes next, or −1.
+// Calls work(task, next, thread) once for each task. `next` is the task that this thread expects to take next, or −1.
 // With OpenMP these are torch's own threads.
 template <class Work>
 void parallel_for(Index tasks, int threads, Work work) {
-    std::atomic<Index> taken{0};
+    struct alignas(64) Counter {
+        std::atomic<Index> taken{0};
+    };
+    std::vector<Counter> counters(threads);
+    // Each thread has one run of tasks, since neighbours share memory. Then it helps the others, to finish together.
     auto run = [&](int thread) {
-        // Long runs at first, since neighbouring tasks share memory; short ones at the end, to finish together.
-        for (;;) {
-            Index grain = std::max<Index>(1, (tasks - taken.load()) / (4 * threads)), first = taken.fetch_add(grain);
-            if (first >= tasks) return;
-            Index end = std::min(tasks, first + grain);
-            for (Index task = first; task < end; task++) work(task, task + 1 < end ? task + 1 : -1, thread);
+        for (Index turn = 0; turn < threads; turn++) {
+            const Index owner = (thread + turn) % threads;
+            const Index first = tasks * owner / threads, end = tasks * (owner + 1) / threads;
+            for (Index task; (task = first + counters[owner].taken++) < end;)
+                work(task, task + 1 < end ? task + 1 : -1, thread);
         }
     };
 #ifdef _OPENMP

@@ -94,15 +94,18 @@ INLINE void add_product(Floats& sum, const float& a, Floats b) {
 #endif
 }
 
-// The pointer, in a register of its own. The compiler would otherwise address through an index, which is slower.
-INLINE const float* opaque(const float* pointer) {
-    asm("" : "+r"(pointer));
-    return pointer;
-}
-
 // The two ways to add a·b to a sum. In the second each lane of a and b holds two bfloat16 numbers, and both count.
 struct FloatProducts {
-    static INLINE void add(Floats& sum, Floats a, Floats b) { sum += a * b; }
+    static INLINE void add(Floats& sum, Floats a, Floats b) {
+#ifdef __AVX2__
+        // Left to itself, GCC moves a full tile's sums between registers and spills some.
+        Floats copy = sum;
+        asm("vfmadd231ps %2, %1, %0" : "+v"(copy) : "v"(a), "v"(b));
+        sum = copy;
+#else
+        sum += a * b;
+#endif
+    }
 };
 struct PairProducts {
     static INLINE void add(Floats& sum, Floats a, Floats b) {

@@ -43,7 +43,7 @@ public:
         Index places[MOST_TAPS];
         for (Index kx = 0; kx < c.kernel; kx++) places[kx] = x.band.place(x.first, kx);
         const float* gradients = d_out.band.data() + d_out.first * d_out.band.row_stride();
-        for_vector_pairs(c.inputs, [&](auto group, Index i) {
+        for_column_groups<2>(c.inputs, [&](auto group, Index i) {
             constexpr int vectors = decltype(group)::value;
             const float* right = x.band.data() + i / LANES * x.band.plane_stride();
             for (Index o = 0; o < c.outputs; o += LANES / vectors) {

@@ -124,7 +124,7 @@ void winograd_convolution(const Layer& c, const Modulated& x, const float* weigh
             const Index image = (first + t) / per_image, top = (first + t) % per_image * F::ROWS;
             read_transformed<F::BT>(x, image, top - 1, zeros.data(), band, t * F::POINTS, 1);
         }
-        for_vector_pairs(c.outputs, [&](auto group, Index channel) {
+        for_column_groups<2>(c.outputs, [&](auto group, Index channel) {
             constexpr int vectors = decltype(group)::value;
             for (Index p = 0; p < F::POINTS; p++) {
                 for (Index row = 0; row < count * F::POINTS; row += F::POINTS)

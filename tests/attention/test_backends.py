@@ -11,9 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gpa
 from gpa import kernels
 from gpa.attention import attend, backends, native, route, torch_backend
+from gpa.attention.tensors import channels_last
 from gpa.attention.tiles import Grid
 from tests.attention import oracle
 from tests.attention.test_grid import assert_matches_oracle, tensors
+from tests.instruction_sets import BUILDS, built_for
 
 
 def results(q, k, v, **options):
@@ -50,6 +52,35 @@ def test_every_cell_picking_the_same_keys(backend):
     routes = route(q, k, 2, 1, 14, "euclidean", backend=backend)
     assert (routes.sort(2).values == torch.arange(14)).all()
     assert_matches_oracle(q, k, v, backend, 2, 1, 14, "euclidean")
+
+
+def test_a_route_may_name_a_block_twice(backend):
+    q, k, v = tensors(2, (16, 5), (8, 8), (6, 6))
+    routes = torch.randint(9, (2, 4, 3), generator=torch.Generator().manual_seed(0)).repeat(1, 1, 2)
+    oracle.assert_same_with_gradients(  # every weight is halved and counted twice
+        lambda *x: attend(*x, routes, 2, 2, "euclidean", backend=backend),
+        lambda *x: attend(*(y.double() for y in x), routes[..., :3], 2, 2, "euclidean", backend="torch"),
+        (q, k, v),
+        2e-5,
+    )
+
+
+@pytest.mark.parametrize("build", BUILDS)
+def test_rows_that_are_read_in_place_give_the_bits_of_staged_ones_on_any_threads(build):
+    """Channels-last float32 in whole vectors is read in place, and the default layout is staged."""
+    q, k, v = tensors(2, (32, 48), (70, 50), (30, 45))
+    mask = torch.rand(2, 30, 45, generator=torch.Generator().manual_seed(0)) < 0.8
+    k, v = (x.where(mask[:, None], torch.nan) for x in (k, v))
+    options, threads = {"affinity": "euclidean", "backend": "native", "key_mask": mask}, torch.get_num_threads()
+    with built_for(build):
+        staged = results(q, k, v, **options)
+        try:
+            for count in (1, 2, 4):
+                torch.set_num_threads(count)
+                in_place = results(*map(channels_last, (q, k, v)), **options)
+                torch.testing.assert_close(in_place, staged, rtol=0, atol=0)
+        finally:
+            torch.set_num_threads(threads)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
