@@ -40,9 +40,9 @@ class Distance(nn.Module):
 
     def between(self, drawn: Seen, truth: Seen, affine: bool = False) -> Tensor:
         error = drawn.image - truth.image
-        scales = [error, *(F.avg_pool2d(error, side) for side in (2, 4, 8))]
+        pyramid = sum((mean_abs(F.avg_pool2d(error, side)) for side in (2, 4, 8)), mean_abs(error))
         weight = self.pixels_on_affine if affine else self.pixels
-        return weight * torch.stack([mean_abs(x) for x in scales]).sum(0) + self.in_features(drawn, truth)
+        return weight * pyramid + self.in_features(drawn, truth)
 
     def forward(self, image: Tensor, truth: Tensor) -> Tensor:
         return self.between(self._see(image), self._see(truth))
@@ -61,31 +61,32 @@ class Distance(nn.Module):
 
     def _see(self, image: Tensor, x: int = 0, y: int = 0) -> Seen:
         stages = self.stages(F.pad(image, (x, -x, y, -y), mode="replicate") if x or y else image)
-        return Seen(image, [_unit(stage.float()) for stage in stages])
+        return Seen(image, [_unit(stage) for stage in stages])
 
 
 def mean_abs(x: Tensor) -> Tensor:
-    return x.abs().mean((1, 2, 3))
+    return x.abs().mean((1, 2, 3), keepdim=True).flatten()
 
 
 def _unit(x: Tensor) -> Tensor:
-    return _UnitRows.apply(x.permute(0, 2, 3, 1))[0].permute(0, 3, 1, 2)
+    return _UnitLength.apply(x)[0]
 
 
-class _UnitRows(torch.autograd.Function):
-    """`F.normalize` over the last axis, and the factors that it takes, in a third of the passes over the features."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor) -> tuple[Tensor, Tensor]:
-        factor = 1 / torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp(min=1e-10)
-        ctx.save_for_backward(unit := rows * factor, factor)
-        return unit, factor
+class _UnitLength(torch.autograd.Function):
+    """`F.normalize` over the channels, and the lengths that it takes, in a third of the passes over the features."""
 
     @staticmethod
-    def backward(ctx: Any, d_unit: Tensor, d_factor: Tensor) -> Tensor:
-        unit, factor = ctx.saved_tensors
-        along = torch.linalg.vecdot(d_unit, unit)[..., None] + d_factor * factor
-        return torch.addcmul(d_unit, unit, along, value=-1).mul_(factor)
+    def forward(ctx: Any, x: Tensor) -> tuple[Tensor, Tensor]:
+        wide = torch.float32 if x.element_size() < 4 else x.dtype
+        length = torch.linalg.vector_norm(x, dim=1, keepdim=True, dtype=wide).clamp(min=1e-10)
+        ctx.save_for_backward(unit := x / length, length)
+        return unit, length
+
+    @staticmethod
+    def backward(ctx: Any, d_unit: Tensor, d_length: Tensor) -> Tensor:
+        unit, length = ctx.saved_tensors
+        along = (d_unit * unit).sum(1, keepdim=True).addcmul(d_length, length, value=-1)
+        return torch.addcmul(d_unit, unit, along, value=-1).div_(length)
 
 
 class UsesDistance(nn.Module):

@@ -19,7 +19,6 @@ class HistogramLoss(nn.Module):
     def forward(self, sample: Sample) -> Tensor:
         gap = max(1, int((sample.target[0, 0].numel() / _FEWEST_PIXELS) ** 0.5))
         top, left = divmod(sample.step % gap**2, gap)  # each pixel has its turn, or the output would show the lattice
-        drawn, truth = (
-            x[..., top::gap, left::gap].float().flatten(2).sort(2).values for x in (sample.output, sample.target)
-        )
+        lattices = (x[..., top::gap, left::gap].float().flatten(2) for x in (sample.output, sample.target))
+        drawn, truth = (x.sort(2).values for x in lattices)
         return _GAIN * ((drawn - truth).var(2, correction=0).mean(1) + 1e-6).sqrt()

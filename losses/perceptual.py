@@ -5,10 +5,10 @@ from itertools import islice
 from pathlib import Path
 from typing import Literal
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from gpa.attention.tensors import to_rows
 from gpa.losses.features import Distance, Seen, UsesDistance, mean_abs
 from gpa.losses.sample import Sample
 from gpa.pretrained import lpips_network, resnet_stages
@@ -61,9 +61,9 @@ class LpipsDistance(Distance):
         return features[1:]
 
     def in_features(self, drawn: Seen, truth: Seen) -> Tensor:
-        errors = ((a - b).square() for a, b in zip(drawn.unit, truth.unit, strict=True))
-        weighted = (weigh(x).float().mean((1, 2, 3)) for weigh, x in zip(self.lpips.lins, errors, strict=False))
-        return sum(weighted, mean_abs(drawn.image - drawn.image.clamp(-1, 1)))
+        weights = torch.cat([layer.model[-1].weight for layer in self.lpips.lins[: len(self.channels)]], 1)
+        outside = mean_abs(drawn.image - drawn.image.clamp(-1, 1))
+        return (_squared_errors(drawn, truth) * weights.flatten()).sum(1) + outside
 
 
 class ResNetDistance(Distance):
@@ -81,9 +81,11 @@ class ResNetDistance(Distance):
     def stages(self, image: Tensor) -> Sequence[Tensor]:
         return self.network(image)
 
-    def in_features(self, drawn: Seen, truth: Seen) -> Tensor | float:
-        errors = (
-            F.mse_loss(to_rows(a), to_rows(b), reduction="none").sum(2).mean(1)
-            for a, b in zip(drawn.unit, truth.unit, strict=True)
-        )
-        return sum(errors)
+    def in_features(self, drawn: Seen, truth: Seen) -> Tensor:
+        return _squared_errors(drawn, truth).sum(1)
+
+
+def _squared_errors(drawn: Seen, truth: Seen) -> Tensor:
+    """The mean squared error in each channel of each stage, (B, channels of all stages)."""
+    errors = (F.mse_loss(a, b, reduction="none") for a, b in zip(drawn.unit, truth.unit, strict=True))
+    return torch.cat([x.mean((2, 3), keepdim=True) for x in errors], 1).flatten(1)

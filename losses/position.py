@@ -44,11 +44,10 @@ class Position(nn.Module):
             # Of several sources, the truth is known for the first.
             fields = copied.position[:, 0], copied.share[:, 0].detach(), truth, weight
             height = min(x.shape[2] for x in fields)
-            position, share, goal, counts = (
-                x if x.shape[2] == height else F.avg_pool2d(x, x.shape[2] // height) for x in fields
-            )
-            errors.append(((position - goal).abs() * (counts * share)).mean((1, 2, 3)))
-        return torch.stack(errors).mean(0)
+            pooled = (x if x.shape[2] == height else F.avg_pool2d(x, x.shape[2] // height) for x in fields)
+            position, share, goal, counts = pooled
+            errors.append(((position - goal).abs() * (counts * share)).mean((1, 2, 3), keepdim=True))
+        return torch.cat(errors, 1).mean((1, 2, 3))
 
     def _from_poses(self, sample: Sample) -> tuple[Tensor, Tensor]:
         poses = (rescaled(x, 1 / self.shrink) for x in (sample.source_pose, sample.target_pose))

@@ -29,7 +29,7 @@ class SsimLoss(nn.Module):
     def forward(self, sample: Sample) -> Tensor:
         x, y = sample.output.float() + 1, sample.target + 1
         moments = torch.cat([x, y, x * x + y * y, x * y], 1)
-        if moments.device.type not in ("cpu", "mps"):
+        if not (moments.is_cpu or moments.is_mps):
             moments = moments.double()  # the variances below cancel, and a GPU may round float32 convolutions to TF32
         moments = downsample(blur(blur(moments, 2), 1)).float()  # a window of σ = 1.5
         mean_x, mean_y, squares, product = moments.contiguous().chunk(4, 1)

@@ -8,18 +8,10 @@ from torch import Tensor, nn
 
 from gpa.attention.tensors import without_autocast
 from gpa.models.architecture import Fusion
-from gpa.models.flow import (
-    FAINT,
-    FLOW_CHANNELS,
-    Cues,
-    GuidedFlow,
-    SteeredFlow,
-    for_each_source,
-    keys_with_places,
-    pixel_places,
-    queries_with_flow,
-)
+from gpa.models.flow import FAINT, Cues, GuidedFlow, SteeredFlow, for_each_source, keys_with_places, queries_with_flow
+from gpa.models.geometry.bones import pixel_places
 from gpa.models.layers import Conv
+from gpa.models.ops.constants import filled
 from gpa.models.protocol import Copied
 
 NO_CUES = Cues()
@@ -49,7 +41,7 @@ class CopyBlock(nn.Module):
     ) -> None:
         super().__init__()
         self.logit_range, self.colours, self.tracking = logit_range, colours or tracking, tracking
-        self.content = channels - FLOW_CHANNELS if prior else channels
+        self.content = prior.content if prior else channels
         self.query = Conv(channels, self.content + (_CORRECTIONS if prior else 0), 1)
         nn.init.zeros_(self.query.weight[self.content :])
         self.key = Conv(channels, self.content, 1, bias=False)  # softmax ignores a bias, or the query's does its work
@@ -105,7 +97,8 @@ class CopyBlock(nn.Module):
         colours = F.avg_pool2d(images, factor) if factor > 1 else images
         parts = [values.float().permute(0, 2, 3, 1), colours.permute(0, 2, 3, 1)]
         if self.tracking:
-            parts.insert(1, (pixel_places(height, width, values) * (2 / height)).expand(batch, -1, -1, -1))
+            places = pixel_places(height, width, values.device) * (2 / height)
+            parts.insert(1, places.permute(1, 2, 0).expand(batch, -1, -1, -1))
         return torch.cat(parts, 3).permute(0, 3, 1, 2)
 
     def _auxiliary(self, attended: Tensor, queries: Tensor, keys: Tensor, sources: int) -> Copied:
@@ -118,7 +111,7 @@ class CopyBlock(nn.Module):
             position = attended[:, None, -5:-3].contiguous()
             return Copied(position, torch.ones_like(position[:, :, :1]), colours)
         # A mean over several sources would lie between them, and each head has other channels. So this asks again.
-        places = F.pad(pixel_places(height, width, queries) * (2 / height), (0, 1), value=1)
+        places = F.pad(pixel_places(height, width, queries.device) * (2 / height), (0, 0, 0, 0, 0, 1), value=1)
         sums = self.attention(queries, keys, for_each_source(places, sources, batch).repeat(1, heads, 1, 1))
         sums, share = sums.unflatten(1, (heads, sources, 3)).mean(1).split([2, 1], 2)
         return Copied(sums / (share.abs() + FAINT), share, colours)
@@ -133,7 +126,7 @@ def normalise(x: Tensor, logit_range: float | None) -> Tensor:
     if logit_range is None:
         return x
     rows = x.permute(0, 2, 3, 1)
-    length = rows.new_full(rows.shape[3:], (logit_range / 2) ** 0.5 * x.shape[1] ** -0.25)
+    length = filled(x.shape[1], (logit_range / 2) ** 0.5 * x.shape[1] ** -0.25, x.dtype, x.device)
     return F.layer_norm(rows - rows.mean((1, 2), keepdim=True), length.shape, length).to(x.dtype).permute(0, 3, 1, 2)
 
 

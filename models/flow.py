@@ -11,12 +11,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.attention.tensors import channels_last
 from gpa.data.poses.heatmaps import draw_heatmaps
 from gpa.data.poses.pose import JOINTS
 from gpa.models.architecture import Architecture, Guide
+from gpa.models.geometry.bones import pixel_places
 from gpa.models.geometry.pose_map import Guidance, rescaled
 from gpa.models.geometry.warp import FACING
+from gpa.models.ops.constants import built_once
 from gpa.models.protocol import Copied
 
 FLOW_CHANNELS = 5  # that the flow takes from the queries and keys, with one source
@@ -24,7 +25,7 @@ FAINT = 1e-4  # a source with this little of the weight keeps a finite position 
 
 # Stored models rely on these.
 _GUIDED_OFFSET = 30  # pixels for each unit, so that φ can move by a pixel within a few hundred steps
-_OFFSET_BOUND, _LOG_SHARPNESS_BOUND = 1.5, 1.0  # how far a bounded level may depart from the guide
+_OFFSET_BOUND = 1.5  # pixels by which a bounded level may depart from the guide
 _STEERED_OFFSET = 0.3  # half-heights for each unit
 _REFINING_OFFSET = 1.0  # the level's pixels for each unit
 _REFINING_WINDOW = 1 / 8  # of the height, over which the flow from below is smoothed
@@ -55,10 +56,11 @@ class GuidedFlow(nn.Module):
     before the network has learnt to use what they copy, and no gradient brings them back.
     """
 
-    def __init__(self, guide: Guide, finest: bool, content: int) -> None:
+    def __init__(self, guide: Guide, finest: bool, channels: int) -> None:
         super().__init__()
         self.followed, self.bounded = guide.coordinates, guide.anchored and not finest
-        self.scale = guide.content_gain * content**-0.25  # on all that the queries' and keys' convolutions give
+        self.content = channels - FLOW_CHANNELS
+        self.scale = guide.content_gain * self.content**-0.25  # on all that the queries' and keys' convolutions give
         self.sharpness = nn.Parameter(torch.tensor([math.log(3.0 if finest else 1.0)]))
         self.facing = nn.Parameter(torch.tensor([FACING]))
 
@@ -73,19 +75,20 @@ class GuidedFlow(nn.Module):
 
         offset, sharper = (self.scale * corrections.contiguous())[:, None].split([2, 1], 2)
         if self.bounded:
-            offset = _OFFSET_BOUND * offset.tanh()
-            log_sharpness = _LOG_SHARPNESS_BOUND * (self.sharpness / 4 + sharper).tanh()
+            place = place.add(offset.tanh(), alpha=_OFFSET_BOUND)
+            log_sharpness = sharper.add(self.sharpness, alpha=1 / 4).tanh()  # from −1 to 1
         else:
-            offset = _GUIDED_OFFSET * offset
-            log_sharpness = (self.sharpness + 4 * sharper).clamp(max=3)
-        sharpness = log_sharpness.exp() * confidence * self.followed
+            place = place.add(offset, alpha=_GUIDED_OFFSET)
+            log_sharpness = self.sharpness.add(sharper, alpha=4).clamp(max=3)
+        sharpness = log_sharpness.exp() * (confidence if self.followed else torch.zeros_like(confidence))
+        if sources == 1:  # softmax ignores a preference, and every parameter should have a gradient
+            return Flow(place, sharpness, 0 * self.facing)
 
         # A wide Gaussian sums to more than a narrow one, which would favour the source that is least sure.
         preference = ((confidence + 1e-3) * (sharpness + math.pi / (height * width))).log()
-        # Centred, so that with one source the weight gets no gradient. Adam would follow even rounding error.
         facing = guidance.facing.view(batch, sources, 1, 1, 1)
         preference = preference + self.facing * (facing - facing.mean(1, keepdim=True))
-        return Flow(place + offset, sharpness, preference)
+        return Flow(place, sharpness, preference)
 
 
 class SteeredFlow(nn.Module):
@@ -100,8 +103,8 @@ class SteeredFlow(nn.Module):
     def __init__(self, architecture: Architecture, level: int, refines: bool) -> None:
         super().__init__()
         height, channels = architecture.levels[level]
-        self.zoom = height / architecture.height
-        self.scale = (channels - FLOW_CHANNELS) ** -0.25  # the 1/√C of plain Euclidean logits
+        self.zoom, self.content = height / architecture.height, channels - FLOW_CHANNELS
+        self.scale = self.content**-0.25  # the 1/√C of plain Euclidean logits
         self.first_sharpness = 0.1 if level == 0 else 2.0 if self.zoom == 1 else 0.6  # per squared pixel
         self.offset = _REFINING_OFFSET * 2 / height if refines else _STEERED_OFFSET
         self.window = max(3, int(height / 2 * _REFINING_WINDOW) | 1) if refines else 3
@@ -124,32 +127,32 @@ class SteeredFlow(nn.Module):
         shift = self.offset * offset
         preference: Tensor | float = 0.0
         if (below := cues.below) is not None:
-            unmoved = pixel_places(height // 2, width // 2, corrections).permute(2, 0, 1) * (4 / height)
+            unmoved = pixel_places(height // 2, width // 2, corrections.device) * (4 / height)
             shift = shift + _enlarged(below.position - unmoved, self.window)
             preference = (_enlarged(below.share, 3) + FAINT).log() if sources > 1 else 0.0
-        place = pixel_places(height, width, corrections).permute(2, 0, 1).contiguous() + shift * (height / 2)
+        place = pixel_places(height, width, corrections.device) + shift * (height / 2)
         sharpness = (math.log(self.first_sharpness) + 4 * sharper).clamp(max=2).exp()
         return Flow(place, sharpness, preference)
 
 
-def pixel_places(height: int, width: int, like: Tensor) -> Tensor:
-    """Each pixel's x and y from the centre, (H, W, 2), on the device of `like`."""
-    x, y = (torch.arange(side, device=like.device) - (side - 1) / 2 for side in (width, height))
-    return torch.stack(torch.broadcast_tensors(x, y[:, None]), 2)
-
-
 def for_each_source(features: Tensor, sources: int, batch: int) -> Tensor:
-    """Features (H, W, F) as an image (B, S·F, S·H, W) in which each stacked source has F channels of its own."""
-    slots = torch.eye(sources, device=features.device)[:, None, None, :, None] * features[:, :, None]
-    stacked = slots.reshape(1, -1, features.shape[1], sources * features.shape[2])
-    return stacked.expand(batch, -1, -1, -1).permute(0, 3, 1, 2)
+    """Features (F, H, W) as an image (B, S·F, S·H, W) in which each stacked source has F channels of its own."""
+    own = torch.eye(sources, dtype=features.dtype, device=features.device)
+    slots = own[:, None, None, :, None] * features.permute(1, 2, 0)[:, :, None]
+    return slots.flatten(3).flatten(0, 1).permute(2, 0, 1).expand(batch, -1, -1, -1)
+
+
+@built_once
+def _place_slots(batch: int, sources: int, height: int, width: int, device: torch.device) -> Tensor:
+    """2·x, −‖x‖² and −1 for the keys at x, in each source's own channels: (B, S·H, W, 4·S)."""
+    places = pixel_places(height, width, device)
+    features = torch.cat([2 * places, -places.square().sum(0, keepdim=True), -torch.ones_like(places[:1])])
+    return for_each_source(features, sources, batch).permute(0, 2, 3, 1)
 
 
 def keys_with_places(keys: Tensor, sources: int, weight: Tensor | float = 1.0) -> Tensor:
     """The stacked sources' keys (B, C, S·H, W) with their places, for logits −weight·‖q−k‖² − c·‖φ − x‖²."""
-    places = pixel_places(keys.shape[2] // sources, keys.shape[3], keys)
-    places = torch.cat([places, places.square().sum(2, keepdim=True), torch.ones_like(places[..., :1])], 2)
-    slots = for_each_source(places, sources, len(keys)).permute(0, 2, 3, 1)
+    slots = _place_slots(keys.shape[0], sources, keys.shape[2] // sources, keys.shape[3], keys.device)
     rows = keys.permute(0, 2, 3, 1)
     lengths = (rows * rows).sum(3, keepdim=True)
     return torch.cat([(2 * weight) * rows, -weight * lengths, slots], 3).permute(0, 3, 1, 2)
@@ -158,10 +161,9 @@ def keys_with_places(keys: Tensor, sources: int, weight: Tensor | float = 1.0) -
 def queries_with_flow(queries: Tensor, flow: Flow) -> Tensor:
     """Queries (B, C, H, W) with their flow: the other factor of `keys_with_places`."""
     pull = flow.sharpness * flow.place
-    constant = flow.preference - (pull * flow.place).sum(2, keepdim=True)
-    slots = torch.cat([2 * pull, -flow.sharpness, constant], 2).flatten(1, 2)
-    slots = channels_last(torch.cat([torch.ones_like(slots[:, :1]), slots], 1))
-    return torch.cat([queries.permute(0, 2, 3, 1), slots.permute(0, 2, 3, 1)], 3).permute(0, 3, 1, 2)
+    constant = (pull * flow.place).sum(2, keepdim=True) - flow.preference
+    slots = torch.cat([pull, flow.sharpness, constant], 2).flatten(1, 2).permute(0, 2, 3, 1)
+    return torch.cat([queries.permute(0, 2, 3, 1), F.pad(slots, (1, 0), value=1)], 3).permute(0, 3, 1, 2)
 
 
 def _enlarged(field: Tensor, window: int) -> Tensor:

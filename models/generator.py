@@ -14,13 +14,13 @@ from gpa.errors import UserError
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.models.copy_block import CopyBlock
-from gpa.models.flow import FLOW_CHANNELS, Cues, GuidedFlow, SteeredFlow
+from gpa.models.flow import Cues, GuidedFlow, SteeredFlow
 from gpa.models.gates import AdditiveGate, BlendingGate
 from gpa.models.geometry.bones import SILHOUETTES
 from gpa.models.geometry.pose_map import Guidance, PoseMap
-from gpa.models.geometry.warp import WARP_CHANNELS, Warp, empty_scenes, warp_sources
+from gpa.models.geometry.warp import WARP_CHANNELS, Warp, empty_scene, warp_sources
 from gpa.models.initialisation import open_colour_path, start_as_twins
-from gpa.models.layers import ToRGB
+from gpa.models.layers import ToRGB, modulations
 from gpa.models.ops import upsample
 from gpa.models.protocol import Copied, PoseGenerator
 from gpa.models.unet import UNet, run_block
@@ -74,26 +74,30 @@ class Generator(PoseGenerator):
             images, poses = images[:, None], poses[:, None]
         inputs = torch.cat([images.flatten(0, 1), self.architecture.pose_input(poses.flatten(0, 1))], 1)
         skips, style = self.source(inputs, self.recompute)
-        x, levels = None, []
-        for block, skip, copy in zip(self.source.decoder, skips, self.copy_blocks, strict=False):
-            x = run_block(block, self.recompute, x, skip, style)
+        x, levels, styles = None, [], modulations(self.source.decoder, style)
+        for level, (block, copy) in enumerate(zip(self.source.decoder, self.copy_blocks, strict=True)):
+            x = run_block(block, self.recompute, x, skips[level], styles[level])
             levels.append(cast(CopyBlock, copy).keys_and_values(x, images, poses))
-        return SourceCode(levels, images, poses, self._scenes(images, poses))
+        scenes, guide = None, self.architecture.guide
+        if guide and guide.scene and self.pose_map:
+            scenes = empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1)))
+        return SourceCode(levels, images, poses, scenes)
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch: its decoder asks the queries, and draws from what they copy."""
         inputs, guidance, warp = self._target_inputs(code, pose)
         skips, style = self.target(inputs, self.recompute)
-        x, image = None, None
+        styles = modulations([*self.target.decoder, *self.to_rgb], style)
+        x, image, rgb_styles = None, None, styles[len(skips) :]
         copied: list[Copied] = []
         for level, (block, skip, to_rgb) in enumerate(zip(self.target.decoder, skips, self.to_rgb, strict=True)):
-            x = run_block(block, self.recompute, x, skip, style)
+            x = run_block(block, self.recompute, x, skip, styles[level])
             if level < len(self.copy_blocks):
                 cues = Cues(pose, guidance, copied[-1] if copied else None)
                 x, found = run_block(self.copy_blocks[level], self.recompute, x, *code.levels[level], cues)
                 copied.append(found)
-            rgb = run_block(to_rgb, self.recompute, x, style).to(inputs.dtype)
-            image = rgb if image is None else upsample(image) + rgb  # StyleGAN2's skip sum
+            rgb = run_block(to_rgb, self.recompute, x, *rgb_styles[level])
+            image = rgb.to(inputs.dtype) if image is None else upsample(image) + rgb  # StyleGAN2's skip sum
         if self.traced is not None and self.architecture.tracking:
             self.traced[:] = copied
         return self._composed(cast(Tensor, image), cast(Tensor, x), copied[-1].colours, warp)
@@ -115,10 +119,6 @@ class Generator(PoseGenerator):
         if guide.yielding:
             inputs.append(self.pose_map.skeleton.silhouettes(pose))
         return torch.cat(inputs, 1), guidance, warp
-
-    def _scenes(self, images: Tensor, poses: Tensor) -> Tensor | None:
-        guide = self.architecture.guide
-        return empty_scenes(self.pose_map, images, poses) if guide and guide.scene and self.pose_map else None
 
     def _composed(self, drawn: Tensor, features: Tensor, colours: Tensor, warp: Warp | None) -> Tensor:
         """The output: what was drawn, with the `colours` that the last copy block fetched if a part uses them."""
@@ -146,7 +146,7 @@ class Generator(PoseGenerator):
         finest, steerable = height == architecture.height, self.attention.is_steerable(height)
         logit_range, prior = architecture.logit_range_at(level), cast(GuidedFlow | SteeredFlow | None, None)
         if steerable and guide:
-            prior = GuidedFlow(guide, finest, channels - FLOW_CHANNELS)
+            prior = GuidedFlow(guide, finest, channels)
         elif steerable and tracking and tracking.steering:
             searches = level < _SEARCHING_LEVELS
             refines = tracking.refining and not searches

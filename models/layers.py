@@ -5,27 +5,29 @@ positive factor, so its gain of √2 joins that scale and costs no pass over the
 """
 
 import math
+from collections.abc import Iterable
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.models.ops import Geometry, LayerConstants, blur, fused_layer
+from gpa.models.ops.constants import filled
 
 SLOPE = 0.2
 ACTIVATION_GAIN = math.sqrt(2)
 
 
 class Linear(nn.Module):
-    def __init__(self, inputs: int, outputs: int, activate: bool = False, bias: float = 0.0) -> None:
+    def __init__(self, inputs: int, outputs: int, activate: bool = False, bias: float = 0.0, gain: float = 1.0) -> None:
         super().__init__()
         self.weight = nn.Parameter(torch.randn(outputs, inputs))
         self.bias = nn.Parameter(torch.full((outputs,), bias))
-        self.activate = activate
+        self.activate, self.gain = activate, gain * (ACTIVATION_GAIN if activate else 1.0)
 
     def forward(self, x: Tensor) -> Tensor:
         x = F.linear(x / math.sqrt(self.weight.shape[1]), self.weight, self.bias)
-        return F.leaky_relu(x, SLOPE) * ACTIVATION_GAIN if self.activate else x
+        return self.gain * (F.leaky_relu(x, SLOPE) if self.activate else x)
 
 
 class Conv(nn.Module):
@@ -67,13 +69,14 @@ class StyledConv(nn.Module):
         super().__init__()
         self.weight = nn.Parameter(torch.randn(*((inputs, outputs) if up else (outputs, inputs)), 3, 3))
         self.bias = nn.Parameter(torch.zeros(outputs))
-        self.affine = Linear(style, inputs, bias=1.0)
         self.up, self.scale = up, 1 / math.sqrt(inputs * 9)
+        self.affine = Linear(style, inputs, bias=1.0, gain=self.scale)  # which saves a pass over the weight
 
-    def forward(self, x: Tensor, style: Tensor) -> Tensor:
+    def forward(self, x: Tensor, modulation: Tensor) -> Tensor:
+        """`modulation` (B, inputs) is what `affine` makes of the style: see `modulations`."""
         geometry = Geometry(stride=2, transposed=True) if self.up else Geometry(padding=1)
-        constants = LayerConstants(geometry, self.scale, ACTIVATION_GAIN, SLOPE, demodulate=True)
-        return fused_layer(x, self.weight, self.bias, self.affine(style), constants)
+        constants = LayerConstants(geometry, 1.0, ACTIVATION_GAIN, SLOPE, demodulate=True)
+        return fused_layer(x, self.weight, self.bias, modulation, constants)
 
 
 class ToRGB(nn.Module):
@@ -84,5 +87,16 @@ class ToRGB(nn.Module):
         self.affine = Linear(style, inputs, bias=1.0)
         self.conv = Conv(inputs, outputs, 1, gain=gain)
 
-    def forward(self, x: Tensor, style: Tensor) -> Tensor:
-        return self.conv(x, self.affine(style))
+    def forward(self, x: Tensor, modulation: Tensor) -> Tensor:
+        return self.conv(x, modulation)
+
+
+def modulations(blocks: Iterable[nn.Module], style: Tensor) -> list[list[Tensor]]:
+    """For each block, its layers' affine maps of the `style` (B, C). They share that input, and so one product."""
+    affines = [[layer.affine for layer in block.modules() if isinstance(layer, StyledConv | ToRGB)] for block in blocks]
+    maps = [affine for own in affines for affine in own]
+    weight, bias = torch.cat([x.weight for x in maps]), torch.cat([x.bias for x in maps])
+    gain = torch.cat([filled(len(x.bias), x.gain, bias.dtype, bias.device) for x in maps])
+    joined = gain * F.linear(style / math.sqrt(style.shape[1]), weight, bias)
+    parts = iter(joined.split([len(x.bias) for x in maps], 1))
+    return [[next(parts) for _ in own] for own in affines]

@@ -62,8 +62,9 @@ class DecoderBlock(nn.Module):
         self.up = None if below is None else StyledConv(below, channels, style, up=True)
         self.conv = StyledConv(channels if below is None else 2 * channels, channels, style)
 
-    def forward(self, below: Tensor | None, skip: Tensor, style: Tensor) -> Tensor:
-        return self.conv(skip if self.up is None else torch.cat([self.up(below, style), skip], 1), style)
+    def forward(self, below: Tensor | None, skip: Tensor, styles: Sequence[Tensor]) -> Tensor:
+        """`styles` are the modulations of its one or two layers."""
+        return self.conv(skip if self.up is None else torch.cat([self.up(below, styles[0]), skip], 1), styles[-1])
 
 
 class UNet(nn.Module):

@@ -13,11 +13,9 @@ def draw_heatmaps(poses: Tensor, size: Size, sigma: float) -> Tensor:
 
     `sigma` is in pixels at a height of 256, and scales with the height.
     """
-    spread = sigma * size[1] / 256
-
-    def profile(axis: int) -> Tensor:
-        pixels = torch.arange(size[axis], device=poses.device, dtype=poses.dtype)
-        values = torch.exp(-0.5 * ((pixels[:, None] - poses[:, None, :, axis]) / spread).square())
-        return torch.where((values > _FAINTEST) & (poses[:, None, :, 2] > 0), values, 0)
-
-    return (profile(1)[:, :, None] * profile(0)[:, None]).permute(0, 3, 1, 2)
+    (width, height), spread = size, sigma * size[1] / 256
+    places, confidence = poses.mT[:, :, None].split([2, 1], 1)
+    pixels = torch.arange(max(size), device=poses.device, dtype=poses.dtype)[:, None]
+    profiles = ((pixels - places).square() * (-0.5 / spread**2)).exp()
+    columns, rows = torch.where((profiles > _FAINTEST) & (confidence > 0), profiles, 0).contiguous().split(1, 1)
+    return (rows[:, :, :height].transpose(1, 2) * columns[:, :, :width]).permute(0, 3, 1, 2)

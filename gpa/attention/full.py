@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from gpa import kernels
 from gpa.attention.grid import attend
 from gpa.attention.inputs import Affinity, check_layer, check_tensors, logit_scale, merge_heads, split_heads
-from gpa.attention.tensors import from_rows, full_precision, to_rows, widen
+from gpa.attention.tensors import full_precision, widen
 from gpa.attention.tiles import Grid
 
 _BIAS_UNIT = 64.0  # keeps ‖k‖²/2 inside float16's range
@@ -38,17 +38,18 @@ class FullAttention(nn.Module):
             routes = torch.arange(grid.blocks(k)).expand(len(q), grid.cells(q), -1)
             return merge_heads(attend(q, k, v, routes, _BLOCK, 1, self.affinity, self.scale), self.heads)
         scale = logit_scale(q, self.scale)
-        queries, keys, values = to_rows(q), to_rows(k), to_rows(v)
+        queries, keys, values = (
+            x.movedim(1, -1).reshape(x.shape[0], 1, math.prod(x.shape[2:]), x.shape[1]) for x in (q, k, v)
+        )
         with full_precision(q):
             if self.affinity == "euclidean":
-                queries, keys, scale = *_fold_key_bias(queries, keys), 2 * scale
+                keys, scale = _with_bias(keys), 2 * scale
             # Unequal widths would silently take the n² path, and GPU kernels want a multiple of 8.
-            width = (max(keys.shape[2], values.shape[2]) + 7) // 8 * 8
-            queries, keys, values = (
-                F.pad(x, (0, width - x.shape[2])).contiguous()[:, None] for x in (queries, keys, values)
-            )
-            out = F.scaled_dot_product_attention(queries, keys, values, scale=scale)
-        return merge_heads(from_rows(out[:, 0, :, : v.shape[1]], q), self.heads)
+            width = (max(keys.shape[3], values.shape[3]) + 7) // 8 * 8
+            queries = F.pad(queries, (0, width - queries.shape[3]), value=_BIAS_UNIT).contiguous()
+            keys, values = (F.pad(x, (0, width - x.shape[3])).contiguous() for x in (keys, values))
+            out = F.scaled_dot_product_attention(queries, keys, values, scale=scale)[..., : v.shape[1]]
+        return merge_heads(out.reshape(q.shape[0], *q.shape[2:], v.shape[1]).movedim(-1, 1), self.heads)
 
 
 class NoAttention(nn.Module):
@@ -59,24 +60,26 @@ class NoAttention(nn.Module):
         return v.new_zeros(*v.shape[:2], *q.shape[2:])
 
 
-def _fold_key_bias(queries: Tensor, keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Add channels so that the dot product is qᵀk − ‖k‖²/2.
+def _with_bias(keys: Tensor) -> Tensor:
+    """The keys with channels that add −‖k‖²/2 to their dot product with queries that are padded with `_BIAS_UNIT`.
 
     The bias is split over three channels, each holding what the ones before rounded away. The kernels sum in float32,
-    so it keeps float32's precision when the inputs have 16 bits.
+    so it keeps float32's precision when the inputs have 16 bits. The last channel takes the whole gradient.
     """
-    parts = [_rounded(widen(keys), keys.dtype)]
-    rest = parts[0].square().sum(2, keepdim=True) / (-2 * _BIAS_UNIT)
-    for _ in range(3):
-        parts.append(_rounded(rest, keys.dtype))
-        rest = (rest - parts[-1]).detach()
-    return F.pad(queries, (0, 3), value=_BIAS_UNIT), torch.cat([x.to(keys.dtype) for x in parts], 2)
+    wide = widen(keys)
+    if torch.compiler.is_compiling():  # a cast that made the keys may be dropped
+        wide = wide + (_rounded(wide, keys.dtype) - wide).detach()
+        keys = wide.to(keys.dtype)
+    bias = (wide * wide).sum(3, keepdim=True) / (-2 * _BIAS_UNIT)
+    high = _rounded(bias, keys.dtype)
+    rest = bias - high
+    middle = _rounded(rest, keys.dtype)
+    return torch.cat([keys, torch.cat([high, middle, rest - middle], 3).to(keys.dtype)], 3)
 
 
 def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """`x` with the digits of `dtype`, and its own gradient. By masking bits: Inductor drops a cast down and back up."""
+    """`x` with the digits of `dtype`, without gradient. By masking bits: Inductor drops a cast down and back up."""
     if x.dtype == dtype:
-        return x
+        return x.detach()
     last_digit = int(torch.finfo(dtype).eps / torch.finfo(torch.float32).eps)
-    bits = (x.detach().view(torch.int32) + last_digit // 2) & -last_digit
-    return x + (bits.view(torch.float32) - x.detach())
+    return ((x.detach().view(torch.int32) + last_digit // 2) & -last_digit).view(torch.float32)

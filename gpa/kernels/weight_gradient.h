@@ -2,7 +2,7 @@
 #pragma once
 #include "runtime.h"
 
-// In the order in which models/ops/convolution.py passes them.
+// In the order in which models/ops/fused.py passes them.
 struct Convolution {
     Index threads, batch, inputs, height, width, outputs, out_height, out_width, kernel, stride, padding, splits;
     Index bfloat16;

@@ -16,7 +16,7 @@ from gpa.data.photos import Photo
 from gpa.data.sampling import spread
 from gpa.evaluation.tasks import AFFINE_NOISE
 from gpa.models import PoseGenerator
-from gpa.models.flow import pixel_places
+from gpa.models.geometry.bones import pixel_places
 
 COLLAPSED = 0.1  # the share of the keys in use below which a level has collapsed; a healthy one uses most
 LOST = 1.5  # a level this many times further off than one that stays put is lost; a healthy one is below 1
@@ -90,7 +90,7 @@ def _measure(probe: Probe, affine: Tensor, canvas_height: int) -> LevelHealth:
     (height, width), (position, widths) = probe.q.shape[2:], probe.position_and_width()
     pixel = canvas_height / probe.k.shape[2]
     truth = places_before(affine, height, width) * (canvas_height / 2)
-    unmoved = pixel_places(height, width, truth).permute(2, 0, 1) * (canvas_height / height)
+    unmoved = pixel_places(height, width, truth.device) * (canvas_height / height)
     errors = ((x - truth).norm(dim=1) for x in (position * pixel, unmoved))
     middle = ..., slice(height // 4, height - height // 4), slice(width // 4, width - width // 4)
     return LevelHealth(*probe.keys_in_use(), *(float(x[middle].mean()) for x in (widths * pixel, *errors)))

@@ -1,16 +1,9 @@
 """The exponential moving average (EMA) of the generator's weights. A run validates it, and saves it as its model."""
 
-import copy
-
 import torch
 from torch import Tensor, nn
 
-from gpa.models import PoseGenerator
 from gpa.training.settings import TrainerSettings
-
-
-def start_ema(generator: PoseGenerator) -> PoseGenerator:
-    return copy.deepcopy(generator).eval().requires_grad_(False)
 
 
 @torch.no_grad()

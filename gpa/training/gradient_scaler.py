@@ -1,6 +1,6 @@
 """The gradient scaler: scales the loss for float16, and keeps non-finite steps from the weights without waiting."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from itertools import chain
 
 import torch
@@ -31,7 +31,9 @@ class GradientScaler(nn.Module):
 
         A norm that overflows would ruin Adam too.
         """
-        parts = [torch._foreach_norm(gradients_of([x]) or [self.scale * 0]) for x in optimisers]
+        learners = (chain(*(group["params"] for group in x.param_groups)) for x in optimisers)
+        gradients = ([x.grad for x in own if x.grad is not None] for own in learners)
+        parts = [torch._foreach_norm(x or [self.scale * 0]) for x in gradients]
         bad = ~torch.stack([*chain(*parts), *losses.values()]).isfinite().all()
         norms = [(torch.stack(x).float() / self.factor()).norm() for x in parts]
         # Elsewhere, as on Apple's GPUs, fused Adam may ignore `found_inf`, so there it is worth waiting for the answer.
@@ -46,8 +48,3 @@ class GradientScaler(nn.Module):
             self.scale.mul_(torch.where(bad, 0.5, 1.0 + grow)).clamp_(2.0**-10, 2.0**24)
             self.good_steps.mul_(~(bad | grow))
         return norms
-
-
-def gradients_of(optimisers: Iterable[torch.optim.Optimizer]) -> list[Tensor]:
-    groups = (group["params"] for optimiser in optimisers for group in optimiser.param_groups)
-    return [x.grad for parameters in groups for x in parameters if x.grad is not None]

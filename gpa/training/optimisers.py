@@ -1,7 +1,8 @@
 """The optimisers, Adam and Muon: each network's rate, and the learning-rate schedule."""
 
 import math
-from typing import Any
+from itertools import groupby
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -76,36 +77,43 @@ class Muon(torch.optim.Adam):
     def step(self, closure: Any = None) -> Any:
         groups = self.param_groups
         for group in (x for x in groups if x.get("muon")):
-            for weight in (x for x in group["params"] if x.grad is not None):
-                self._step_filter(weight, weight.grad, group["lr"])
+            weights = sorted((x for x in group["params"] if x.grad is not None), key=Tensor.size)
+            # As fused Adam does, follow the gradient scaler without waiting for the device.
+            rate = group["lr"] * (1 - getattr(self, "found_inf", 0))
+            decay = 1 - rate * _DECAY
+            for _, of_one_shape in groupby(weights, Tensor.size):
+                self._step_filters(list(of_one_shape), rate, decay)
         self.param_groups = [x for x in groups if not x.get("muon")]
         super().step()
         self.param_groups = groups
 
-    def _step_filter(self, weight: Tensor, gradient: Tensor, rate: Tensor | float) -> None:
-        momentum = self.state[weight]["exp_avg"]
-        # As fused Adam does, follow the gradient scaler without waiting for the device.
+    def _step_filters(self, weights: list[Any], rate: Tensor | float, decay: Any) -> None:
+        """Step filters of one shape as a batch. It is stacked along the first axis, which keeps their memory layout."""
+        momenta = [self.state[x]["exp_avg"] for x in weights]
+        gradient, momentum = torch.cat([x.grad for x in weights]), torch.cat(momenta)
         if (scale := getattr(self, "grad_scale", None)) is not None:
-            gradient = gradient / scale
+            gradient /= scale
         if (skip := getattr(self, "found_inf", None)) is not None:
-            gradient, rate = torch.where(skip > 0, momentum, gradient), (1 - skip) * rate
-        momentum.lerp_(gradient, 1 - _MOMENTUM)
-        direction = gradient.lerp(momentum, _MOMENTUM).permute(0, 2, 3, 1)  # Nesterov's
-        rows = direction.flatten(1)
-        update = orthogonalise(rows, rate * _STEP * max(rows.shape) ** 0.5)
-        weight.mul_(1 - rate * _DECAY).sub_(update.view(direction.shape).permute(0, 3, 1, 2))
+            gradient = torch.where(skip > 0, momentum, gradient)
+        torch._foreach_copy_(momenta, momentum.lerp_(gradient, 1 - _MOMENTUM).chunk(len(weights)))
+        direction = gradient.lerp_(momentum, _MOMENTUM).permute(0, 2, 3, 1)  # Nesterov's
+        rows = direction.reshape(len(weights), len(gradient) // len(weights), -1)
+        update = orthogonalise(rows, rate * (_STEP * max(rows.shape[1:]) ** 0.5))
+        torch._foreach_mul_(weights, decay)
+        torch._foreach_sub_(weights, update.view(direction.shape).permute(0, 3, 1, 2).chunk(len(weights)))
 
 
-def orthogonalise(matrix: Tensor, factor: Tensor | float = 1.0) -> Tensor:
-    """About factor · U·Vᵀ, for the matrix U·S·Vᵀ. The iteration runs on its far smaller Gram matrix."""
-    with full_precision(matrix):
-        matrix = matrix / (1.01 * matrix.norm() + 1e-20)
-        gram = matrix @ matrix.T
-        whole = identity = torch.eye(len(gram), device=gram.device)
+def orthogonalise(matrices: Tensor, factor: Tensor | float = 1.0) -> Tensor:
+    """About factor · U·Vᵀ, for a batch of matrices U·S·Vᵀ. The iteration runs on their smaller Gram matrices."""
+    with full_precision(matrices):
+        matrices = matrices / (1.01 * torch.linalg.vector_norm(matrices, dim=(1, 2), keepdim=True) + 1e-20)
+        gram, identity = matrices.bmm(matrices.mT), torch.eye(matrices.shape[1], device=matrices.device)
+        whole = step = None
         for a, b, c in _POLYNOMIALS:
-            step = torch.addmm(a * identity + b * gram, gram, gram, alpha=c)
-            gram, whole = step @ gram @ step, step @ whole
-        return (whole * factor) @ matrix
+            gram = gram if step is None else step.bmm(gram).bmm(step)
+            step = torch.baddbmm(gram, gram, gram, beta=b, alpha=c).add_(identity, alpha=a)
+            whole = step * factor if whole is None else step.bmm(whole)
+        return torch.bmm(cast(Tensor, whole), matrices)
 
 
 def is_filter(x: Tensor) -> bool:

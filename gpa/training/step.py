@@ -1,5 +1,6 @@
 """The networks and optimisers of a run, and one optimiser step. The loss terms are in `gpa.losses`."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from itertools import chain
@@ -21,7 +22,7 @@ from gpa.losses.sample import Sample
 from gpa.models.model_file import build_generator
 from gpa.processes.team import ALONE, Team
 from gpa.training.detached_code import DetachedCode
-from gpa.training.ema import saved_buffers, start_ema, update_ema
+from gpa.training.ema import saved_buffers, update_ema
 from gpa.training.gradient_scaler import GradientScaler
 from gpa.training.optimisers import discriminator_rates, make_optimiser, rate_factor
 from gpa.training.settings import TrainSettings
@@ -46,7 +47,7 @@ class Trainer:
         self.objective = Objective(settings.loss_terms, "affine" if options.unpaired else "pairs", offered)
         for module in (self.generator, *(term.module for term in self.objective.terms)):
             module.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.ema = start_ema(self.generator)
+        self.ema = copy.deepcopy(self.generator).eval().requires_grad_(False)
         self.generator.recompute = options.checkpoint_activations
         # Discriminators are not compiled: compiled code has no second derivative for R1.
         prepare: Callable = _compiled if options.compile else lambda function: function

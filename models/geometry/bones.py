@@ -7,10 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.data.canvas import Size
 from gpa.data.poses.pose import JOINTS
+from gpa.models.ops.constants import built_once, per_pixel
 
 _POINTS: dict[str, tuple[str, ...]] = {name: (name,) for name in JOINTS}  # each is the mean of some joints
 _POINTS["pelvis"] = "right_hip", "left_hip"
@@ -72,6 +74,7 @@ class Surroundings(NamedTuple):
     along: Tensor  # pixels to the nearest point of the bone
     beyond: Tensor  # pixels past its ends
     across: Tensor  # pixels to its side
+    distance: Tensor  # torso lengths from it
     gap: Tensor  # torso lengths outside its radius
 
 
@@ -79,61 +82,70 @@ class Skeleton(nn.Module):
     def __init__(self, size: Size) -> None:
         super().__init__()
         self.size = size
-        self.members = _table([[group.count(name) for name in JOINTS] for group in _POINTS.values()])
+        self.members = _table([[[group.count(name)] for name in JOINTS] for group in _POINTS.values()])
         starts, ends, lengths, radii, front, other_side = zip(*_BONES, strict=True)
-        self.starts, self.ends = (_table([_index(name) for name in x], torch.long) for x in (starts, ends))
+        self.ends = _table([[_index(name) for name in x] for x in (starts, ends)], torch.long)
         self.lengths, self.radii, self.front = _table(lengths), _table(radii), _table(front)
         self.other_side = _table(other_side, torch.long)
         below = [_BELOW.get(point, (point, 0.0)) for point in _POINTS]
         self.above = _table([_index(point) for point, _ in below], torch.long)
-        self.drops = _table([(0.0, drop) for _, drop in below])
+        self.drops = _table([(0.0, drop, 0.0) for _, drop in below])
+        self.centre = _table([(side - 1) / 2 for side in size])
+        self.end_on = _table([0.0, 1e-3])  # added to each bone, so that one seen end on still has a direction
 
     def forward(self, pose: Tensor) -> Body:
         """The bodies of poses (N, 18, 3)."""
-        weights = self.members * (pose[:, None, :, 2] > 0)
-        centred = torch.stack([pose[..., axis] - (side - 1) / 2 for axis, side in enumerate(self.size)], 2)
-        count = weights.sum(2)
-        points = (weights[..., None] * centred[:, None]).sum(2) / count.clamp(min=1)[..., None]
-        present = seen = count.clamp(max=1)
-        bones, prior = self._bones(points, seen, seen), 0.03  # without any bone, a third of the height
+        places, confidence = pose[:, None].split([2, 1], 3)
+        joints = F.pad(places - self.centre, (0, 1), value=1) * (confidence > 0)
+        sums = (self.members * joints).sum(2)
+        points = sums / sums[..., 2:].clamp(min=1)  # x, y, and 1 if the point is present
+        seen, bones, prior = points[..., 2], self._bones(points), 0.03  # without any bone, a third of the height
         measured = (bones.length * bones.seen).sum(1) + prior * self.size[1] / 3
         unit = measured / ((self.lengths * bones.seen).sum(1) + prior)
+        is_seen, drops = points[..., 2:] > 0, self.drops * per_pixel(unit)
         for _ in range(_LONGEST_CHAIN):
-            guessed = points[:, self.above] + self.drops * unit[:, None, None]
-            points = torch.where(present[..., None] > 0, points, guessed)
-            present = torch.maximum(present, present[:, self.above])
-        return Body(points, seen, self._bones(points, seen, present), unit)
-
-    def pixels(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """The pixels' x (W,) and y (H, 1), from the canvas's centre."""
-        x, y = (torch.arange(side, device=like.device) - (side - 1) / 2 for side in self.size)
-        return x, y[:, None]
+            points = torch.where(is_seen, points, points[:, self.above] + drops)
+        return Body(points[..., :2], seen, self._bones(points, bones.seen), unit)
 
     def surroundings(self, body: Body) -> Surroundings:
-        bones, (columns, rows) = body.bones, self.pixels(body.unit)
-        x, y = columns - per_pixel(bones.start[..., 0]), rows - per_pixel(bones.start[..., 1])
-        dx, dy = (per_pixel(part) for part in (bones.vector / bones.length[..., None]).unbind(2))
-        down, across = x * dx + y * dy, x * dy - y * dx
-        along = torch.minimum(down.clamp(min=0), per_pixel(bones.length))
+        bones, length = body.bones, per_pixel(body.bones.length)
+        columns, rows = (centred_pixels(side, body.unit.device) for side in self.size)
+        left, top = per_pixel(bones.start).unbind(2)
+        dx, dy = per_pixel(bones.vector / bones.length[..., None]).unbind(2)
+        x, y = columns - left, rows[:, None] - top
+        down, across = torch.addcmul(x * dx, y, dy), torch.addcmul(x * dy, y, dx, value=-1)
+        along = torch.minimum(down.clamp(min=0), length)
         beyond = down - along
-        distance = (beyond * beyond + across * across).sqrt() / per_pixel(body.unit[:, None])
-        return Surroundings(along, beyond, across, (distance - per_pixel(self.radii)).clamp(min=0))
+        distance = torch.addcmul(beyond * beyond, across, across).sqrt() / body.unit.view(-1, 1, 1, 1)
+        return Surroundings(along, beyond, across, distance, (distance - per_pixel(self.radii)).clamp(min=0))
 
     def silhouettes(self, pose: Tensor) -> Tensor:
         """Soft masks (N, 5, H, W) of the torso, head, arms, thighs and shins in poses. Guessed bones are faint."""
         body = self(pose)
-        around, radii = self.surroundings(body), per_pixel(body.unit[:, None] * self.radii)
-        distance = (around.beyond.square() + around.across.square()).sqrt() / radii
+        distance = self.surroundings(body).distance / per_pixel(self.radii)
         x = (1.4 - distance).clamp(0, 1) * per_pixel(2 * body.bones.seen + body.bones.present)
         parts = x[:, _TORSO], x[:, _HEAD], x[:, 2:6].amax(1), x[:, 6::2].amax(1), x[:, 7::2].amax(1)
         return torch.stack(parts, 3).permute(0, 3, 1, 2)
 
-    def _bones(self, points: Tensor, seen: Tensor, present: Tensor) -> Bones:
-        start, end = self.starts, self.ends
-        vector = _upright_head(points[:, end] - points[:, start], present[:, _PELVIS])
-        vector = torch.stack([vector[..., 0], vector[..., 1] + 1e-3], 2)  # one seen end on still has a direction
+    def _bones(self, points: Tensor, seen: Tensor | None = None) -> Bones:
+        """The bones between points (N, 20, 3). By default all that are present count as seen."""
+        places, presence = points[:, self.ends].split([2, 1], 3)
+        (start, end), present = places.unbind(1), presence.amin((1, 3))
+        vector = _upright_head(end - start, points[:, _PELVIS : _PELVIS + 1, 2:]) + self.end_on
         length = vector.norm(dim=2).clamp(min=1e-4)
-        return Bones(points[:, end] - vector, vector, length, *(x[:, start] * x[:, end] for x in (seen, present)))
+        return Bones(end - vector, vector, length, present if seen is None else seen, present)
+
+
+@built_once
+def centred_pixels(side: int, device: torch.device) -> Tensor:
+    """The places (side,) of the pixels along one axis, from its centre."""
+    return torch.arange(side, dtype=torch.float32, device=device) - (side - 1) / 2
+
+
+@built_once
+def pixel_places(height: int, width: int, device: torch.device) -> Tensor:
+    """Each pixel's x and y from the centre, (2, H, W)."""
+    return torch.stack(torch.meshgrid(centred_pixels(width, device), centred_pixels(height, device), indexing="xy"))
 
 
 def _table(values: Sequence, dtype: torch.dtype = torch.float32) -> Tensor:
@@ -143,18 +155,12 @@ def _table(values: Sequence, dtype: torch.dtype = torch.float32) -> Tensor:
 
 def _upright_head(vectors: Tensor, has_torso: Tensor) -> Tensor:
     """A face beside the neck has more often turned than tilted, so the head's bone leans only half as far."""
-    torso, head = vectors[:, _TORSO], vectors[:, _HEAD]
-    upright = -torso * (head.norm(dim=1) / torso.norm(dim=1).clamp(min=1e-4))[:, None]
-    head = torch.lerp(head, upright, 0.5 * has_torso[:, None])
-    return torch.cat([vectors[:, :_HEAD], head[:, None], vectors[:, _HEAD + 1 :]], 1)
+    torso, head, limbs = vectors.split([1, 1, len(_BONES) - 2], 1)
+    upright = -torso * (head.norm(dim=2, keepdim=True) / torso.norm(dim=2, keepdim=True).clamp(min=1e-4))
+    return torch.cat([torso, torch.lerp(head, upright, 0.5 * has_torso), limbs], 1)
 
 
 def cover(body: Body, around: Surroundings) -> Tensor:
     """The figure's mask (N, 1, H, W): 1 on the figure, and falling to 0 where even loose clothes would hardly reach."""
     gap = (around.gap + per_pixel(1 - body.bones.present)).amin(1, keepdim=True)
     return ((_MARGIN + _FADE - gap) / _FADE).clamp(0, 1)
-
-
-def per_pixel(x: Tensor) -> Tensor:
-    """Values (...) as (..., 1, 1), so that they broadcast over an image's pixels."""
-    return x[..., None, None]

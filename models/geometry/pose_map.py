@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from gpa.data.canvas import Size
-from gpa.models.geometry.bones import Body, Bones, Skeleton, cover, per_pixel
+from gpa.models.geometry.bones import Body, Bones, Skeleton, cover, pixel_places
+from gpa.models.ops.constants import per_pixel
 
 _EDGE = 0.05  # torso lengths over which a limb's hold on the pixels beside it fades
 _UNMOVED = 1e-9  # the weight of leaving a pixel where it is, which counts only if no bone is shared
@@ -38,12 +40,15 @@ class PoseMap(nn.Module):
 
     def forward(self, source: Tensor, target: Tensor) -> Guidance:
         """The map between poses (N, 18, 3). With no joint in common the confidence is 0."""
-        skeleton = self.skeleton
-        there, here = skeleton(source), skeleton(target)
+        skeleton, count = self.skeleton, source.shape[0]
+        bodies = skeleton(torch.cat([source, target]))
+        there, here = tree_map(lambda x: x[:count], bodies), tree_map(lambda x: x[count:], bodies)
         goal, own = here.bones, there.bones
         # A limb that the source hides is taken from its twin, mirrored.
         twin = (1 - own.seen) * own.seen[:, skeleton.other_side]
-        origin = Bones(*(_choose(twin, x[:, skeleton.other_side], x) for x in own))
+        chosen = torch.where(twin > 0, skeleton.other_side, torch.arange(twin.shape[1], device=twin.device))
+        items = torch.arange(count, device=twin.device)[:, None]
+        origin = Bones(*(x[items, chosen] for x in own))
 
         seen, prior = goal.seen * origin.seen, 0.03
         scale = ((origin.length * seen).sum(1) + prior * there.unit) / ((goal.length * seen).sum(1) + prior * here.unit)
@@ -53,22 +58,21 @@ class PoseMap(nn.Module):
         across = torch.cat([torso[:, None], (_turned(along) * (scale[:, None] * mirror)[..., None])[:, 1:]], 1)
 
         around = skeleton.surroundings(here)
-        travelled = around.along * per_pixel(origin.length / goal.length) + around.beyond * per_pixel(scale[:, None])
+        travelled = around.along * per_pixel(origin.length / goal.length)
+        travelled = torch.addcmul(travelled, around.beyond, scale.view(-1, 1, 1, 1))
+        local = torch.addcmul(per_pixel(origin.start), travelled[:, :, None], per_pixel(along))
+        local = torch.addcmul(local, around.across[:, :, None], per_pixel(across))  # (N, bones, 2, H, W)
+
         nearness = (_EDGE / (around.gap + _EDGE)).square().square()  # 1 on the limb
         weights = per_pixel(goal.present) * nearness * (1 + per_pixel(skeleton.front.exp() - 1) * nearness)
         known = weights * per_pixel(origin.present)
-        total, position, inside = known.sum(1) + _UNMOVED, [], []
-        for axis, (pixels, side) in enumerate(zip(skeleton.pixels(target), skeleton.size, strict=True)):
-            local = per_pixel(origin.start[..., axis]) + travelled * per_pixel(along[..., axis])
-            local = local + around.across * per_pixel(across[..., axis])
-            place = ((known * local).sum(1) + _UNMOVED * pixels) / total
-            position.append(place.clamp(-(side - 1) / 2, (side - 1) / 2))
-            inside.append(place.abs() < side / 2 + 1)
+        unmoved, edge = pixel_places(*known.shape[2:], known.device), per_pixel(skeleton.centre)
+        place = (known[:, :, None] * local).sum(1).add(unmoved, alpha=_UNMOVED) / (known.sum(1) + _UNMOVED)[:, None]
 
         sure = (known * per_pixel(_GUESS + (1 - _GUESS) * seen)).sum(1) / (weights.sum(1) + _UNMOVED)
-        sure = torch.where(inside[0] & inside[1], sure, sure.clamp(max=_GUESS))
+        sure = torch.where((place.abs() < edge + 1.5).all(1), sure, sure.clamp(max=_GUESS))
         sure = sure * per_pixel(((there.seen * here.seen).sum(1) / _ENOUGH_JOINTS).clamp(max=1))
-        return Guidance(torch.stack(position, 1), sure[:, None], facing, cover(here, around))
+        return Guidance(place.clamp(-edge, edge), sure[:, None], facing, cover(here, around))
 
     def to_each(self, sources: Tensor, target: Tensor) -> Guidance:
         """The map from poses (B, 18, 3) to each of their `sources` (B, S, 18, 3), which are folded into the batch."""
@@ -81,7 +85,7 @@ class PoseMap(nn.Module):
 
 def rescaled(poses: Tensor, factor: float) -> Tensor:
     """Poses (..., 18, 3) in the pixels of a canvas that is `factor` times as large."""
-    return torch.cat([(poses[..., :2] + 0.5) * factor - 0.5, poses[..., 2:]], -1)
+    return torch.cat([poses[..., :2] * factor + (factor - 1) / 2, poses[..., 2:]], -1)
 
 
 def _across_torso(there: Body, here: Body, scale: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,26 +94,22 @@ def _across_torso(there: Body, here: Body, scale: Tensor) -> tuple[Tensor, Tenso
     It takes shoulder to shoulder, and so mirrors the torso if the figure has turned round. Seen from the side the
     shoulders say little, and the step tends to the body's scale.
     """
-    both, origin, goal, unit = there.seen * here.seen, there.bones, here.bones, here.unit
-    shoulders = both[:, 2] * both[:, 5]
-    hips = both[:, 8] * both[:, 11] * (1 - shoulders)
-    wide_there, wide_here = (
-        (x[:, 5] - x[:, 2]) * shoulders[:, None] + (x[:, 11] - x[:, 8]) * hips[:, None]
-        for x in (there.points, here.points)
-    )
-    down_there, down_here = (x.vector[:, 0] / x.length[:, :1] for x in (origin, goal))
+    both, origin, goal = (there.seen * here.seen).split(1, 1), there.bones, here.bones
+    shoulders = both[2] * both[5]
+    hips = both[8] * both[11] * (1 - shoulders)
+    joints = there.points.unbind(1), here.points.unbind(1)
+    wide_there, wide_here = ((x[5] - x[2]) * shoulders + (x[11] - x[8]) * hips for x in joints)
+    torso_there, length_here, scale, unit = origin.vector[:, 0], goal.length[:, :1], scale[:, None], here.unit[:, None]
+    down_there, down_here = torso_there / origin.length[:, :1], goal.vector[:, 0] / length_here
     width = (wide_here * _turned(down_here)).sum(1, keepdim=True)
-    tilt = (wide_here * down_here).sum(1, keepdim=True) / goal.length[:, :1]
-    doubt = (0.1 * unit[:, None]).square()
-    step = width * (wide_there - tilt * origin.vector[:, 0]) + doubt * scale[:, None] * _turned(down_there)
-    facing = (wide_there[:, 0] / (0.25 * unit * scale)).tanh() * (wide_here[:, 0] / (0.25 * unit)).tanh()
-    return step / (width * width + doubt), facing
+    tilt = (wide_here * down_here).sum(1, keepdim=True) / length_here
+    doubt = (0.1 * unit).square()
+    step = width * (wide_there - tilt * torso_there) + doubt * scale * _turned(down_there)
+    facing = (wide_there / (0.25 * unit * scale)).tanh() * (wide_here / (0.25 * unit)).tanh()
+    return step / (width * width + doubt), facing[:, 0]
 
 
 def _turned(vectors: Tensor) -> Tensor:
     """The vectors after a quarter turn, from down to the image's right."""
-    return torch.stack([vectors[..., 1], -vectors[..., 0]], -1)
-
-
-def _choose(which: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return torch.where(which.view(*which.shape, *[1] * (a.ndim - 2)) > 0, a, b)
+    x, y = vectors.unbind(-1)
+    return torch.stack([y, -x], -1)

@@ -38,23 +38,17 @@ def empty_scene(images: Tensor, cover: Tensor) -> Tensor:
     weighted, sums = torch.cat([images * shown, shown], 1), images.new_zeros(1, 4, 1, 1)
     with without_autocast(images):
         for rows in reversed(_FILL_HEIGHTS):
-            pooled = F.avg_pool2d(
-                weighted, (max(1, height // rows), min(width, max(1, height // rows))), ceil_mode=True
-            )
+            side = max(1, height // rows)
+            pooled = F.avg_pool2d(weighted, (side, min(width, side)), ceil_mode=True)
             sums = pooled + 0.05 * F.interpolate(sums, pooled.shape[2:], mode="bilinear")
         fill = (sums[:, :3] + 1e-8) / (sums[:, 3:] + 1e-8)  # white, if the figure leaves nothing in view
         return torch.lerp(F.interpolate(fill, (height, width), mode="bilinear"), images, shown)
 
 
-def empty_scenes(pose_map: PoseMap, images: Tensor, poses: Tensor) -> Tensor:
-    """Images (B, S, 3, H, W) without the figures in these poses, (B·S, 3, H, W)."""
-    return empty_scene(images.flatten(0, 1), pose_map.cover(poses.flatten(0, 1)))
-
-
 def warp_alone(images: Tensor, poses: Tensor, target_pose: Tensor, scene: bool) -> Tensor:
     """What the guide makes of the sources (B, S, 3, H, W) without a network: a baseline."""
     pose_map = PoseMap((images.shape[4], images.shape[3])).to(images.device)
-    scenes = empty_scenes(pose_map, images, poses) if scene else None
+    scenes = empty_scene(images.flatten(0, 1), pose_map.cover(poses.flatten(0, 1))) if scene else None
     return warp_sources(images, scenes, pose_map.to_each(poses, target_pose)).picture()
 
 

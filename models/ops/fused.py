@@ -1,7 +1,7 @@
 """A whole StyleGAN2 convolution layer as one operator: modulation, convolution, demodulation, bias and activation.
 
 On a CPU, a layer with few channels runs in the native kernels, in float32 even under autocast, which would only slow
-it. `plain_layer` is their twin, for all else.
+it. `plain_layer` is their twin, for all else. Its gradients are written out, in fewer operators than autograd's.
 """
 
 from typing import Any
@@ -9,15 +9,20 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.nn.grad import conv2d_weight
 
-from gpa.attention.tensors import is_autocasting, widen
+from gpa import kernels
+from gpa.attention.tensors import channels_last, is_autocasting, widen, without_autocast
+from gpa.devices import cpu_has
 from gpa.models.ops import native
-from gpa.models.ops.convolution import conv2d, conv_transpose2d, gradient_is_wanted
-from gpa.models.ops.native import LayerConstants
+from gpa.models.ops.constants import filled, per_pixel
+from gpa.models.ops.native import Geometry, LayerConstants
 from gpa.models.ops.resampling import blur
 
 _MOST_FILTERS = 128 * 64  # inputs × outputs; wider layers are left to oneDNN
+# On x86 CPUs our kernel makes their weight gradient: oneDNN's is up to six times slower than its forward pass.
+# In bfloat16, AMX is several times faster than the vector instruction that the kernel uses.
+_KERNEL_HAS_BFLOAT16 = cpu_has("avx512_bf16") and not cpu_has("amx_tile")
+_KERNEL_DTYPES = (torch.float32, torch.bfloat16) if _KERNEL_HAS_BFLOAT16 else (torch.float32,)
 
 
 def fused_layer(
@@ -26,57 +31,92 @@ def fused_layer(
     """leaky_relu(demodulation · convolution(modulation · x) + bias), for `modulation` (B, inputs)."""
     if native.TUNED and x.is_cpu and is_autocasting(x) and _is_narrow(weight):
         x, modulation = widen(x), None if modulation is None else widen(modulation)
-    if native.accepts(x) and _suits_kernels(x, weight, modulation, constants):
-        return _NativeLayer.apply(x, weight, bias, modulation, constants)
-    return plain_layer(x, weight, bias, modulation, constants)
+    is_native = native.accepts(x) and _suits_kernels(x, weight, modulation, constants)
+    if not is_native and is_autocasting(x) and x.dtype != torch.float64:
+        x = x.to(torch.get_autocast_dtype(x.device.type))
+    if torch.compiler.is_compiling():
+        return plain_layer(x, weight, bias, modulation, constants)
+    return _Layer.apply(x, weight, bias, modulation, constants, is_native)
 
 
 def plain_layer(
-    x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, constants: LayerConstants
+    x: Tensor, weight: Tensor, bias: Any, modulation: Any, constants: LayerConstants, kept: list | None = None
 ) -> Tensor:
-    """`fused_layer` in torch's operators, for any device and precision, and with derivatives of any order."""
-    (stride, padding, transposed), factors = constants.geometry, None
-    bias = None if bias is None else bias * constants.gain
-    if constants.demodulate and modulation is not None:
-        modulation = modulation.to(weight.dtype) * constants.scale  # which saves a pass over the weight
-        factors = _demodulation(weight, modulation, transposed) * constants.gain
+    """`fused_layer` in torch's operators and in the dtype of `x`. It adds what its gradients need to `kept`."""
+    (geometry, scale, gain, slope, demodulate), kept = constants, [] if kept is None else kept
+    weight = weight if scale == 1 else weight * scale
+    bias = None if bias is None else (bias if gain == 1 else bias * gain).to(x.dtype)
+    on_inputs = None if modulation is None else per_pixel(modulation.to(x.dtype))
+    x, filters = x if on_inputs is None else x * on_inputs, weight.to(x.dtype)
+    kept += x, filters, on_inputs
+    if geometry.transposed:
+        x = blur(F.conv_transpose2d(x, filters, stride=geometry.stride), 1, gain=4.0)
     else:
-        weight = weight * constants.scale
-    if modulation is not None:
-        x = x * _per_channel(modulation, x)
+        x = F.conv2d(x, filters, None if demodulate else bias, geometry.stride, geometry.padding)
+    if demodulate:  # StyleGAN2's equation 3, which brings the layer to a variance of gain²
+        squares, energy = modulation.to(weight.dtype).square(), (weight * weight).sum((2, 3))
+        energy, epsilon = energy if geometry.transposed else energy.T, filled(1, 1e-8, weight.dtype, x.device)
+        with without_autocast(x):
+            factors = torch.addmm(epsilon, squares, energy, beta=gain**-2, alpha=gain**-2).rsqrt()
+        on_outputs = per_pixel(factors.to(x.dtype))
+        kept += x, on_outputs, factors, squares, energy, weight
+        x = x * on_outputs if bias is None else torch.addcmul(per_pixel(bias), x, on_outputs)
+    elif geometry.transposed and bias is not None:
+        x = x + per_pixel(bias)
+    return x if slope == 1 else F.leaky_relu_(x, slope)
+
+
+def _plain_backward(inputs: list[Any], wanted: list[bool], kept: list, d_out: Tensor, constants: LayerConstants) -> Any:
+    """The wanted gradients of `plain_layer`'s four tensors, from its output and what it kept."""
+    (x, weight, _, modulation), (geometry, scale, gain, slope, demodulate) = inputs, constants
+    out, modulated, filters, on_inputs, *demodulation = kept
+    d_out = d_out if slope == 1 else torch.ops.aten.leaky_relu_backward(d_out, out, slope, True)
+    d_bias = _scaled(d_out.sum((0, 2, 3)), gain, weight.dtype) if wanted[2] else None
+    if demodulate:
+        convolved, on_outputs, factors, squares, energy, weight = demodulation
+        d_variance = (d_out * convolved).sum((2, 3)) * factors.pow(3)  # but for a factor of −1 / (2·gain²)
+        d_out = d_out * on_outputs
+    d_x, d_weight = _convolution_backward(d_out, modulated, filters, geometry, wanted[0] or wanted[3], wanted[1])
+    d_modulation: Any = (d_x * x).sum((2, 3)) if wanted[3] else None
+    if demodulate and wanted[3]:
+        d_modulation = torch.addcmul(d_modulation, modulation, d_variance @ energy.T, value=-(gain**-2))
+    if demodulate and wanted[1]:
+        d_energy = squares.T @ d_variance if geometry.transposed else d_variance.T @ squares
+        d_weight = torch.addcmul(d_weight, weight, per_pixel(d_energy), value=-(gain**-2))
+    d_x = d_x * on_inputs if wanted[0] and on_inputs is not None else d_x
+    return d_x, _scaled(d_weight, scale, weight.dtype) if wanted[1] else None, d_bias, d_modulation
+
+
+def _convolution_backward(
+    d_out: Tensor, x: Tensor, filters: Tensor, geometry: Geometry, of_x: bool, of_filters: bool
+) -> tuple[Any, Any]:
+    (stride, padding, transposed), d_x, d_filters = geometry, None, None
     if transposed:
-        x = blur(conv_transpose2d(x, weight, stride), 1, gain=4.0)
-    elif factors is None:
-        x, bias = conv2d(x, weight, bias, stride, padding), None
-    else:
-        x = conv2d(x, weight, None, stride, padding)
-    if factors is not None:
-        factors = _per_channel(factors, x)
-        x = x * factors if bias is None else torch.addcmul(_per_channel(bias, x), x, factors)
-    elif bias is not None:
-        x = x + _per_channel(bias, x)
-    return x if constants.slope == 1 else F.leaky_relu_(x, constants.slope)
+        d_out = blur(d_out, 2, gain=4.0)  # the transpose of the blur with a padding of 1
+    ours = of_filters and native.TUNED and type(x) is Tensor and x.is_cpu and x.dtype in _KERNEL_DTYPES
+    if any(wanted := (of_x, of_filters and not ours, False)):
+        settings = [stride] * 2, [padding] * 2, [1, 1], transposed, [0, 0], 1
+        d_x, d_filters, _ = torch.ops.aten.convolution_backward(d_out, x, filters, None, *settings, wanted)
+    if ours:
+        windows, factors = (d_out, x) if transposed else (x, d_out)
+        d_filters = _weight_gradient(windows, factors, filters.shape[2], stride, padding)
+    return d_x, d_filters
 
 
-def _demodulation(weight: Tensor, modulation: Tensor, transposed: bool) -> Tensor:
-    """StyleGAN2's equation 3: the factors (B, outputs) that bring a modulated layer to unit variance."""
-    energy = _SquaredNorms.apply(weight)
-    # A product and a sum rather than a matmul, which mixed precision would round.
-    variance = (modulation.square()[:, None] * (energy.T if transposed else energy)).sum(2)
-    return (variance + 1e-8).rsqrt()
+def _weight_gradient(x: Tensor, d_out: Tensor, kernel: int, stride: int, padding: int) -> Tensor:
+    x, d_out = channels_last(x), channels_last(d_out)
+    inputs, outputs, pixels = x.shape[1], d_out.shape[1], d_out[:, 0].numel()
+    tasks = kernel * max(1, outputs * kernel * inputs // 100_000)  # about as many as the kernel makes of each split
+    splits = max(1, min(8 * torch.get_num_threads() // tasks, pixels // 256))
+    parts = x.new_empty(splits, outputs, kernel, kernel, inputs, dtype=torch.float32)
+    counts = *x.shape, *d_out.shape[1:], kernel, stride, padding, splits, x.dtype == torch.bfloat16
+    kernels.call("gpa_weight_gradient", counts, (x, d_out, parts))
+    return (parts.sum(0) if splits > 1 else parts[0]).permute(0, 3, 1, 2)
 
 
-class _SquaredNorms(torch.autograd.Function):
-    """Of each 3 × 3 filter. Autograd's own gradient would take three passes over the weights instead of one."""
-
-    @staticmethod
-    def forward(ctx: Any, weight: Tensor) -> Tensor:
-        ctx.save_for_backward(weight)
-        return (weight * weight).sum((2, 3))
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Tensor:
-        return ctx.saved_tensors[0] * (2 * grad.contiguous())[:, :, None, None]
+def _scaled(x: Tensor, factor: float, dtype: torch.dtype) -> Tensor:
+    """The product in a wider `dtype`. A tensor as the factor widens it in the same operator."""
+    return x.to(dtype) if factor == 1 else x * filled(1, factor, dtype, x.device)
 
 
 def _is_narrow(weight: Tensor) -> bool:
@@ -93,58 +133,36 @@ def _suits_kernels(x: Tensor, weight: Tensor, modulation: Tensor | None, constan
     return narrow and agree and modulation.shape == x.shape[:2] and modulation.dtype == x.dtype
 
 
-class _NativeLayer(torch.autograd.Function):
+class _Layer(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, constants: LayerConstants
-    ) -> Tensor:
-        out, ctx.constants = native.layer_forward(x, weight, bias, modulation, constants), constants
-        ctx.save_for_backward(
-            x, weight, bias, modulation, out if constants.slope != 1 or constants.demodulate else None
-        )
+    def forward(ctx: Any, *arguments: Any) -> Tensor:
+        (x, weight, bias, modulation, constants, is_native), kept = arguments, list[Tensor]()
+        inputs, ctx.constants = (x, weight, bias, modulation), constants
+        out = native.layer_forward(*inputs, constants) if is_native else plain_layer(*inputs, constants, kept)
+        ctx.save_for_backward(*inputs, out if constants.slope != 1 or constants.demodulate else None, *kept)
         return out
 
     @staticmethod
     def backward(ctx: Any, d_out: Tensor) -> tuple[Tensor | None, ...]:
-        (*inputs, out), constants = ctx.saved_tensors, ctx.constants
-        wanted = list(ctx.needs_input_grad[:4])
-        wanted[1] = gradient_is_wanted(ctx, 1)
+        (x, weight, bias, modulation, out, *kept), constants = ctx.saved_tensors, ctx.constants
+        inputs, (stride, padding, transposed) = [x, weight, bias, modulation], constants.geometry
+        wanted = [*(gradient_is_wanted(ctx, index) for index in range(3)), ctx.needs_input_grad[3]]
+        if kept and not torch.is_grad_enabled():
+            return *_plain_backward(inputs, wanted, [out, *kept], d_out, constants), None, None
         if native.accepts(d_out) and not torch.is_grad_enabled():
-            return *native.layer_backward(inputs, wanted, out, d_out, constants), None
-        x, weight, _, modulation = inputs
-        if wanted[1] or modulation is not None or constants.geometry.transposed or not native.accepts(d_out):
-            return *_plain_gradients(inputs, wanted, d_out, constants), None
-        # R1's pass through the discriminator, which will be differentiated again.
+            return *native.layer_backward(inputs, wanted, out, d_out, constants), None, None
+        if any(wanted[1:]) or modulation is not None or transposed:
+            return *_by_autograd(inputs, wanted, d_out, constants), None, None
+        # R1's pass, which will be differentiated again. Torch's own would then convolve with image-sized kernels.
         if out is not None:
             d_out = torch.ops.aten.leaky_relu_backward(d_out, out.detach(), constants.slope, True)
-        d_x = _InputGradient.apply(d_out, weight, x.detach(), LayerConstants(constants.geometry, constants.scale))
-        return d_x, None, d_out.sum((0, 2, 3)) * constants.gain if wanted[2] else None, None, None
+        spare = [(side + 2 * padding - weight.shape[2]) % stride for side in x.shape[2:]]
+        d_x = F.conv_transpose2d(d_out, (weight * constants.scale).to(x.dtype), None, stride, padding, spare)
+        return d_x, None, None, None, None, None
 
 
-class _InputGradient(torch.autograd.Function):
-    """A bare convolution's gradient for an input shaped like `x`, as a function of `d_out` and the weight."""
-
-    @staticmethod
-    def forward(ctx: Any, d_out: Tensor, weight: Tensor, x: Tensor, constants: LayerConstants) -> Tensor:
-        ctx.save_for_backward(d_out, weight)
-        ctx.constants = constants
-        return native.layer_backward((x, weight, None, None), (True, False, False, False), None, d_out, constants)[0]
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (d_out, weight), constants = ctx.saved_tensors, ctx.constants
-        inputs = grad, weight, None, None
-        if native.accepts(grad) and not torch.is_grad_enabled():
-            d_weight = native.layer_backward(inputs, (False, True, False, False), None, d_out, constants)[1]
-        else:
-            d_weight = conv2d_weight(grad, weight.shape, d_out, *constants.geometry[:2]) * constants.scale
-        return fused_layer(*inputs, constants), d_weight, None, None
-
-
-def _plain_gradients(
-    inputs: list[Any], wanted: list[bool], d_out: Tensor, constants: LayerConstants
-) -> list[Tensor | None]:
-    """The wanted gradients of a layer's four tensors, from running its twin, so that they have derivatives too."""
+def _by_autograd(inputs: list[Any], wanted: list[bool], d_out: Tensor, constants: LayerConstants) -> list[Any]:
+    """The wanted gradients of a layer's four tensors, from running it again, so that they have derivatives too."""
     with torch.enable_grad():
         # Views, since one input may be computed from another, and that path is not this layer's to follow.
         x, weight, bias, modulation = inputs = [y if y is None else y.view_as(y) for y in inputs]
@@ -154,5 +172,12 @@ def _plain_gradients(
     return [next(found) if want else None for want in wanted]
 
 
-def _per_channel(factors: Tensor, x: Tensor) -> Tensor:
-    return factors.to(x.dtype)[..., None, None]
+def gradient_is_wanted(ctx: Any, index: int) -> bool:
+    """Whether this backward pass uses the gradient of an autograd function's input. All before it are tensors.
+
+    `needs_input_grad` does not know of `backward(inputs=...)`. The engine does.
+    """
+    try:
+        return ctx.needs_input_grad[index] and torch._C._will_engine_execute_node(ctx.next_functions[index][0])
+    except RuntimeError:  # it does not answer for a leaf whose gradient `autograd.grad` returns
+        return True

@@ -69,17 +69,13 @@ def layer_backward(
 
     A layer with neither an activation nor demodulation needs no `out`.
     """
-    x, weight, bias, modulation = inputs = _prepared(*inputs)
+    x, weight, *_ = inputs = _prepared(*inputs)
     _, channels, height, width = d_out.shape
     apart = d_out.stride(3)  # more than the channels in the gradient of one part of a concatenation
     if d_out.stride() != (height * width * apart, 1, width * apart, apart):
         d_out, apart = channels_last(d_out), channels
-    gradients = [
-        torch.empty_like(x) if wanted[0] or wanted[3] else None,
-        torch.empty_like(weight) if wanted[1] else None,
-        torch.empty_like(bias) if wanted[2] else None,
-        torch.empty_like(modulation) if wanted[3] else None,
-    ]
+    needed = wanted[0] or wanted[3], *wanted[1:]  # the modulation's gradient is made of the input's
+    gradients = [torch.empty_like(y) if need else None for y, need in zip(inputs, needed, strict=True)]
     tensors = *inputs, out if out is None else channels_last(out), d_out, *gradients
     _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], constants, tensors, apart)
     return gradients

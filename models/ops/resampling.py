@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpa.attention.tensors import without_autocast
 from gpa.models.ops import native
+from gpa.models.ops.constants import built_once
 
 _WIDE = 128  # channels from which the native blur is no faster than oneDNN's
 
@@ -41,12 +42,17 @@ class _Filter(torch.autograd.Function):
         if transposed and stride == 2:
             # Repeating each pixel is one factor [1, 1] of the filter, and far faster than a transposed convolution.
             x, size, stride, padding, gain = F.interpolate(x, scale_factor=2.0), 3, 1, 1, gain / 4
-        # 1, 3, 3, 1 or 1, 2, 1, made on the device: a copy from the host would wait for it.
-        taps = 1 + (size - 2) * (torch.arange(size, device=x.device) % (size - 1) > 0)
-        kernel = (taps[:, None] * taps * (gain / 4 ** (size - 1))).to(x.dtype).expand(x.shape[1], 1, size, size)
+        kernel = _binomial_kernel(size, gain, x.shape[1], x.dtype, x.device)
         with without_autocast(x):  # an image that is kept in float32 would get bands
             return F.conv2d(x, kernel, stride=stride, padding=padding, groups=x.shape[1])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         return _Filter.apply(grad, *ctx.transpose), None, None, None, None
+
+
+@built_once
+def _binomial_kernel(size: int, gain: float, channels: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    # 1, 3, 3, 1 or 1, 2, 1, made on the device: a copy from the host would wait for it.
+    taps = 1 + (size - 2) * (torch.arange(size, device=device) % (size - 1) > 0)
+    return (taps[:, None] * taps * (gain / 4 ** (size - 1))).to(dtype).repeat(channels, 1, 1, 1)

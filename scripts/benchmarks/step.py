@@ -3,10 +3,12 @@
 import math
 from functools import partial
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
-from torch._subclasses import FakeTensorMode
+from torch._subclasses import FakeTensor, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import FlopCounterMode, _FlopCounterMode
 
 from gpa.cli.console import console
@@ -28,7 +30,10 @@ def main() -> None:
     parser = argument_parser(__doc__, seconds=900)
     parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--steps", type=int, default=2, help="timed steps without R1; the fastest counts")
+    parser.add_argument("--operators", action="store_true", help="only count the operators that a GPU would get")
     options, overrides = parser.parse_known_args()
+    if options.operators:
+        return count_operators(compose_settings(["experiment=pivot", "trainer.precision=bf16", *overrides]))
     print(describe_machine(options.device))
 
     def row(name: str) -> list[str]:
@@ -85,6 +90,26 @@ def useful_flops(settings: TrainSettings) -> float:
                 trainer.accumulate_gradients(Batch(*map(fake.from_tensor, batch)), step)
             counts.append(counter.get_total_flops())
     return _spread(counts[0], counts[1], settings)
+
+
+class OperatorCounter(TorchDispatchMode):
+    operators = views = 0
+
+    def __torch_dispatch__(self, operator: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.operators += operator.namespace in ("aten", "gpa")  # the others ask for a device, or mark a profile
+        self.views += operator.is_view
+        return operator(*args, **(kwargs or {}))
+
+
+def count_operators(settings: TrainSettings) -> None:
+    """Print the operators in a whole step, on fake tensors that deny being on a CPU and so take a GPU's path."""
+    trainer, batch = Trainer(settings, torch.device("cpu")), example_batch(settings)
+    with FakeTensorMode(allow_non_fake_inputs=True) as fake, patch.object(FakeTensor, "is_cpu", False):
+        batch = Batch(*map(fake.from_tensor, batch))
+        for step, name in ((1, "The first step"), (2, "A later step"), (0, "One with R1")):
+            with OperatorCounter() as counter:
+                trainer.step(batch, step)
+            print(f"{name}: {counter.operators} operators, {counter.operators - counter.views} without views")
 
 
 def _spread(plain: float, with_r1: float, settings: TrainSettings) -> float:

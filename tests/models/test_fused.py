@@ -68,9 +68,9 @@ def assert_all_close(found, expected):
 @example(shape=(2, 4, 1, 1), outputs=4, kind="same", options=(True, "demodulated", 0.2))
 def test_a_native_layer_and_its_gradients_equal_the_twins_in_float64(instruction_set, shape, outputs, kind, options):
     tensors, constants = example_layer(shape, outputs, kind, *options)
-    with built_for(instruction_set):
+    with built_for(instruction_set), patch.object(native, "layer_backward", wraps=native.layer_backward) as spy:
         found = derivatives(lambda *x: fused_layer(*x, constants), tensors, torch.float32)
-    assert "NativeLayer" in found[0].grad_fn.name()
+    assert spy.called
     assert_all_close(found, derivatives(lambda *x: plain_layer(*x, constants), tensors, torch.float64))
 
 

@@ -143,7 +143,7 @@ def test_without_coordinates_the_attention_ignores_where_the_guide_points():
 @pytest.mark.parametrize("anchored", [False, True])
 def test_whatever_its_weights_an_anchored_level_copies_from_near_the_guides_place(anchored):
     """The values are the keys' coordinates, so what is copied says where it came from."""
-    prior = GuidedFlow(Guide(True, True, True, True, 0.3, False, anchored), finest=False, content=3)
+    prior = GuidedFlow(Guide(True, True, True, True, 0.3, False, anchored), finest=False, channels=8)
     block = CopyBlock(8, FullAttention("dot", 1.0), "residual", prior=prior, colours=True)
     block.query.register_forward_hook(lambda *call: call[2] + torch.tensor([0, 0, 0, 50.0, -50, 50])[:, None, None])
     places = torch.stack(torch.meshgrid(*[torch.arange(24.0) - 11.5] * 2, indexing="xy"))[None]

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from scipy.signal import upfirdn
 
-from gpa.models.layers import Conv, StyledConv
+from gpa.models.layers import Conv, StyledConv, ToRGB, modulations
 from gpa.models.ops import blur, downsample, upsample
 
 
@@ -14,7 +14,7 @@ from gpa.models.ops import blur, downsample, upsample
 def test_styled_conv_equals_stylegan2s_per_sample_weights(up):
     layer, x, style = StyledConv(5, 7, 4, up), torch.randn(2, 5, 6, 6), torch.randn(2, 4)
     torch.nn.init.normal_(layer.bias)
-    for image, modulation, found in zip(x, layer.affine(style), layer(x, style), strict=True):
+    for image, modulation, found in zip(x, layer.affine(style), layer(x, layer.affine(style)), strict=True):
         weight = (layer.weight.transpose(0, 1) if up else layer.weight) * modulation[:, None, None]  # its equation 1
         weight = weight / weight.square().sum((1, 2, 3), keepdim=True).sqrt()  # its equation 3
         if up:
@@ -22,6 +22,13 @@ def test_styled_conv_equals_stylegan2s_per_sample_weights(up):
         else:
             out = F.conv2d(image, weight, padding=1)
         torch.testing.assert_close(found, F.leaky_relu(out + layer.bias[:, None, None], 0.2) * math.sqrt(2))
+
+
+def test_the_joined_affine_maps_equal_each_layers_own():
+    first, second, last = StyledConv(5, 7, 4, up=True), StyledConv(14, 7, 4), ToRGB(7, 4, 0.1)
+    style = torch.randn(2, 4)
+    expected = [[first.affine(style), second.affine(style)], [last.affine(style)]]
+    torch.testing.assert_close(modulations([torch.nn.ModuleList([first, second]), last], style), expected)
 
 
 def test_equalised_weights_have_unit_variance_and_keep_the_signals():

@@ -8,7 +8,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from gpa.devices import cpu_has
 from gpa.models.ops import native
-from gpa.models.ops.convolution import gradient_is_wanted
+from gpa.models.ops.fused import gradient_is_wanted
 
 
 @pytest.mark.parametrize("feature", get_args(get_type_hints(cpu_has)["feature"]))

@@ -13,7 +13,6 @@ from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.processes.launching import run_on_team
 from gpa.training.checkpoints import state_of
-from gpa.training.gradient_scaler import gradients_of
 from gpa.training.step import Trainer
 from tests.runs import FULL, settings
 
@@ -26,7 +25,8 @@ def work(folder, network, team):
         trainer = Trainer(settings(*FULL, *words, f"trainer.batch_size={size}"), torch.device("cpu"), team)
         stream = PairStream(figure_split("test", (32, 32)), (32, 32), size, 0, 0.15, True, team.share(size))
         losses = trainer.step(stream.batch(0), 0)
-        first = [losses, [x.clone() for x in gradients_of(trainer.optimisers.values())]]
+        parameters = (x for network in trainer.networks.values() for x in network.parameters())
+        first = [losses, [x.grad.clone() for x in parameters if x.grad is not None]]
         for step in (1, 2, 3):
             trainer.step(stream.batch(step), step)
         results[size] = first, state_of(trainer)

@@ -13,11 +13,12 @@ from gpa.attention.tiles import Grid
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.losses.adversarial import r1_penalty
-from gpa.models.ops import convolution, upsample
+from gpa.models.ops import fused, upsample
 from gpa.training import gradient_scaler
 from gpa.training.optimisers import Muon, make_optimiser
 from gpa.training.step import Trainer
 from tests.runs import TINY, gpa, settings
+from tests.weights import save_backbone
 
 BATCH = PairStream(figure_split("test", (32, 32)), (32, 32), 2, 0, 0.15, mirror=False).batch(0)
 SMALL = *(word for word in TINY if word != "guide=none"), "model.channels=[8,8]", "attention.full_size=16"
@@ -39,6 +40,8 @@ class Watch(TorchDispatchMode):
 
 
 def on_the_host(name, args, out):
+    if name in ("_to_copy", "copy_") and any(isinstance(x, torch.Tensor) and x.is_cpu for x in args):
+        return name  # even a single number is copied with a wait
     return name if any(isinstance(x, torch.Tensor) and x.is_cpu and x.ndim for x in tree_leaves((args, out))) else None
 
 
@@ -69,11 +72,36 @@ def test_a_whole_step_neither_touches_the_host_nor_reads_a_value(words, resnet18
     monkeypatch.setattr(gradient_scaler, "_HEEDS_FOUND_INF", ("meta",))
     monkeypatch.setattr(sys.modules["torch.optim.adam"], "_device_dtype_check_for_fused", lambda *_, **__: None)
     batch = BATCH.to(meta)
+    # These copy from the host, which no operator shows on the meta device.
+    for owner, name in ((torch, "tensor"), (torch, "as_tensor"), (torch.Tensor, "new_tensor")):
+        monkeypatch.setattr(owner, name, lambda *_, **__: pytest.fail("a constant is copied from the host"))
     with Watch(
         lambda name, *rest: name if name in ("_fused_adam_", "_foreach_lerp_") else on_the_host(name, *rest)
     ) as watch:
         run.step(batch, 16)
     assert watch.notes == ["_fused_adam_"] * len(run.optimisers) + ["_foreach_lerp_"]
+
+
+@pytest.mark.parametrize(
+    ("words", "released"), [("experiment=pivot", (9731, 7074)), ("experiment=guided recipe=quick", (14926, 10999))]
+)
+def test_a_step_has_at_most_six_tenths_of_the_first_releases_operators(words, released, tmp_path, monkeypatch):
+    """`released` are commit 5056c99's, with and without views. The model is narrow, with the paper's six levels."""
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    levels = "model.height=64 model.width=64 model.channels=[12,16,24,24,24,24] attention.full_size=16"
+    vgg = f"perceptual.weights={save_backbone('vgg', tmp_path / 'vgg.pth')}"
+    run, operators = Trainer(settings(*words.split(), *levels.split(), "trainer.precision=bf16", vgg), CPU), []
+    batch = PairStream(figure_split("test", (64, 64)), (64, 64), 3, 0, 0.15, mirror=False).batch(0)
+
+    class Count(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            operators.extend([function] if function.namespace in ("aten", "gpa") else [])
+            return function(*args, **(kwargs or {}))
+
+    run.step(batch, 1)
+    with Count():
+        run.step(batch, 2)
+    assert len(operators) <= 0.6 * released[0] and sum(not x.is_view for x in operators) <= 0.6 * released[1]
 
 
 def products_in_tf32(name, args, out):
@@ -111,7 +139,7 @@ def test_r1_has_no_image_sized_kernel_and_torchs_own_gradients(monkeypatch):
             return torch.autograd.grad(penalty, list(discriminator.parameters()), materialize_grads=True), watch.notes
 
     ours, kernels = gradients()
-    monkeypatch.setattr(convolution, "_learning_dtype", lambda *_: None)
+    monkeypatch.setattr("gpa.models.layers.fused_layer", fused.plain_layer)
     theirs, their_kernels = gradients()
     assert max(kernels) == 4 and max(their_kernels) == 32  # the blur has four taps
     torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-8)

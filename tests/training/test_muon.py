@@ -12,7 +12,7 @@ from tests.training.test_step import BATCH
 
 def test_the_direction_keeps_the_singular_vectors_and_levels_the_values():
     left, _, right = torch.linalg.svd(torch.randn(16, 144), full_matrices=False)
-    found = left.T @ orthogonalise(left * torch.logspace(0, -2, 16) @ right) @ right.T
+    found = left.T @ orthogonalise((left * torch.logspace(0, -2, 16) @ right)[None])[0] @ right.T
     torch.testing.assert_close(found, torch.eye(16), rtol=0.6, atol=0.02)
 
 
@@ -52,6 +52,19 @@ def test_the_update_momentum_decay_unscaling_and_skipping_are_those_of_a_plain_r
             adam.step()
         torch.testing.assert_close((layer.weight, layer.bias), (weight, bias), atol=1e-3, rtol=0)
     torch.testing.assert_close(muon.state[layer.weight]["exp_avg"], momentum)
+
+
+def test_filters_of_one_shape_each_take_their_own_step():
+    layers = torch.nn.ModuleList(torch.nn.Conv2d(*x, 3) for x in ((8, 12), (12, 8), (8, 12), (8, 12)))
+    layers.to(memory_format=torch.channels_last)
+    muon, expected = make_optimiser(layers, settings("trainer.optimiser=muon").trainer, 0.5, muon=True), []
+    for size, layer in zip((1, 10, 100), layers, strict=False):  # the last has no gradient
+        gradient = layer.weight.grad = size * torch.randn_like(layer.weight)
+        step = 0.4 * gradient[0].numel() ** 0.5 * polar_express(gradient.flatten(1)).view_as(gradient)
+        expected.append(layer.weight * (1 - 0.5 * 0.02) - 0.5 * step)
+    expected.append(layers[3].weight.clone())
+    muon.step()
+    torch.testing.assert_close([layer.weight for layer in layers], expected, atol=1e-3, rtol=0)
 
 
 SECOND = "weight:1,r1_gamma:0,r1_every:1,minibatch_std:false"
