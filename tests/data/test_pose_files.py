@@ -1,4 +1,5 @@
 import json
+import sys
 
 import numpy as np
 import pytest
@@ -81,7 +82,6 @@ def test_nobody_gives_missing_joints_and_says_so(tmp_path, caplog):
     [
         ('{"people": [', "not valid JSON"),
         ("[" * 100_000, "not valid JSON"),
-        ('{"a":' * 600 + "{}" + "}" * 600, "nested too deeply"),
         ({"people": [{"pose_keypoints_2d": [1.5] * 53}]}, "53 numbers"),
         ({"people": [{"pose_keypoints_2d": [0.5] * 54}]}, "from 0 to 1"),
         ({"people": [{"pose_keypoints_2d": [1e30] * 54}]}, "beyond"),
@@ -93,6 +93,12 @@ def test_nobody_gives_missing_joints_and_says_so(tmp_path, caplog):
 def test_a_bad_file_is_named_with_the_cause(document, message, tmp_path):
     with pytest.raises(UserError, match=rf"p\.json: .*{message}"):
         read_pose(write(tmp_path, document))
+
+
+def test_a_file_that_json_reads_but_that_is_too_deep_to_search_is_refused(tmp_path):
+    depth = sys.getrecursionlimit() * 6 // 10  # torch.compile raises the limit
+    with pytest.raises(UserError, match=r"p\.json: .*nested too deeply"):
+        read_pose(write(tmp_path, '{"a":' * depth + "{}" + "}" * depth))
 
 
 KEYS = ["people", "pose_keypoints_2d", "keypoints", "keypoint_scores", "image_id", "canvas_width", "canvas_height"]
