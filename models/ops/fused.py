@@ -43,11 +43,13 @@ def plain_layer(
     x: Tensor, weight: Tensor, bias: Any, modulation: Any, constants: LayerConstants, kept: list | None = None
 ) -> Tensor:
     """`fused_layer` in torch's operators and in the dtype of `x`. It adds what its gradients need to `kept`."""
-    (geometry, scale, gain, slope, demodulate), kept = constants, [] if kept is None else kept
+    geometry, scale, gain, slope, demodulate = constants
+    kept = [] if kept is None else kept
     weight = weight if scale == 1 else weight * scale
     bias = None if bias is None else (bias if gain == 1 else bias * gain).to(x.dtype)
     on_inputs = None if modulation is None else per_pixel(modulation.to(x.dtype))
-    x, filters = x if on_inputs is None else x * on_inputs, weight.to(x.dtype)
+    x = x if on_inputs is None else x * on_inputs
+    filters = weight.to(x.dtype)
     kept += x, filters, on_inputs
     if geometry.transposed:
         x = blur(F.conv_transpose2d(x, filters, stride=geometry.stride), 1, gain=4.0)
@@ -55,7 +57,8 @@ def plain_layer(
         x = F.conv2d(x, filters, None if demodulate else bias, geometry.stride, geometry.padding)
     if demodulate:  # StyleGAN2's equation 3, which brings the layer to a variance of gain²
         squares, energy = modulation.to(weight.dtype).square(), (weight * weight).sum((2, 3))
-        energy, epsilon = energy if geometry.transposed else energy.T, filled(1, 1e-8, weight.dtype, x.device)
+        energy = energy if geometry.transposed else energy.T
+        epsilon = filled(1, 1e-8, weight.dtype, x.device)
         with without_autocast(x):
             factors = torch.addmm(epsilon, squares, energy, beta=gain**-2, alpha=gain**-2).rsqrt()
         on_outputs = per_pixel(factors.to(x.dtype))
@@ -68,7 +71,8 @@ def plain_layer(
 
 def _plain_backward(inputs: list[Any], wanted: list[bool], kept: list, d_out: Tensor, constants: LayerConstants) -> Any:
     """The wanted gradients of `plain_layer`'s four tensors, from its output and what it kept."""
-    (x, weight, _, modulation), (geometry, scale, gain, slope, demodulate) = inputs, constants
+    x, weight, _, modulation = inputs
+    geometry, scale, gain, slope, demodulate = constants
     out, modulated, filters, on_inputs, *demodulation = kept
     d_out = d_out if slope == 1 else torch.ops.aten.leaky_relu_backward(d_out, out, slope, True)
     d_bias = _scaled(d_out.sum((0, 2, 3)), gain, weight.dtype) if wanted[2] else None
@@ -136,8 +140,9 @@ def _suits_kernels(x: Tensor, weight: Tensor, modulation: Tensor | None, constan
 class _Layer(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *arguments: Any) -> Tensor:
-        (x, weight, bias, modulation, constants, is_native), kept = arguments, list[Tensor]()
+        x, weight, bias, modulation, constants, is_native = arguments
         inputs, ctx.constants = (x, weight, bias, modulation), constants
+        kept: list[Tensor] = []
         out = native.layer_forward(*inputs, constants) if is_native else plain_layer(*inputs, constants, kept)
         ctx.save_for_backward(*inputs, out if constants.slope != 1 or constants.demodulate else None, *kept)
         return out
