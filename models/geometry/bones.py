@@ -96,7 +96,7 @@ class Skeleton(nn.Module):
     def forward(self, pose: Tensor) -> Body:
         """The bodies of poses (N, 18, 3)."""
         places, confidence = pose[:, None].split([2, 1], 3)
-        joints = F.pad(places - self.centre, (0, 1), value=1) * (confidence > 0)
+        joints = torch.where(confidence > 0, F.pad(places - self.centre, (0, 1), value=1), 0)
         sums = (self.members * joints).sum(2)
         points = sums / sums[..., 2:].clamp(min=1)  # x, y, and 1 if the point is present
         seen, bones, prior = points[..., 2], self._bones(points), 0.03  # without any bone, a third of the height

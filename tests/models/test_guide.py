@@ -78,6 +78,18 @@ def test_any_missing_or_coinciding_joints_give_a_finite_output_and_gradient(gone
     assert all(x.grad.isfinite().all() for x in model.parameters())
 
 
+@pytest.mark.parametrize("place", [torch.nan, torch.inf])
+def test_the_place_of_a_missing_joint_is_never_read(place):
+    pairs, model = batch(32), generator(*TINY, *GUIDED)
+
+    def drawn(place):
+        poses = torch.stack([pairs.source_pose, pairs.target_pose])
+        poses[:, :, 4] = torch.tensor([place, place, 0.0])
+        return model(to_signed(pairs.sources[:, 0]), *poses)
+
+    assert torch.equal(drawn(place), drawn(0.0))
+
+
 def test_without_shared_joints_the_guide_is_off():
     pairs = batch(32)
     upper = torch.tensor([not name.endswith(("hip", "knee", "ankle")) for name in JOINTS])[:, None]
