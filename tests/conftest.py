@@ -69,6 +69,28 @@ def online(monkeypatch):
 
 
 @pytest.fixture
+def point_at(monkeypatch, tmp_path):
+    """Sends the hub's client to a port on loopback, with an empty cache and no token."""
+    from huggingface_hub import constants, file_download  # after its telemetry is switched off
+
+    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
+    monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
+    monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 10)
+    monkeypatch.setattr("time.sleep", lambda _: None)  # the client waits between its attempts
+    monkeypatch.delenv("GPA_OFFLINE", raising=False)
+
+    def point(port):
+        monkeypatch.setattr(constants, "ENDPOINT", address := f"http://127.0.0.1:{port}")
+        template = address + "/{repo_id}/resolve/{revision}/{filename}"
+        for module in (constants, file_download):  # some releases copy it at import
+            monkeypatch.setattr(module, "HUGGINGFACE_CO_URL_TEMPLATE", template, raising=False)
+        assert file_download.hf_hub_url("ann/figures", "file").startswith(address)
+
+    return point
+
+
+@pytest.fixture
 def tf32():
     """TF32 switched on from outside, as NVIDIA's containers have it."""
     torch.set_float32_matmul_precision("high")

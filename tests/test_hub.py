@@ -3,7 +3,6 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-from huggingface_hub import constants
 
 from gpa.errors import UserError
 from gpa.hub import HubModel, hub_model
@@ -31,18 +30,14 @@ def test_another_sites_address_is_refused():
         hub_model(Path("https://example.org/me/demo"))
 
 
-def test_a_refusal_is_not_called_a_missing_network(online, monkeypatch, tmp_path):
+def test_a_refusal_is_not_called_a_missing_network(point_at):
     class Forbidding(BaseHTTPRequestHandler):
         def do_HEAD(self):
             self.send_error(403)
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Forbidding) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        address = f"http://127.0.0.1:{server.server_port}"
-        template = address + "/{repo_id}/resolve/{revision}/{filename}"
-        mock = {"ENDPOINT": address, "HUGGINGFACE_CO_URL_TEMPLATE": template, "HF_HUB_CACHE": str(tmp_path)}
-        for name, value in (mock | {"HF_HUB_DISABLE_IMPLICIT_TOKEN": True, "HF_HUB_ETAG_TIMEOUT": 10}).items():
-            monkeypatch.setattr(constants, name, value)
+        point_at(server.server_port)
         with pytest.raises(UserError, match="answers with status 403"):
             HubModel("me/demo").fetch()
         server.shutdown()

@@ -10,7 +10,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 import torch
 import yaml
-from huggingface_hub import ModelCard, constants
+from huggingface_hub import ModelCard
 from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
@@ -22,25 +22,6 @@ from gpa.plain_text import as_markdown, printable
 from tests.runs import TINY, gpa, read_log, settings
 
 MARKDOWN = MarkdownIt("commonmark").enable(["table", "strikethrough"])
-
-
-@pytest.fixture
-def point_at(monkeypatch, tmp_path):
-    """Sends the hub's client to a port on loopback, with an empty cache and no token."""
-    monkeypatch.setattr(constants, "HF_HUB_CACHE", str(tmp_path / "hub"))
-    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", False)
-    monkeypatch.setattr(constants, "HF_HUB_DISABLE_IMPLICIT_TOKEN", True)
-    monkeypatch.setattr(constants, "HF_HUB_ETAG_TIMEOUT", 10)
-    monkeypatch.setattr("time.sleep", lambda _: None)  # the client waits between its attempts
-    monkeypatch.delenv("GPA_OFFLINE", raising=False)
-
-    def point(port):
-        monkeypatch.setattr(constants, "ENDPOINT", address := f"http://127.0.0.1:{port}")
-        monkeypatch.setattr(
-            constants, "HUGGINGFACE_CO_URL_TEMPLATE", address + "/{repo_id}/resolve/{revision}/{filename}"
-        )
-
-    return point
 
 
 @pytest.fixture
