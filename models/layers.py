@@ -93,7 +93,8 @@ class ToRGB(nn.Module):
 
 def modulations(blocks: Iterable[nn.Module], style: Tensor) -> list[list[Tensor]]:
     """For each block, its layers' affine maps of the `style` (B, C). They share that input, and so one product."""
-    affines = [[layer.affine for layer in block.modules() if isinstance(layer, StyledConv | ToRGB)] for block in blocks]
+    styled = StyledConv, ToRGB  # torch 2.9 cannot compile a union here
+    affines = [[layer.affine for layer in block.modules() if isinstance(layer, styled)] for block in blocks]
     maps = [affine for own in affines for affine in own]
     weight, bias = torch.cat([x.weight for x in maps]), torch.cat([x.bias for x in maps])
     gain = torch.cat([filled(len(x.bias), x.gain, bias.dtype, bias.device) for x in maps])

@@ -82,6 +82,7 @@ def test_a_whole_step_neither_touches_the_host_nor_reads_a_value(words, resnet18
     assert watch.notes == ["_fused_adam_"] * len(run.optimisers) + ["_foreach_lerp_"]
 
 
+@pytest.mark.skipif(not torch.__version__.startswith("2.14."), reason="5056c99's counts are those under torch 2.14")
 @pytest.mark.parametrize(
     ("words", "released"), [("experiment=pivot", (9731, 7074)), ("experiment=guided recipe=quick", (14926, 10999))]
 )

@@ -33,8 +33,8 @@ def trained(*words, steps=60):
 
 @pytest.mark.parametrize("experiment", ["distortion", "pivot"])
 def test_the_default_models_attention_stays_alive_and_learns_to_copy_better(experiment):
-    levels, share, *_ = trained(f"experiment={experiment}", "perceptual=pyramid")
-    assert list(levels) == [8, 16, 32] and collapse_warning(levels, 60) is None
+    levels, share, *_ = trained(f"experiment={experiment}", "perceptual=pyramid", steps=100)
+    assert list(levels) == [8, 16, 32] and collapse_warning(levels, 100) is None
     assert levels[32].keys_in_use > 100 and levels[32].position_error < 1  # untrained, it is 1.2 px off
     assert share < 0.7
 
