@@ -85,6 +85,7 @@ class _UnitLength(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, d_unit: Tensor, d_length: Tensor) -> Tensor:
         unit, length = ctx.saved_tensors
+        d_unit = d_unit.contiguous(memory_format=torch.channels_last)  # as the features are; mse_loss drops it
         along = (d_unit * unit).sum(1, keepdim=True).addcmul(d_length, length, value=-1)
         return torch.addcmul(d_unit, unit, along, value=-1).div_(length)
 
