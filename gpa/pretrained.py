@@ -47,10 +47,10 @@ def resnet_stages(depth: Literal[18, 50], file: Path | None, option: str, stages
     import timm
 
     network = timm.create_model(f"resnet{depth}.a1_in1k", features_only=True, out_indices=range(stages))
-    return _from_signed(_without_batch_norm(_load(network, f"resnet{depth}", file, option))).requires_grad_(False)
+    return _from_signed(without_batch_norm(_load(network, f"resnet{depth}", file, option))).requires_grad_(False)
 
 
-def _without_batch_norm(network: nn.Module) -> nn.Module:
+def without_batch_norm(network: nn.Module) -> nn.Module:
     """A frozen network with each batch normalisation folded into the convolution before it."""
     for parent in list(network.modules()):
         for (first, convolution), (second, norm) in pairwise(list(parent.named_children())):

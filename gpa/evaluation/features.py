@@ -4,7 +4,6 @@ import hashlib
 import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Literal
 from weakref import WeakKeyDictionary, finalize
@@ -14,10 +13,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from gpa import pretrained
 from gpa.attention.tensors import without_tf32
 from gpa.errors import UserError
 from gpa.evaluation.protocols import View
-from gpa.pretrained import dinov2_small, fid_inception, lpips_network, resnet_stages, torchvision_inception
 from gpa.processes.team import Team
 from gpa.storage import writing
 
@@ -32,7 +31,12 @@ class Features:
     channel_weights: Sequence[Tensor] = ()  # LPIPS's, (C, 1, 1) for each stage
 
     def __init__(self, name: str, network: nn.Module, prepare: Callable[[View], Tensor], device: torch.device) -> None:
-        self.name, self.network, self.prepare, self.device = name, network.to(device), prepare, device
+        self.name, self.prepare, self.device, digest = name, prepare, device, hashlib.sha256(name.encode())
+        for tensor in network.state_dict().values():
+            digest.update(tensor.cpu().numpy().tobytes())
+        self.digest = digest.digest()  # of the weights as they were stored
+        self.network = pretrained.without_batch_norm(network).to(device)
+        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         self._known: WeakKeyDictionary[View, list[Tensor]] = WeakKeyDictionary()
 
     @torch.no_grad()
@@ -54,14 +58,6 @@ class Features:
     def pooled(self, views: Sequence[View]) -> Tensor:
         """The features (views, C) of the last stage, averaged over the image."""
         return torch.stack([stages[-1].reshape(len(stages[-1]), -1).mean(1) for stages in self.stages(views)])
-
-    @cached_property
-    def digest(self) -> bytes:
-        """A hash of the network's weights."""
-        digest = hashlib.sha256(self.name.encode())
-        for tensor in self.network.state_dict().values():
-            digest.update(tensor.cpu().numpy().tobytes())
-        return digest.digest()
 
 
 class FeatureFile:
@@ -92,7 +88,7 @@ class FeatureFile:
 
 def standard_inception(file: Path | None, device: torch.device, option: str) -> Features:
     """The 2015 TensorFlow Inception, for the standard FID, KID and IS."""
-    network = fid_inception(file, option)
+    network = pretrained.fid_inception(file, option)
     return Features("inception", network, lambda view: view.for_network().round().to(torch.uint8), device)
 
 
@@ -102,7 +98,7 @@ def legacy_inception(file: Path | None, device: torch.device, option: str) -> Fe
     def prepare(view: View) -> Tensor:
         return F.interpolate(view.for_network()[None] / 255, (299, 299), mode="bilinear")[0]
 
-    features = Features("legacy-inception", torchvision_inception(file, option), prepare, device)
+    features = Features("legacy-inception", pretrained.torchvision_inception(file, option), prepare, device)
     features.against_training = True
     return features
 
@@ -115,7 +111,7 @@ def dinov2(file: Path | None, device: torch.device, option: str) -> Features:
         size = _DINO_HEIGHT, _DINO_PATCH * max(1, round(width / height * _DINO_HEIGHT / _DINO_PATCH))
         return F.interpolate(image[None], size, mode="bicubic", antialias=height > _DINO_HEIGHT)[0]
 
-    return Features("dinov2", dinov2_small(file, option), prepare, device)
+    return Features("dinov2", pretrained.dinov2_small(file, option), prepare, device)
 
 
 def resnet50(file: Path | None, device: torch.device, option: str) -> Features:
@@ -128,7 +124,7 @@ def resnet50(file: Path | None, device: torch.device, option: str) -> Features:
         width = max(1, round(image.shape[2] * _RESNET_HEIGHT / image.shape[1]))
         return F.interpolate(image[None], (_RESNET_HEIGHT, width), mode="bilinear", antialias=True)[0]
 
-    return Features("resnet50", resnet_stages(50, file, option), prepare, device)
+    return Features("resnet50", pretrained.resnet_stages(50, file, option), prepare, device)
 
 
 def lpips(backbone: Literal["alex", "vgg"], file: Path | None, device: torch.device, option: str) -> Features:
@@ -139,7 +135,7 @@ def lpips(backbone: Literal["alex", "vgg"], file: Path | None, device: torch.dev
             raise UserError(f"LPIPS needs images of at least {_LPIPS_SIDE} px. Leave it out, as in metrics=[ssim,l1].")
         return view.for_network() / 127.5 - 1
 
-    network = lpips_network(backbone, file, option)
+    network = pretrained.lpips_network(backbone, file, option)
     features = Features(f"lpips-{backbone}", nn.Sequential(network.scaling_layer, network.net), prepare, device)
     features.channel_weights = [layer.model[-1].weight[0].to(device) for layer in network.lins]
     return features
