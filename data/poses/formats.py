@@ -1,12 +1,8 @@
-"""One small reader for each kind of keypoint file, which turns it into `Entry`s: first bare numbers, then JSON.
-
-A reader of a JSON record returns None for a record of another kind.
-"""
+"""One small reader for each kind of keypoint file, which turns it into `Entry`s: first bare numbers, then JSON."""
 
 import io
 import math
 import re
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from tokenize import TokenError
@@ -28,7 +24,6 @@ _MOST_ROWS = 20_000
 Record = dict[str, Any]
 _JOINTS = ("pose_keypoints_2d", "pose_keypoints", "keypoints", "joints")
 _NAMES = ("image_id", "frame_id", "frame", "file_name")
-_LANDMARK_LISTS = ("pose_landmarks", "poselandmarks", "landmarks", "landmark")
 
 
 class Unreadable(Exception):
@@ -167,9 +162,28 @@ def read_json(document: Any) -> list[Entry]:
 
 
 def _record(value: Any) -> list[Entry]:
-    record = _fields(value)
-    if (found := next((x for read in _READERS if (x := read(record)) is not None), None)) is None:
-        return list(_by_image_name(value))
+    """A JSON object's entries. Its keys tell which tool wrote it."""
+    match record := _fields(value):
+        case {"annotations": annotations}:
+            found = _coco_annotations(record.get("images"), annotations)
+        case {"candidate": candidates, "subset": subsets}:  # pytorch-openpose, and DWPose under `bodies`
+            found = [Entry(None), *map(Entry, from_candidates(candidates, subsets))]
+        case {"instance_info": items}:  # MMPose's demos: a list of people, or for a video of frames
+            found = read_json(items) or [Entry(None)]
+        case {"people": people} | {"bodies": people} | {"instances": people}:
+            # An image of OpenPose's or a pose editor's, of AlphaPose's in its form `cmu`, or a frame of MMPose's.
+            found = _one_image([entry for person in _listed(people) for entry in _record(person)])
+        case {"pose_landmarks": points} | {"poselandmarks": points} | {"landmarks": points} | {"landmark": points}:
+            found = _one_image(read_json(points or []))  # MediaPipe: one list, or one for each person
+        case {"keypoints": dict(lists)}:  # Ultralytics
+            lists = _fields(lists)
+            found = [Entry(as_joints(as_numbers([lists.get("x"), lists.get("y")]).T, lists.get("visible")))]
+        case _ if any(key in record for key in _JOINTS):
+            found = _person(record)
+        case _ if record and all(isinstance(x, dict) for x in value.values()):  # AlphaPose's forms `open` and `cmu`
+            return [replace(entry, image=name) for name, image in value.items() for entry in _record(image)]
+        case _:
+            raise Unreadable(f"it has an entry without people or keypoints. {KNOWN}")
     image = next((str(record[key]) for key in _NAMES if record.get(key) is not None), None)
     canvas = as_canvas(record.get("canvas_width"), record.get("canvas_height"))
     if canvas is None and "width" in record and "height" in record:
@@ -177,18 +191,20 @@ def _record(value: Any) -> list[Entry]:
     return [replace(x, canvas=x.canvas or canvas, image=image if x.image is None else x.image) for x in found]
 
 
-def _coco_annotations(record: Record) -> list[Entry] | None:
+def _one_image(people: list[Entry]) -> list[Entry]:
+    return [Entry(None), *(replace(entry, image=None) for entry in people if entry.joints is not None)]
+
+
+def _coco_annotations(listed_images: Any, annotations: Any) -> list[Entry]:
     """COCO, COCO-WholeBody and Halpe. The third number is 0 for a joint without a label, and otherwise 1 or 2."""
-    if "annotations" not in record:
-        return None
     images = {
         str(x.get("id")): Entry(
             None, as_canvas(x.get("width"), x.get("height")), str(x.get("file_name", x.get("id"))), str(x.get("id"))
         )
-        for x in map(_fields, _listed(record.get("images")))
+        for x in map(_fields, _listed(listed_images))
     }
     entries = list(images.values())
-    for annotation in map(_fields, _listed(record["annotations"])):
+    for annotation in map(_fields, _listed(annotations)):
         joints, number = as_joints(annotation.get("keypoints")), str(annotation.get("image_id"))
         if joints is not None and joints.shape[1:] == (3,):
             joints[:, 2] = joints[:, 2].clip(max=1)
@@ -196,46 +212,8 @@ def _coco_annotations(record: Record) -> list[Entry] | None:
     return entries
 
 
-def _dwpose(record: Record) -> list[Entry] | None:
-    """DWPose and pytorch-openpose: points, and for each person their places among them."""
-    bodies = _fields(record["bodies"]) if isinstance(record.get("bodies"), dict) else record
-    if "candidate" not in bodies or "subset" not in bodies:
-        return None
-    return [Entry(None), *map(Entry, from_candidates(bodies["candidate"], bodies["subset"]))]
-
-
-def _mmpose(record: Record) -> list[Entry] | None:
-    """MMPose's demos: a list of people, or for a video of frames."""
-    return (read_json(record["instance_info"]) or [Entry(None)]) if "instance_info" in record else None
-
-
-def _people(record: Record) -> list[Entry] | None:
-    """An image of OpenPose's or a pose editor's, of AlphaPose's in its form `cmu`, or a frame of MMPose's."""
-    if not (key := next((key for key in ("people", "bodies", "instances") if key in record), None)):
-        return None
-    people = [entry for person in _listed(record[key]) for entry in _record(person)]
-    return [Entry(None), *(replace(entry, image=None) for entry in people)]
-
-
-def _mediapipe(record: Record) -> list[Entry] | None:
-    """MediaPipe: one list of landmarks, or one for each person."""
-    if not (key := next((key for key in _LANDMARK_LISTS if key in record), None)):
-        return None
-    found = [record[key]] if _is_landmarks(record[key]) else record[key] or []
-    return [Entry(None), *(replace(entry, image=None) for entry in read_json(found) if entry.joints is not None)]
-
-
-def _ultralytics(record: Record) -> list[Entry] | None:
-    if not isinstance(record.get("keypoints"), dict):
-        return None
-    lists = _fields(record["keypoints"])
-    return [Entry(as_joints(as_numbers([lists.get("x"), lists.get("y")]).T, lists.get("visible")))]
-
-
-def _person(record: Record) -> list[Entry] | None:
+def _person(record: Record) -> list[Entry]:
     """One person's joints, flat or in rows. The OpenPose editor and DWPose put several people under the same key."""
-    if not any(key in record for key in _JOINTS):
-        return None
     values: Any = next((record[key] for key in _JOINTS if record.get(key)), [])
     scores, rows = record.get("keypoint_scores", record.get("scores")), as_numbers(values)
     if rows.ndim == 2 and rows.shape[1] == 2 and scores is None and len(rows) > 18 and not len(rows) % 18:
@@ -246,18 +224,6 @@ def _person(record: Record) -> list[Entry] | None:
     if len(each) != len(rows):
         raise Unreadable("its scores do not have one list for each person. Export it again.")
     return [Entry(as_joints(*person)) for person in zip(rows, each, strict=True)]
-
-
-def _by_image_name(record: Record) -> Iterator[Entry]:
-    """AlphaPose's forms `open` and `cmu`."""
-    if not record or not all(isinstance(value, dict) for value in record.values()):
-        raise Unreadable(f"it has an entry without people or keypoints. {KNOWN}")
-    return (replace(entry, image=name) for name, value in record.items() for entry in _record(value))
-
-
-_READERS: tuple[Callable[[Record], list[Entry] | None], ...] = (
-    _coco_annotations, _dwpose, _mmpose, _people, _mediapipe, _ultralytics, _person,
-)  # fmt: skip
 
 
 def _is_person(value: Any) -> bool:
