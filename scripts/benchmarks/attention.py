@@ -56,7 +56,6 @@ _PEER_FILES = "GPA_module.py of zalandoresearch/gpa, and ops/torch/rrsda.py of r
 _GROWING = {f"{side} px": Shape(side, side, 32, side // 64, 2, 4) for side in (128, 256, 512, 1024)}
 PARTS = {  # a title, the shapes, and the layers that are left out; FlexAttention has no backward pass on a CPU
     "smooth": ("Smooth inputs", SMALL_SHAPES | SHAPES, ("flex",)),
-    "noise": ("Noise", SHAPES, ("flex", *RIVALS)),
     "forward": ("Forward alone", SMALL_SHAPES | SHAPES, ("NCHW", *RIVALS)),
     "narrow": ("Few channels", NARROW_SHAPES, ("flex", "NCHW", *PEERS, *RIVALS)),
     "growth": ("Growth with the image's side", _GROWING, ("flex", "NCHW", "sdpa", "biformer")),
@@ -106,7 +105,7 @@ def _rows(options: argparse.Namespace, part: str, layers: list[str], peak: float
     _, shapes, left_out = PARTS[part]
     layers = [layer for layer in layers if not any(word in layer for word in left_out)]
     for (name, shape), layer in product(shapes.items(), layers):
-        case = layer, shape, part != "noise", options.device, options.peers.get(layer), part != "forward"
+        case = layer, shape, options.device, options.peers.get(layer), part != "forward"
         if isinstance(result := isolated(options, measure, *case), str):
             yield [name, layer, result]
             continue
@@ -147,12 +146,12 @@ def _plot(tables: dict[str, Results], layers: list[str], path: Path) -> None:
     print(f"\nPlot: {path}")
 
 
-def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, peer: Path, backward: bool) -> Result:
+def measure(contender: str, shape: Shape, device: torch.device, peer: Path, backward: bool) -> Result:
     """Forward and perhaps `backward`, at batch 1 in float32. Memory is a run's rise above the inputs."""
     torch.manual_seed(0)
     torch.backends.cudnn.allow_tf32 = False  # float32 means float32 for every contender
     layout = torch.contiguous_format if contender in PEERS or "NCHW" in contender else torch.channels_last
-    *inputs, incoming = (_images(shape, smooth).to(device).contiguous(memory_format=layout) for _ in range(4))
+    *inputs, incoming = (_smooth_images(shape).to(device).contiguous(memory_format=layout) for _ in range(4))
     inputs = [x.requires_grad_(backward) for x in inputs]
     layer = _layer(contender, shape, device, peer)
     sample: list[Tensor] = []
@@ -171,11 +170,9 @@ def measure(contender: str, shape: Shape, smooth: bool, device: torch.device, pe
     return Result(seconds if seconds > 5 else median_seconds(run, device), memory, [x.cpu().numpy() for x in sample])
 
 
-def _images(shape: Shape, smooth: bool) -> Tensor:
-    size = shape.height, shape.width
-    if smooth:
-        return F.interpolate(torch.randn(1, shape.channels, size[0] // 16, size[1] // 16), size, mode="bicubic")
-    return torch.randn(1, shape.channels, *size)
+def _smooth_images(shape: Shape) -> Tensor:
+    coarse = torch.randn(1, shape.channels, shape.height // 16, shape.width // 16)
+    return F.interpolate(coarse, (shape.height, shape.width), mode="bicubic")
 
 
 def _layer(contender: str, shape: Shape, device: torch.device, peer: Path) -> Layer:

@@ -6,20 +6,18 @@ from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
-from matplotlib.figure import Figure
-from measuring import CPU, print_table
+from measuring import print_table
 
 from gpa.cli.console import console
 from gpa.data.photos import Pair
 from gpa.errors import UserError
-from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.outputs import training_losses
 from gpa.evaluation.tasks import task_pairs
 from gpa.models import PoseGenerator
 from gpa.models.model_file import find_model, load_model
 from gpa.options import differing, flatten, validate
 from gpa.training.attention_health import attention_health
-from gpa.training.run_folder import CHECKPOINTS_NAME, read_config
+from gpa.training.run_folder import read_config
 from gpa.training.settings import TrainSettings, is_adjustable
 
 COLUMNS = {"l1": 4, "Of the unmoved photo's": 3, "Position error, px": 2, "Width, px": 2, "Fewest keys in use, %": 0}
@@ -34,42 +32,19 @@ def measure(generator: PoseGenerator, pairs: Sequence[Pair]) -> list[float]:
     return [l1, l1 / unmoved, finest.position_error, finest.width, 100 * fewest]
 
 
-def plot(points: dict[str, tuple[float, list[float]]], path: Path) -> None:
-    """Each model's attention memory in MB against its runs' relative `l1`, with their standard deviation."""
-    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
-    axes = figure.subplots()
-    for name, (megabytes, errors) in points.items():
-        spread = statistics.stdev(errors) if len(errors) > 1 else None
-        axes.errorbar(megabytes, statistics.fmean(errors), spread, marker="o", linestyle="", capsize=3, label=name)
-    axes.set(xlabel="memory of the attention layers, MB", ylabel="l1, as a share of the unmoved photo's")
-    axes.set(xlim=(0, None), ylim=(0, None))
-    axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path, dpi=100)
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="+", metavar="RUN[@STEP]", help="with @STEP, that step's checkpoint")
-    parser.add_argument("--split", choices=("test", "validation"), default="test")
-    parser.add_argument("--plot", type=Path, metavar="FILE", help="the paper's plot of memory against error")
-    memory: dict[str, float] = {}
-    arguments, rows, first = parser.parse_args(), defaultdict(list), None
-    for run, _, step in (word.partition("@") for word in arguments.runs):
-        if not (config := read_config(Path(run))):
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN")
+    rows, first = defaultdict(list), None
+    for run in parser.parse_args().runs:
+        if not (config := read_config(run)):
             raise UserError(f"{run}: it has no config.yaml. Give a run's folder.")
         settings, first = validate(TrainSettings, config), first or config
-        split = settings.data.open("test" if arguments.split == "test" else "train", settings.model.size, False)
-        split = split if arguments.split == "test" else settings.validation.divide(split, paired=False)[1]
-        model = Path(run, CHECKPOINTS_NAME, f"step-{int(step):09}.safetensors") if step else Path(run)
-        generator, steps = load_model(find_model(model))
+        split = settings.data.open("test", settings.model.size, False)
+        generator, steps = load_model(find_model(run))
         others = [x for x in differing(first, config) if not (is_adjustable(x) or x.startswith(("seed", "attention.")))]
         name = [settings.attention.label(settings.model), *(f"{x}={dict(flatten(config)).get(x)}" for x in others)]
         rows[", ".join(name), steps].append(measure(generator, task_pairs(split, "affine")))
-        if arguments.plot and ", ".join(name) not in memory:
-            memory[", ".join(name)] = attention_memory(settings.model, settings.attention, CPU) / 1e6
-    if arguments.plot:
-        plot({name: (memory[name], [run[1] for run in runs]) for (name, _), runs in rows.items()}, arguments.plot)
 
     def cell(values: Sequence[float], decimals: int) -> str:
         figures = [statistics.fmean(values), *([statistics.stdev(values)] if len(values) > 1 else [])]
