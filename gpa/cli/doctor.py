@@ -20,7 +20,7 @@ from typing import Any
 from gpa.cli.arguments import number
 from gpa.cli.train import plan_command, tune_for
 from gpa.doctor.examination import examine
-from gpa.doctor.findings import CheckFailed, Finding, Findings
+from gpa.doctor.findings import CheckFailed, Finding, checking
 from gpa.doctor.machine import describe_machine
 from gpa.errors import UserError
 from gpa.processes.launching import run_on_team
@@ -86,22 +86,21 @@ def _findings(words: list[str], patience: float) -> Iterator[Finding]:
 
 def _child(settings: TrainSettings, invocation: Invocation, scratch: Path, pipe: Connection, patience: float) -> None:
     die_with_parent()
-    findings, options = Findings(pipe), settings.trainer
     with suppress(CheckFailed, KeyboardInterrupt):
-        with findings.checking("machine") as finding:
+        with checking(pipe, "machine") as finding:
             finding.figures["machine"] = machine = describe_machine()
             finding.detail = ", ".join(f"{name} {value}" for name, value in machine.items())
-        with findings.checking("processes") as finding:
-            job = partial(_member, settings, invocation, scratch, findings)
-            run_on_team(job, options.devices, options.device, "trainer.devices", patience)
+        with checking(pipe, "processes") as finding:
+            job = partial(_member, settings, invocation, scratch, pipe)
+            run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices", patience)
             finding.detail = "all have finished"
 
 
-def _member(settings: TrainSettings, invocation: Invocation, scratch: Path, findings: Findings, team: Team) -> None:
+def _member(settings: TrainSettings, invocation: Invocation, scratch: Path, pipe: Connection, team: Team) -> None:
     logger = logging.getLogger("gpa")
     logger.setLevel(max(logger.level, logging.WARNING))
     tune_for(settings)
-    examine(settings, invocation, scratch, findings, team)
+    examine(settings, invocation, scratch, pipe, team)
 
 
 def _death(status: int) -> str:

@@ -7,6 +7,8 @@ import statistics
 import time
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
+from multiprocessing.connection import Connection
 from pathlib import Path
 
 import torch
@@ -15,7 +17,7 @@ from gpa.attention import FullAttention, GridAttention
 from gpa.attention.backends import BACKENDS, Backend
 from gpa.attention.probing import recording
 from gpa.data.canvas import to_signed
-from gpa.doctor.findings import Finding, Findings
+from gpa.doctor.findings import Finding, checking
 from gpa.doctor.machine import photo_faults
 from gpa.doctor.oracles import attention_fault, convolution_fault
 from gpa.downloads import DOWNLOADS, FOR_EVALUATION
@@ -39,22 +41,22 @@ _TIMED_SECONDS, _MOST_STEPS = 8.0, 24  # of plain steps; a slower one is taken o
 _SCALING_STEPS = 20  # that float16 may skip while its loss scale comes down
 
 
-def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, findings: Findings, team: Team) -> None:
+def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, pipe: Connection, team: Team) -> None:
     """Run all checks. Files go into `scratch`, a folder on the run's disk that may not exist yet."""
-    findings = replace(findings, quiet=team.local_rank > 0)
-    with findings.checking("folder") as finding:
+    check = partial(checking, pipe, quiet=team.local_rank > 0)
+    with check("folder") as finding:
         settings, resuming = agree_on_run(settings, team)
         if team.is_main and (settings.run_dir / ".lock").exists():
             with locked(settings.run_dir, f"run_dir={settings.run_dir}"):
                 pass
         finding.detail = f"{settings.run_dir} {'holds a run to resume' if resuming else 'is free for a new run'}"
-    with findings.checking("devices") as finding:
+    with check("devices") as finding:
         device = team.device(settings.trainer.device)
         finding.detail = f"{team.size} × {device.type}{_try_collectives(team, device)}"
-    with findings.checking("data") as finding:
+    with check("data") as finding:
         data = open_training_data(settings, resuming, team)
         finding.detail = f"{data.examples.examples:,} examples, and {len(data.validation):,} to validate"
-    with findings.checking("weights") as finding:
+    with check("weights") as finding:
         trainer = Trainer(settings, device, team)
         rehearse(trainer, data)
         validator = Validator(trainer, replace(data, validation=data.validation[:2], shown=data.shown[:1]))
@@ -63,29 +65,27 @@ def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, find
         elif team.is_main and (progress := resume(settings.run_dir / CHECKPOINTS_NAME, trainer, tidy=False)):
             data.check_against(progress, settings.run_dir)
         _describe_weights(trainer, finding)
-    with findings.checking("disk") as finding:
+    with check("disk") as finding:
         _check_disk(trainer, scratch, finding)
-    with findings.checking("loggers") as finding:
+    with check("loggers") as finding:
         os.environ["WANDB_MODE"] = "disabled"  # a trial is no run for the user's dashboard
         if team.is_main:
             Destinations(replace(settings, run_dir=scratch), first_step=1).send("close")
         finding.detail = ", ".join(["log.jsonl", *(name for name, spec in settings.loggers.items() if spec)])
-    with findings.checking("photos") as finding:
+    with check("photos") as finding:
         faults = list(photo_faults())
         finding.status, finding.detail = ("warning", "\n".join(faults)) if faults else ("ok", "OpenCV loads")
-    with findings.checking("kernels") as finding:
+    with check("kernels") as finding:
         _check_kernels(trainer, data, finding)
-    with findings.checking("steps") as finding:
+    with check("steps") as finding:
         _take_steps(trainer, data, finding)
-    with findings.checking("resuming") as finding:
+    with check("resuming") as finding:
         finding.detail = _save_and_resume(trainer, data, scratch) if team.is_main else "the first process saves"
         team.gather(None)
-    with findings.checking("validation") as finding:
-        result = validator.validate()
-        finding.detail = (
-            f"computed {', '.join(settings.validation.metrics)}" if result.scores else "nothing is held out"
-        )
-    with findings.checking("memory") as finding:
+    with check("validation") as finding:
+        scores = validator.validate().scores
+        finding.detail = f"computed {', '.join(settings.validation.metrics)}" if scores else "nothing is held out"
+    with check("memory") as finding:
         finding.figures["peak_memory"] = peak = max(team.gather(peak_memory(device)))
         finding.detail = f"{peak / 1e9:.2f} GB at the peak, in each process"
 
@@ -112,9 +112,8 @@ def _describe_weights(trainer: Trainer, finding: Finding) -> None:
 
 def _check_disk(trainer: Trainer, scratch: Path, finding: Finding) -> None:
     options = trainer.settings.trainer
-    checkpoint, model = (
-        sum(x.nbytes for x in state.values()) for state in (state_of(trainer), trainer.ema.state_dict())
-    )
+    checkpoint = sum(x.nbytes for x in state_of(trainer).values())
+    model = sum(x.nbytes for x in trainer.ema.state_dict().values())
     # Each file is written beside the one that it replaces.
     finding.figures["disk_needed"] = needed = (options.keep_checkpoints + 1) * checkpoint + 3 * model
     finding.detail = f"{needed / 1e9:.2f} GB needed for checkpoints and models"
@@ -196,12 +195,7 @@ def _take_steps(trainer: Trainer, data: TrainingData, finding: Finding) -> None:
 
 def _describe_pace(settings: TrainSettings, seconds: float, wait: float, r1: bool, finding: Finding) -> None:
     options = settings.trainer
-    limits = (
-        options.max_steps,
-        (options.max_images or 0) / options.batch_size,
-        (options.max_hours or 0) * 3600 / seconds,
-    )
-    steps = math.ceil(min(x for x in limits if x))
+    steps = math.ceil(round(1 / options.share_spent(1, seconds), 6))
     images, hours = steps * options.batch_size, steps * seconds / 3600
     finding.figures = {"seconds_per_step": seconds, "loader_wait": wait, "budget_images": images, "budget_hours": hours}
     finding.detail = (

@@ -30,31 +30,24 @@ class CheckFailed(UserError):
     """A check has failed, and has been reported."""
 
 
-@dataclass(frozen=True)
-class Findings:
-    """Sends findings down a pipe. All but one process of a machine are `quiet`, and send only their failures."""
+@contextmanager
+def checking(pipe: Connection, name: str, quiet: bool = False) -> Iterator[Finding]:
+    """Yields the finding to fill in, and sends it down the pipe. Any exception fails it, and ends the examination.
 
-    pipe: Connection
-    quiet: bool = False
-
-    @contextmanager
-    def checking(self, name: str) -> Iterator[Finding]:
-        """Yields the finding to fill in. Any exception fails the check, and ends the examination."""
-        self.send(Finding(name, "started"))
-        finding = Finding(name)
-        try:
-            with explained():
-                yield finding
-        except CheckFailed:
-            raise
-        except Exception as error:
-            self.send(Finding(name, "failed", _describe(error)))
-            raise CheckFailed(name) from error
-        self.send(finding)
-
-    def send(self, finding: Finding) -> None:
-        if not self.quiet or finding.status == "failed":
-            self.pipe.send(finding)
+    All but one process of a machine are `quiet`, and send only their failures.
+    """
+    if not quiet:
+        pipe.send(Finding(name, "started"))
+    try:
+        with explained():
+            yield (finding := Finding(name))
+    except CheckFailed:
+        raise
+    except Exception as error:
+        pipe.send(Finding(name, "failed", _describe(error)))
+        raise CheckFailed(name) from error
+    if not quiet:
+        pipe.send(finding)
 
 
 def _describe(error: Exception) -> str:

@@ -1,43 +1,36 @@
 """Holds the kernels to plain arithmetic in float64, at the shapes and the precision of a run."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from gpa.attention import FullAttention, GridAttention, attend, route
 from gpa.attention.backends import Backend
-from gpa.attention.inputs import logit_scale
 from gpa.attention.tensors import empty_images, full_precision
-from gpa.attention.tiles import Sides, per_axis, pool, tiles_along
+from gpa.attention.torch_backend import cell_scores
 from gpa.models.ops.fused import fused_layer, plain_layer
 from gpa.models.ops.native import Geometry, LayerConstants
 
 _TOLERANCES = {torch.float32: 2e-4, torch.float16: 1e-2, torch.bfloat16: 5e-2}  # of each result's largest entry
-_CELLS, _QUERIES = 3, 256  # that are compared: the dense matrix of all would not fit
+_SIDE = 16  # about so many queries along each side are compared in full attention: all would take too long
 
 
 def attention_fault(layer: GridAttention | FullAttention, call: list[Tensor], backend: Backend) -> str | None:
-    """How the layer differs from dense attention on random inputs like q, k and v of this `call`, if it does."""
+    """How the layer differs from plain torch on random inputs like q, k and v of this `call`, if it does."""
     rng = torch.Generator(call[0].device).manual_seed(0)
     q, k, v = (empty_images(x[:1], x.shape[1] // layer.heads).normal_(generator=rng).requires_grad_() for x in call)
     if isinstance(layer, GridAttention):
-        routes = route(q, k, layer.downsample, layer.cell, layer.kappa, layer.affinity, backend=backend)
-        out = attend(q, k, v, routes, layer.downsample, layer.cell, layer.affinity, backend=backend)
-        cells = torch.linspace(0, routes.shape[1] - 1, _CELLS, device=q.device).long()
-        if fault := _routing_fault(layer, q.detach(), k.detach(), routes[0, cells], cells):
-            return fault
-        side = layer.grid(q).cell_sides(q)
-        places = torch.isin(_boxes(q, side), cells).nonzero()[:, 0]
-        places = places[:: math.ceil(len(places) / _QUERIES)]
-        allowed = (routes[0, _boxes(q, side)[places], :, None] == _boxes(k, layer.downsample)).any(1)
+        sides = layer.downsample, layer.cell
+        routes = route(q, k, *sides, layer.kappa, layer.affinity, backend=backend)
+        scores = torch.cat(list(cell_scores(_exact(q.detach()), _exact(k.detach()), layer.grid(q))), 1)
+        # The chosen keys' scores are compared and not their numbers, which allows for near-ties.
+        if not torch.allclose(scores.gather(2, routes.cpu()), scores.topk(routes.shape[2]).values, rtol=0, atol=1e-2):
+            return "it picks other keys"
+        found = attend(q, k, v, routes, *sides, layer.affinity, backend=backend)
+        expected = attend(_exact(q), _exact(k), _exact(v), routes.cpu(), *sides, layer.affinity, backend="torch")
     else:
-        out = FullAttention(layer.affinity, native=layer.native)(q, k, v)
-        allowed = torch.tensor(True)
-        places = torch.arange(0, q[0, 0].numel(), math.ceil(q[0, 0].numel() / _QUERIES), device=q.device)
-    found = out[0].flatten(1)[:, places]
-    logits = _logits(q[0].flatten(1)[:, places], k[0].flatten(1), layer.affinity, logit_scale(q, None))
-    expected = _exact(v[0].flatten(1)) @ logits.masked_fill(~allowed.cpu(), -torch.inf).softmax(1).T
+        sample = ..., *(slice(None, None, max(1, side // _SIDE)) for side in q.shape[2:])
+        found = FullAttention(layer.affinity, native=layer.native)(q, k, v)[sample]
+        expected = FullAttention(layer.affinity, native=False)(_exact(q[sample]), _exact(k), _exact(v))
     return _fault(("the output", "dq", "dk", "dv"), found, expected, [q, k, v])
 
 
@@ -55,33 +48,8 @@ def convolution_fault(channels: int, device: torch.device, dtype: torch.dtype) -
     return _fault(("the output", "dx", "dweight", "dbias", "dmodulation"), found, expected, inputs)
 
 
-def _routing_fault(layer: GridAttention, q: Tensor, k: Tensor, routes: Tensor, cells: Tensor) -> str | None:
-    """Compares the chosen keys' scores and not their numbers, which allows for near-ties."""
-    scale, coarse, keys = logit_scale(q, None), pool(q.float(), layer.downsample), pool(k.float(), layer.downsample)
-    for cell, chosen in zip(cells, routes.cpu(), strict=True):
-        queries = coarse[0].flatten(1)[:, _boxes(coarse, layer.cell) == cell]
-        scores = _logits(queries, keys[0].flatten(1), layer.affinity, scale).log_softmax(1).logsumexp(0)
-        if not torch.allclose(scores[chosen], scores.topk(len(chosen)).values, rtol=0, atol=1e-2):
-            return "it picks other keys"
-    return None
-
-
-def _boxes(x: Tensor, side: Sides) -> Tensor:
-    """The number of each pixel's box, (H·W,)."""
-    y, columns = (
-        torch.arange(n, device=x.device) // step for n, step in zip(x.shape[2:], per_axis(side, 2), strict=True)
-    )
-    return (y[:, None] * tiles_along(x.shape[2:], side)[1] + columns).flatten()
-
-
 def _exact(x: Tensor) -> Tensor:
     return x.cpu().double()
-
-
-def _logits(queries: Tensor, keys: Tensor, affinity: str, scale: float) -> Tensor:
-    """From queries (C, n) and keys (C, m), (n, m)."""
-    queries, keys = _exact(queries), _exact(keys)
-    return scale * (queries.T @ keys if affinity == "dot" else 2 * queries.T @ keys - keys.square().sum(0))
 
 
 def _fault(names: tuple[str, ...], found: Tensor, expected: Tensor, inputs: list[Tensor]) -> str | None:
