@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass
-from statistics import fmean
 
 import numpy as np
 import torch
@@ -32,7 +31,7 @@ class LevelHealth:
     """One level's figures. Distances are in the canvas's pixels, over the middle half of its height and width."""
 
     keys_in_use: float  # the keys that are some query's best, out of `keys`
-    keys: int
+    keys: float
     width: float  # the weights' RMS distance from their mean position
     position_error: float  # that position's distance from the true one
     unmoved_error: float  # that of a level whose pixels all copy from their own place
@@ -58,7 +57,7 @@ def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: in
             generator(to_signed(pixels), pose, warp_poses(pose, affine, size))
         for layer, q, k, v in calls:
             found[q.shape[2]].append(_measure(Probe(layer, q, k, v.shape[1]), affine, size[1]))
-    return {height: _mean(levels) for height, levels in found.items()}
+    return {height: LevelHealth(*np.mean([astuple(x) for x in each], 0).tolist()) for height, each in found.items()}
 
 
 def health_figures(levels: dict[int, LevelHealth]) -> dict[str, float]:
@@ -77,7 +76,7 @@ def collapse_warning(levels: dict[int, LevelHealth], step: int) -> str | None:
             f"the attention does not point: on the affine task its finest level is {finest.position_error:.1f} px off, "
             f"and not moving at all would be {finest.unmoved_error:.1f}. So it copies no detail. {_START_AGAIN}"
         )
-    counts = ", ".join(f"{x.keys_in_use:.0f} of {x.keys} keys at {height} px" for height, x in fallen.items())
+    counts = ", ".join(f"{x.keys_in_use:.0f} of {x.keys:.0f} keys at {height} px" for height, x in fallen.items())
     hopeless = max(levels) in fallen or 2 * len(fallen) >= len(levels)
     remedy = _START_AGAIN if hopeless else "The finest level and most others still copy, so the run can go on."
     return (
@@ -94,8 +93,3 @@ def _measure(probe: Probe, affine: Tensor, canvas_height: int) -> LevelHealth:
     errors = ((x - truth).norm(dim=1) for x in (position * pixel, unmoved))
     middle = ..., slice(height // 4, height - height // 4), slice(width // 4, width - width // 4)
     return LevelHealth(*probe.keys_in_use(), *(float(x[middle].mean()) for x in (widths * pixel, *errors)))
-
-
-def _mean(levels: Sequence[LevelHealth]) -> LevelHealth:
-    in_use, _, *distances = map(fmean, zip(*map(astuple, levels), strict=True))
-    return LevelHealth(in_use, levels[0].keys, *distances)

@@ -54,11 +54,9 @@ def layer_forward(
     x: Tensor, weight: Tensor, bias: Tensor | None, modulation: Tensor | None, constants: LayerConstants
 ) -> Tensor:
     """The output of `plain_layer`."""
-    geometry, kernel = constants.geometry, weight.shape[2]
-    (height, width), blurred = geometry.out_size(x, kernel), geometry.transposed
-    shape = weight.shape[geometry.transposed], height - blurred, width - blurred
-    out = _empty(x.shape[0], *shape)
-    _call("gpa_layer_forward", x, shape, kernel, constants, (*_prepared(x, weight, bias, modulation), out))
+    (height, width), transposed = constants.geometry.out_size(x, weight.shape[2]), constants.geometry.transposed
+    out = _empty(len(x), weight.shape[transposed], height - transposed, width - transposed)  # the blur takes a pixel
+    _call("gpa_layer_forward", out, weight.shape[2], constants, *_prepared(x, weight, bias, modulation), out)
     return out
 
 
@@ -69,7 +67,7 @@ def layer_backward(
 
     A layer with neither an activation nor demodulation needs no `out`.
     """
-    x, weight, *_ = inputs = _prepared(*inputs)
+    inputs = _prepared(*inputs)
     _, channels, height, width = d_out.shape
     apart = d_out.stride(3)  # more than the channels in the gradient of one part of a concatenation
     if d_out.stride() != (height * width * apart, 1, width * apart, apart):
@@ -77,29 +75,21 @@ def layer_backward(
     needed = wanted[0] or wanted[3], *wanted[1:]  # the modulation's gradient is made of the input's
     gradients = [torch.empty_like(y) if need else None for y, need in zip(inputs, needed, strict=True)]
     tensors = *inputs, out if out is None else channels_last(out), d_out, *gradients
-    _call("gpa_layer_backward", x, (channels, height, width), weight.shape[2], constants, tensors, apart)
+    _call("gpa_layer_backward", d_out, inputs[1].shape[2], constants, *tensors, apart=apart)
     return gradients
 
 
 def binomial_filter(x: Tensor, geometry: Geometry, gain: float) -> Tensor:
     """Filters each channel with [1, 3, 3, 1] along both axes. The 16 taps sum to `gain`."""
-    shape = x.shape[1], *geometry.out_size(x, 4)
-    out = _empty(x.shape[0], *shape)
-    _call("gpa_binomial_filter", x, shape, 4, LayerConstants(geometry, gain / 64), (channels_last(x), out))
+    out = _empty(*x.shape[:2], *geometry.out_size(x, 4))
+    _call("gpa_binomial_filter", out, 4, LayerConstants(geometry, gain / 64), channels_last(x), out)
     return out
 
 
-def _call(
-    name: str,
-    x: Tensor,
-    out_shape: tuple[int, int, int],
-    kernel: int,
-    constants: LayerConstants,
-    tensors: Sequence[Tensor | None],
-    gradient_stride: int = 0,
-) -> None:
+def _call(name: str, out: Tensor, kernel: int, constants: LayerConstants, *tensors: Any, apart: int = 0) -> None:
+    """Run a kernel on `tensors`, of which the first is the layer's input. `out` has the shape of its output."""
     geometry, scale, gain, slope, demodulate = constants
-    counts = *x.shape, *out_shape, kernel, *geometry, demodulate, gradient_stride
+    counts = *tensors[0].shape, *out.shape[1:], kernel, *geometry, demodulate, apart
     kernels.call(name, counts, tensors, scale, gain, slope)
 
 
