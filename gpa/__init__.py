@@ -6,18 +6,23 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
+from gpa.errors import UserError
+
 if TYPE_CHECKING:
+    from gpa.api import evaluate, train
     from gpa.attention import GridAttention, grid_attention
     from gpa.inference.model import Model
 
 __version__ = "0.1.0"
-__all__ = ["GridAttention", "grid_attention", "load"]
+__all__ = ["GridAttention", "UserError", "evaluate", "grid_attention", "load", "train"]
 
 
 def __getattr__(name: str) -> Any:
     """The layer and the subpackages are imported on first use, so that `gpa --help` does not wait for torch."""
     if name in ("GridAttention", "grid_attention"):
         return getattr(import_module("gpa.attention"), name)
+    if name in ("train", "evaluate"):
+        return getattr(import_module("gpa.api"), name)
     if name in ("attention", "data", "losses", "models"):
         return import_module(f"gpa.{name}")
     raise AttributeError(f"module 'gpa' has no attribute {name!r}")

@@ -5,6 +5,8 @@ run:
   dir: .
 sweep:
   subdir: .
+callbacks:
+  sweep_folder: {_target_: gpa.cli.hydra_app.SweepWatcher}
 help:
   template: |
     Options are written as name=value. With -m, name=a,b sweeps over the values.

@@ -15,14 +15,16 @@ def logging_to_console() -> Iterator[None]:
     if logger.handlers:
         yield
         return
-    logger.setLevel(logging.INFO)
+    level, propagate = logger.level, logger.propagate
+    logger.setLevel(level or logging.INFO)
     logger.addHandler(handler)
     logger.propagate = False  # Hydra gives the root logger a handler of its own
     try:
         yield
     finally:
         logger.removeHandler(handler)
-        logger.propagate = True
+        logger.setLevel(level)
+        logger.propagate = propagate
 
 
 def report(error: BaseException) -> str:

@@ -1,5 +1,7 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
+import json
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -7,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from gpa.cli.console import console
 from gpa.cli.hydra_app import compose_options, run_app
 from gpa.data.layouts import read_split
 from gpa.data.sampling import spread
@@ -14,6 +17,7 @@ from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.evaluate import evaluate
 from gpa.evaluation.methods import run_of
+from gpa.evaluation.scores import METRICS_NAME
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import ValidationSettings
 from gpa.models.model_file import find_model, trained_on
@@ -26,7 +30,14 @@ _SOUGHT = 100  # photos
 
 
 def main() -> None:
-    run_app("evaluate", partial(_job, work=_evaluate_and_print))
+    with console():
+        run_app("evaluate", partial(_job, work=_evaluate_and_print), sys.argv[1:])
+
+
+def call(words: Sequence[str]) -> Any:
+    """Evaluate as these words of a command line say. Returns the content of metrics.json, or a list for a sweep."""
+    scores, sweep = run_app("evaluate", partial(_job, work=_evaluate_and_read), words)
+    return scores if sweep else scores[0]
 
 
 def evaluate_run(run: Path, overrides: Sequence[str], allow: Sequence[str] = ()) -> None:
@@ -41,9 +52,9 @@ def check_overrides(overrides: Sequence[str]) -> None:
         raise UserError("out= would put every run's scores into one folder. Leave it out.")
 
 
-def _job(options: dict[str, Any], work: Callable[[EvaluateSettings, Team], Any]) -> None:
+def _job(options: dict[str, Any], work: Callable[[EvaluateSettings, Team], Any]) -> Any:
     settings = _settings(options)
-    run_on_team(partial(work, settings), settings.devices, settings.device, "devices")
+    return run_on_team(partial(work, settings), settings.devices, settings.device, "devices")
 
 
 def _settings(options: dict[str, Any]) -> EvaluateSettings:
@@ -73,6 +84,11 @@ def _is_own_data(model: Path, data: DataSource) -> bool:
         photos = read_split(Path(data.root or "").expanduser(), "train", data).split.photos
         return any(trained_on(model, spread(photos, _SOUGHT)))
     return False
+
+
+def _evaluate_and_read(settings: EvaluateSettings, team: Team) -> dict[str, Any]:
+    _, out = evaluate(settings, team)
+    return team.gather(json.loads((out / METRICS_NAME).read_bytes()) if team.is_main else {})[0]
 
 
 def _evaluate_and_print(settings: EvaluateSettings, team: Team) -> None:

@@ -14,12 +14,13 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 import gpa.configs
-from gpa.cli.console import console, logging_to_console, report
+from gpa.cli.console import logging_to_console, report
 from gpa.errors import UserError, first_line
 from gpa.options import flatten, unknown_option
 from gpa.processes.launching import is_launched
@@ -28,29 +29,44 @@ CONFIGS = gpa.configs.__name__  # importing it registers the resolvers that the 
 _FOLDER_OPTIONS = {"train": "run_dir", "evaluate": "out"}
 
 
-def run_app(config_name: str, job: Callable[[dict[str, Any]], None]) -> None:
-    """Call `job` with the resolved options of each job on the command line."""
+def run_app(config_name: str, job: Callable[[dict[str, Any]], Any], words: Sequence[str]) -> tuple[list, Path | None]:
+    """Call `job` with the resolved options of each job that these words of a command line stand for.
+
+    Returns the results of the jobs that ran in this process, and the sweep's folder if it was one.
+    """
+    results = []
 
     def task(config: DictConfig) -> None:
         try:
             with logging_to_console():  # a launcher may run this in a process of its own
-                job(_with_hydras_folder(resolved(config), _FOLDER_OPTIONS[config_name]))
+                results.append(job(_with_hydras_folder(resolved(config), _FOLDER_OPTIONS[config_name])))
         except Exception as error:
-            # Under torchrun or srun, a process that went on to the next job would be out of step with the others.
-            if is_launched() or (isinstance(error, UserError) and not in_sweep()):
-                sys.exit(report(error))
+            if is_launched():  # a process that went on to the next job would be out of step with the others
+                raise SystemExit(report(error)) from error
             if in_sweep():
                 print(report(error), file=sys.stderr)  # the sweep goes on, and fails at its end
             raise
 
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors instead of printing them
     # Hydra's parser wants the overrides in one piece, so a -m among them goes first.
-    sys.argv[1:] = sorted(map(pasted, sys.argv[1:]), key=lambda word: word not in ("-m", "--multirun"))
-    for place, word in enumerate(sys.argv[:-1]):
+    words = sorted(map(pasted, words), key=lambda word: word not in ("-m", "--multirun"))
+    for place, word in enumerate(words[:-1]):
         if word in ("--config-path", "-cp"):  # Hydra would look for a relative one inside our package
-            sys.argv[place + 1] = str(Path(sys.argv[place + 1]).absolute())
-    with console(), _explained(config_name):
+            words[place + 1] = str(Path(words[place + 1]).absolute())
+    sys.argv = [sys.argv[0], *words]
+    with _explained(config_name):
         hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
+    sweep, SweepWatcher.folder = SweepWatcher.folder, None
+    return results, sweep
+
+
+class SweepWatcher(Callback):
+    """Hydra's callback that notes a sweep's folder, also when its jobs run elsewhere. app/quiet.yaml names it."""
+
+    folder: Path | None = None
+
+    def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
+        SweepWatcher.folder = Path(config.hydra.sweep.dir)
 
 
 def compose_options(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:

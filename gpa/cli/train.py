@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from hydra.core.hydra_config import HydraConfig
 
+from gpa.cli.console import console
 from gpa.cli.hydra_app import as_job, compose_options, in_sweep, key_of, pasted, run_app
 from gpa.cli.resuming import Command, inherited_options, repeated_options, resumed_options
 from gpa.cli.sweeps import job_folder, swept_keys, take_gpus, twin_job, visible_gpus
@@ -31,8 +32,15 @@ _log = logging.getLogger(__name__)
 
 
 def main() -> None:
+    with console():
+        call(sys.argv[1:], owns_process=True)
+
+
+def call(words: Sequence[str], owns_process: bool = False) -> Path:
+    """Train as these words of a command line say. Returns the run's folder, or the sweep's."""
     # A launcher's process has another command line and environment.
-    run_app("train", partial(_job, [*map(pasted, sys.argv[1:])], visible_gpus()))
+    folders, sweep = run_app("train", partial(_job, [*map(pasted, words)], visible_gpus(), owns_process), words)
+    return (sweep or folders[0]).absolute()
 
 
 def compose_settings(overrides: Sequence[str]) -> TrainSettings:
@@ -77,12 +85,13 @@ def _repeating(record: Record, words: Sequence[str]) -> Invocation:
     return Invocation(tuple({key_of(word): word for word in typed}.values()), record.choices, record)
 
 
-def tune_for(settings: TrainSettings) -> None:
+def tune_for(settings: TrainSettings, owns_process: bool = True) -> None:
     options = settings.trainer
     short_of_memory = options.micro_batch is not None or options.checkpoint_activations
     on_cpu = options.device == "cpu" or not torch.cuda.is_available()
     torch.backends.cudnn.benchmark = not on_cpu  # a run's shapes never change, so the search pays
-    tune_process(keep_freed_memory=on_cpu and not short_of_memory)
+    if owns_process:  # this cannot be undone
+        tune_process(keep_freed_memory=on_cpu and not short_of_memory)
 
 
 def _settings(options: dict[str, Any]) -> TrainSettings:
@@ -98,7 +107,7 @@ def _refuse_idle(command: Command, settings: TrainSettings) -> None:
             raise UserError(f"{typed[0]} has no effect, since {switch} is {value}. Leave it out, or change that.")
 
 
-def _job(typed: list[str], gpus: list[str], options: dict[str, Any]) -> None:
+def _job(typed: list[str], gpus: list[str], owns_process: bool, options: dict[str, Any]) -> Path:
     swept = swept_keys(typed) if in_sweep() else set()
     folder = job_folder(swept) if in_sweep() else Path(str(options["run_dir"]))
     try:
@@ -107,17 +116,18 @@ def _job(typed: list[str], gpus: list[str], options: dict[str, Any]) -> None:
             _log.info("%s is left out: it would train the same model as %s", folder.name, twin)
         else:
             take_gpus(gpus, settings.trainer.devices)
-            job = partial(_train, settings, invocation)
+            job = partial(_train, settings, invocation, owns_process)
             run_on_team(job, settings.trainer.devices, settings.trainer.device, "trainer.devices")
     except Exception as error:
         launch = find_launch(os.environ)
         if (launch is None or launch.team.is_main) and (in_sweep() or (folder / run_folder.LOG_NAME).is_file()):
             run_folder.note_failure(folder, error)
         raise
+    return Path(HydraConfig.get().sweep.dir) if in_sweep() else folder
 
 
-def _train(settings: TrainSettings, invocation: Invocation, team: Team) -> None:
-    tune_for(settings)
+def _train(settings: TrainSettings, invocation: Invocation, owns_process: bool, team: Team) -> None:
+    tune_for(settings, owns_process or team.size > 1)
     train(settings, invocation, team)
     if team.is_main:
         run_folder.note_last_step(settings)
