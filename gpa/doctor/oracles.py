@@ -28,9 +28,9 @@ def attention_fault(layer: GridAttention | FullAttention, call: list[Tensor], ba
         found = attend(q, k, v, routes, *sides, layer.affinity, backend=backend)
         expected = attend(_exact(q), _exact(k), _exact(v), routes.cpu(), *sides, layer.affinity, backend="torch")
     else:
-        sample = ..., *(slice(None, None, max(1, side // _SIDE)) for side in q.shape[2:])
-        found = FullAttention(layer.affinity, native=layer.native)(q, k, v)[sample]
-        expected = FullAttention(layer.affinity, native=False)(_exact(q[sample]), _exact(k), _exact(v))
+        rows, columns = (slice(None, None, max(1, side // _SIDE)) for side in q.shape[2:])
+        found = FullAttention(layer.affinity, native=layer.native)(q, k, v)[..., rows, columns]
+        expected = FullAttention(layer.affinity, native=False)(_exact(q[..., rows, columns]), _exact(k), _exact(v))
     return _fault(("the output", "dq", "dk", "dv"), found, expected, [q, k, v])
 
 
