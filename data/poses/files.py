@@ -102,6 +102,8 @@ class KeypointFile:
         """The most prominent person of that image, or else of the first, and the choices that this took."""
         name = image or next(iter(self.images), "")
         pose, doubts = choose_person(self.people(name, size, order, own))
+        if any(x.joints is not None and len(x.joints) > LANDMARKS for x in self.images.get(name, [])):
+            doubts.append("only its 18 body joints are used. For hands and face, train on drawings in data.maps.")
         if image is None and len(self.images) > 1:
             doubts.insert(0, f"it describes {len(self.images)} images; the first, {name}, is used.")
         return pose, doubts

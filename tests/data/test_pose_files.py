@@ -72,6 +72,12 @@ def test_text_has_x_first_and_minus_one_for_missing(tmp_path):
     np.testing.assert_allclose(read_pose(tmp_path / "p.txt"), [(0, 0, 0), *POSE[1:]])
 
 
+def test_a_whole_body_gives_its_body_and_points_to_maps(tmp_path, caplog):
+    np.save(tmp_path / "p.npy", np.vstack([POSE, np.ones((116, 3))]))
+    np.testing.assert_allclose(read_pose(tmp_path / "p.npy"), POSE)
+    assert "18 body joints" in caplog.text and "data.maps" in caplog.text
+
+
 def test_nobody_gives_missing_joints_and_says_so(tmp_path, caplog):
     assert not read_pose(write_openpose(tmp_path / "p.json")).any()
     assert "no person" in caplog.text
