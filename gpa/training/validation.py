@@ -38,7 +38,6 @@ from gpa.training.step import Trainer
 from gpa.training.training_data import TrainingData, digest_of
 
 _PROTOCOL = PROTOCOLS["patn"]
-_COLUMNS = "source", "pose", "output", "truth"
 _log = logging.getLogger(__name__)
 
 
@@ -103,7 +102,7 @@ class Validator:
         if not (team.is_main and (shown := list(filter(_is_readable, self._data.shown)))):
             return result
         images, mass = self._draw_with_attention_mass(shown)
-        grid = sample_grid(pair_tiles(shown, images, self._settings.model.height), _COLUMNS)
+        grid = self._grid(shown, images)
         return replace(result, grid=grid, mass=mass, health=attention_health(self._model, [x.source for x in shown]))
 
     def publish(self, result: Validation, progress: Progress) -> None:
@@ -134,6 +133,16 @@ class Validator:
         scores = score(outputs, _PROTOCOL, self._metrics, real_sets, team, posed)
         scores.split, scores.task = "validation", task
         return scores
+
+    def _grid(self, pairs: list[Pair], images: list[Image.Image]) -> Image.Image:
+        """The samples. A run without pairs also shows each source in another photo's pose, for which it trains."""
+        others = pairs[1:] + pairs[:1] if self._data.task == "affine" else []
+        posed = [replace(pair, target=other.source) for pair, other in zip(pairs, others, strict=False)]
+        drawn = [*images, *generate(self._model, posed, self._at_once)]
+        tiles = pair_tiles(pairs + posed, drawn, self._settings.model.height)
+        for column, more in zip(tiles, tiles[len(pairs) :], strict=False):
+            column |= {"other pose": more["pose"], "re-posed": more["output"]}
+        return sample_grid(tiles[: len(pairs)], [name for name in tiles[0] if name != "error"])
 
     def _draw_with_attention_mass(self, pairs: Sequence[Pair]) -> tuple[list[Image.Image], dict[int, float]]:
         images, mass = list[Image.Image](), defaultdict[int, float](float)

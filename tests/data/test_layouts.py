@@ -141,6 +141,8 @@ def test_single_photos_train_and_score_only_as_unpaired(tmp_path, offline):
     words = *TINY, "perceptual=pyramid", f"data.root={root}", "trainer.max_steps=2", f"run_dir={tmp_path / 'run'}"
     assert "experiment=unpaired" in gpa("train", "experiment=pivot", *words)
     assert gpa("train", "experiment=unpaired", *words) is None
+    _, warp, warped, _, other, reposed = np.split(np.asarray(Image.open(*tmp_path.glob("run/samples/*")))[:, 96:], 6)
+    assert (warp != other).any() and (warped != reposed).any() and reposed.std() > 0
     assert gpa("evaluate", f"checkpoint={tmp_path / 'run'}") is None
     assert json.loads((tmp_path / "run/metrics.json").read_text())["task"] == "affine"
 
