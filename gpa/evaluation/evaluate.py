@@ -17,7 +17,7 @@ from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
 from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
 from gpa.evaluation.outputs import Outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
-from gpa.evaluation.pictures import SHOWN, pair_tiles, save_examples
+from gpa.evaluation.pictures import MAX_TILE_HEIGHT, SHOWN, pair_tiles, save_examples
 from gpa.evaluation.protocols import PROTOCOLS, Protocol
 from gpa.evaluation.real_sets import RealSet, default_cache
 from gpa.evaluation.results import GENERATED_NAME, staged_results
@@ -158,7 +158,7 @@ def _write_results(
     folder: Path, method: Method, outputs: Outputs, data: DataSource, overlap: Overlap, scores: Scores
 ) -> None:
     pairs, shown = outputs.pairs, spread(scores.places, SHOWN)
-    height = method.size[1] if isinstance(method, TrainedModel) else 256
+    height = min(scores.protocol["size"][0], MAX_TILE_HEIGHT)
     save_examples(folder, pair_tiles([pairs[n] for n in shown], [outputs.image(n) for n in shown], height))
     scored, dataset = [pairs[n] for n in scores.places], recognise(data.root, pairs[0].source)
     columns = {"outfit": [pair.target.outfit for pair in scored], "file": [outputs.file(n) for n in scores.places]}

@@ -35,6 +35,7 @@ class TrainedModel:
         self.generator, self._batch_size = generator.to(device), settings.batch_size
         self.size, self.notes = generator.architecture.size, set[str]()
         self.about: dict[str, Any] = {"model": self.path.name, "step": step, "weights": weights_checksum(self.path)}
+        self.about["canvas"] = self.size[::-1]  # height and width, as the protocol's size
         self.out, self.trained_on = settings.out or _default_out(checkpoint, self.path), partial(trained_on, self.path)
 
     def outputs(self, selection: Selection) -> Outputs:

@@ -13,7 +13,7 @@ from gpa.storage import save_image
 
 Tiles = dict[str, Image.Image]
 EXAMPLES_NAME, SAMPLES_NAME = "examples", "samples.png"
-SHOWN = 8
+SHOWN, MAX_TILE_HEIGHT = 8, 512
 _MARGIN, _GAP = 96, 4
 
 

@@ -23,7 +23,8 @@ TAKEN_NAMES = (
     *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
     "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
-    "photos", "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e",
+    "photos", "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e", "canvas", "parameters_m",
+    "gflops", "latency_ms",
 )  # fmt: skip
 """What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
 _NAMED = 5
@@ -132,8 +133,9 @@ class Scores:
         return "\n".join([f"{title}; ± is the 95 % interval", as_columns(table), *map(printable, notes)])
 
     def as_pairs_csv(self, **texts: Sequence[str]) -> str:
-        """The content of pairs.csv: each pair's names, its values, and its entry in each of the columns `texts`."""
-        scored = self.on_pairs.get(MODEL_ROW, {})
+        """The content of pairs.csv: each pair's names, its values, a baseline's as ROW/METRIC, and its `texts`."""
+        columns = ((f"{row}/{name}", x) for row, values in self.on_pairs.items() for name, x in values.items())
+        scored = {name.removeprefix(f"{MODEL_ROW}/"): x for name, x in columns}
         values = ([None if math.isnan(x) else x for x in column] for column in scored.values())
         rows = ([*pair, *cells] for pair, *cells in zip(self.pairs, *values, *texts.values(), strict=True))
         return as_csv([["source", "target", *scored, *texts], *rows])
