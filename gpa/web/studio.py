@@ -1,6 +1,7 @@
-"""What the page asks for. The server remembers nothing: the page keeps the photo, and sends it with each request.
+"""What the page asks for. The server remembers nothing: the page keeps the photos, and sends them with each request.
 
-The page's poses have a place for every joint, missing ones too, so that they can be picked up.
+The page's poses are in the pixels of their photo at its own size, and the new pose is in those of the source, as with
+`gpa morph --no-fit`. They have a place for every joint, missing ones too, so that they can be picked up.
 """
 
 import base64
@@ -15,17 +16,19 @@ from pydantic import BaseModel, Field
 from gpa.data.canvas import Placement, Size
 from gpa.data.figures import figure_split
 from gpa.data.images import read_image
-from gpa.data.poses.files import KeypointFile, choose_person
+from gpa.data.poses.files import KeypointFile, choose_person, with_warnings
 from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.inference.explaining import choose_level, draw_and_record
-from gpa.inference.framing import Move, as_in_training, onto
+from gpa.inference.framing import Move, onto
+from gpa.inference.garments import Garment
 from gpa.inference.inputs import Person, checked_pose
-from gpa.inference.model import Model, Targets
+from gpa.inference.model import Model, Sources
 from gpa.marking import marks
 from gpa.web.guards import MAX_UPLOAD
 
+UPLOAD = "The upload"  # in messages, where the page puts the file's name
 _WORKING_SIDE = 1024
 _MAX_POSE_BYTES = 5_000_000
 # A figure that stands and faces the viewer, in a square of side 1.
@@ -36,20 +39,41 @@ _STANDING = make_pose(
         (0.475, 0.095), (0.525, 0.095), (0.445, 0.115), (0.555, 0.115),
     ]
 )  # fmt: skip
-Number = Annotated[float, Field(ge=-1e5, le=1e5)]
+Number = Annotated[float, Field(ge=-1e6, le=1e6)]
+Side = Annotated[int, Field(gt=0, le=1_000_000)]
 Joints = Annotated[list[tuple[Number, Number, Number]], Field(min_length=len(JOINTS), max_length=len(JOINTS))]
 
 
-class Drawing(BaseModel):
-    """A request to draw. `source_pose` is in the photo, `target_pose` on the canvas, and `at` in the result."""
+class Photo(BaseModel):
+    """A photo of this `size`. `image` is a data URL of its file, or of a smaller working copy."""
 
-    image: Annotated[str, Field(max_length=MAX_UPLOAD)]
-    source_pose: Joints
-    target_pose: Joints
+    image: str
+    size: tuple[Side, Side]
+    pose: Joints
+
+    def person(self, name: str) -> Person:
+        try:
+            content = base64.b64decode(self.image.partition(",")[2])
+        except ValueError:
+            raise UserError(f"{name} is not a data URL. Load it again.") from None
+        image = read_image(Path(name), content=content)
+        pose, _ = checked_pose(self.pose, self.size, f"{name}'s skeleton", photo=name)
+        return Person(image, self.onto(image).pose(pose), name)
+
+    def onto(self, image: Image.Image) -> Placement:
+        return Placement(self.size, (0, 0, *self.size), image.size, (0, 0, *image.size))
+
+
+class Drawing(BaseModel):
+    """A request to draw. `target` and `at`, the point whose attention is shown, are in the source's pixels."""
+
+    source: Photo
+    target: Joints
+    garments: dict[Garment, Photo] = {}
+    frame: Literal["auto", "photo"] = "auto"
+    format: Literal["JPEG", "PNG"] = "PNG"
     at: tuple[Number, Number] | None = None
     level: int | None = None
-    frame: Literal["auto", "photo"] = "auto"
-    whole: bool = False  # the image is the upload itself, and the source pose is still in its working copy's pixels
 
 
 class Studio:
@@ -57,83 +81,74 @@ class Studio:
         self.model = model
 
     def start(self) -> dict[str, Any]:
-        model, height = self.model, self.model.size[1]
-        side = round(384 * (model.picture[2] - model.picture[0]) / height), 384
-        figures = figure_split("test", side).photos[:12:2]
+        left, top, right, bottom = self.model.picture
+        figures = figure_split("test", (round(384 * (right - left) / (bottom - top)), 384)).photos
         return {
-            "canvas": model.size,
-            "picture": model.picture,
             "joints": JOINTS,
             "limbs": LIMBS,
-            "levels": list(model.generator.attention_layers()),
-            "figures": [self._photo(figure.image(), figure.pose) for figure in figures],
-            "poses": [_complete(pose) for pose in model.framing.examples],
+            "levels": list(self.model.generator.attention_layers()),
+            "figures": [_photo(figure.image(), figure.pose, [figure.pose]) for figure in figures[:12:2]],
+            "poses": [_complete(pose) for pose in self.model.framing.examples],
+            "sparePoses": [_complete(figure.pose) for figure in figures[:48]],
             "maxUpload": MAX_UPLOAD,
         }
 
     def photo(self, content: bytes) -> dict[str, Any]:
-        """An upload made upright and small, with the detector's skeleton or one to place by hand."""
-        image = read_image(Path("The upload"), content=content)
-        original = image.size
-        image.thumbnail((_WORKING_SIDE, _WORKING_SIDE))
-        people, note = [], "No person was found."
+        """An upload's working copy, with the detector's skeleton or one to place by hand."""
+        image = read_image(Path(UPLOAD), content=content)
         try:
-            people = self.model.detector.people(image)
+            people, lack = self.model.detector.people(image), "no person was found in it."
         except MissingWeights:
-            note = "The detector's weights are not available."
+            people, lack = [], "the detector's weights are not available."
         if people:
-            pose, doubts = choose_person(people)
-            return self._photo(image, pose, original) | {"note": _note("The photo", doubts)}
+            return _photo(image, with_warnings(UPLOAD, *choose_person(people)), people)
         scale = min(image.height, image.width / 0.4)
-        pose = Move(scale, np.subtract(image.size, scale) / 2)(_STANDING)
-        note += " Drag the joints onto the person, or load keypoints."
-        return self._photo(image, pose, original) | {"note": note}
+        return _photo(image, Move(scale, np.subtract(image.size, scale) / 2)(_STANDING), []) | {"lack": lack}
 
-    def pose(self, content: bytes, original: Size | None, photo: str | None = None) -> dict[str, Any]:
-        """A keypoint file, for a `photo` that had the size `original`, or else as a target."""
-        name, model = "The keypoint file", self.model
+    def pose(self, content: bytes, size: Size, photo: str | None) -> dict[str, Any]:
+        """A keypoint file: of the `photo` of that name and size, or else a target to draw on one of that size."""
         if len(content) > _MAX_POSE_BYTES:
-            raise UserError(f"{name} is larger than {_MAX_POSE_BYTES // 10**6} MB. Give one image's keypoints.")
-        file, corner = KeypointFile.read(Path(name), content), model.picture[:2]
-        picture = model.picture[2] - corner[0], model.picture[3] - corner[1]
-        pose, doubts = checked_pose(file, original or picture, name, photo=(photo or "the photo") if original else None)
-        if original:
-            pose = _zoomed(pose, min(1, _WORKING_SIDE / max(original)))
-        elif {x.canvas for entries in file.images.values() for x in entries} == {picture}:  # as the page saves it
-            pose = Move(1, np.array(corner))(pose)
-        else:
-            pose = as_in_training(pose[None], model.framing, model.size)(pose)
-        return {"pose": _complete(pose), "note": _note(name, doubts)}
+            raise UserError(f"{UPLOAD} is larger than {_MAX_POSE_BYTES // 10**6} MB. Give one image's keypoints.")
+        file = KeypointFile.read(Path(UPLOAD), content)
+        return {"pose": _complete(with_warnings(UPLOAD, *checked_pose(file, size, UPLOAD, photo=photo)))}
+
+    def fit(self, drawing: Drawing) -> dict[str, Any]:
+        """The target where `gpa morph --fit` puts it."""
+        sources, pose, zoom = self._encode(drawing)
+        targets = self.model.place(sources, pose[None], fit=True)
+        off_canvas = targets.result if drawing.frame == "photo" else sources.placements[0].back()
+        return {"pose": _complete(zoom.back().pose(off_canvas.pose(targets.poses[0])))}
 
     def draw(self, drawing: Drawing) -> dict[str, Any]:
-        try:
-            content = base64.b64decode(drawing.image.partition(",")[2])
-        except ValueError:
-            raise UserError("The photo is not a data URL. Load it again.") from None
-        model, image, in_photo = self.model, read_image(Path("The photo"), content=content), drawing.frame == "photo"
-        joints = _zoomed(np.array(drawing.source_pose), max(1, max(image.size) / _WORKING_SIDE) if drawing.whole else 1)
-        source_pose, _ = checked_pose(joints, image.size, "The photo's skeleton", photo="The photo")
-        pose, _ = checked_pose(drawing.target_pose, model.size, "The new pose")
-        sources = model.encode([Person(image, source_pose, "The photo")], drawing.frame)
-        placement = sources.placements[0]
-        targets = Targets(pose[None], Placement(model.size, model.picture, model.size, model.picture))
-        if in_photo:
-            targets = model.place(sources, placement.back().pose(pose)[None], fit=True)
-        result, links = model.render(sources, targets, targets.poses[0]), []
+        """The result, the box of the source that it shows, and the points of the source that `at` was copied from."""
+        sources, pose, zoom = self._encode(drawing)
+        targets, crop = self.model.place(sources, pose[None], fit=False), sources.placements[0]
+        result, links = self.model.render(sources, targets, targets.poses[0]), []
+        view = targets.result.back() if drawing.frame == "photo" else crop
         if drawing.at:
-            level = choose_level(draw_and_record(model, sources, targets.poses[0])[1], drawing.level)
-            links = level.links(targets.result.back().points(drawing.at).tolist())
-        picture, kind = (result, "JPEG") if in_photo else (result.crop(model.picture), "PNG")
+            level = choose_level(draw_and_record(self.model, sources, targets.poses[0])[1], drawing.level)
+            links = level.links(view.points(zoom.points(drawing.at)).tolist())
+        box = zoom.canvas_box if drawing.frame == "photo" else crop.box
         return {
-            "image": _address(picture, **marks(kind)),
-            "box": (0, 0, *image.size) if in_photo else model.picture,
-            "sourcePose": _complete(placement.pose(source_pose)),
-            "links": [[*placement.back().points((link.x, link.y)).tolist(), link.weight] for link in links],
+            "image": _address(result, **marks(drawing.format)),
+            "box": (np.multiply(box, np.tile(zoom.size, 2)) / np.tile(zoom.canvas_size, 2)).tolist(),
+            "links": [[*zoom.back().points(crop.back().points((x.x, x.y))).tolist(), x.weight] for x in links],
         }
 
-    def _photo(self, image: Image.Image, pose: Pose, original: Size | None = None) -> dict[str, Any]:
-        address = _address(image, format="JPEG", quality=96, subsampling=0)
-        return {"image": address, "size": image.size, "original": original or image.size, "pose": _complete(pose)}
+    def _encode(self, drawing: Drawing) -> tuple[Sources, Pose, Placement]:
+        """The encoded photos, the target on the source's image, and the way there from the page's pixels."""
+        person = drawing.source.person("The photo")
+        donors = {name: photo.person(f"The {name}'s photo") for name, photo in drawing.garments.items()}
+        pose, _ = checked_pose(drawing.target, drawing.source.size, "The new pose")
+        zoom = drawing.source.onto(person.image)
+        return self.model.encode([person], drawing.frame, donors), zoom.pose(pose), zoom
+
+
+def _photo(image: Image.Image, pose: Pose, people: list[Pose]) -> dict[str, Any]:
+    small = Image.fromarray(np.asarray(image))  # without the upload's own metadata
+    small.thumbnail((_WORKING_SIDE, _WORKING_SIDE))
+    address = _address(small, format="JPEG", quality=96, subsampling=0)
+    return {"image": address, "size": image.size, "pose": _complete(pose), "people": [_complete(x) for x in people]}
 
 
 def _complete(pose: Pose) -> list[list[float]]:
@@ -142,14 +157,6 @@ def _complete(pose: Pose) -> list[list[float]]:
     return np.column_stack([points, pose[:, 2] > 0]).astype(float).round(2).tolist()
 
 
-def _note(subject: str, doubts: list[str]) -> str | None:
-    return f"{subject}: {' '.join(doubts)}" if doubts else None
-
-
-def _zoomed(pose: np.ndarray, zoom: float) -> Pose:
-    return Move(zoom, np.full(2, (zoom - 1) / 2))(pose)
-
-
 def _address(image: Image.Image, **options: Any) -> str:
-    Image.fromarray(np.asarray(image)).save(file := io.BytesIO(), **options)  # without the upload's own metadata
+    image.save(file := io.BytesIO(), **options)
     return f"data:image/{options['format'].lower()};base64,{base64.b64encode(file.getvalue()).decode()}"

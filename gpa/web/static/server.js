@@ -1,23 +1,50 @@
 // What the page asks of gpa serve.
 
-export const setup = await (await fetch("api/start")).json();
+const UPLOAD = "The upload"; // the server's name for a file
 
-export async function ask(path, body) {
-  if ((body.size ?? body.length) > setup.maxUpload) {
-    throw new Error(`${body.name ?? "The photo"} is larger than ${setup.maxUpload / 1e6} MB. Save a smaller copy.`);
-  }
-  const response = await fetch(`api/${path}`, { method: "POST", body }).catch(() => {
+async function answerOf(path, options) {
+  const response = await fetch(`api/${path}`, options).catch(() => {
     throw new Error("The server does not answer. Is gpa serve still running?");
   });
-  const answer = await response.json().catch(() => ({}));
-  if (!response.ok) throw new Error(answer.error ?? `The server failed with status ${response.status}.`);
+  const answer = await response.json().catch(() => null);
+  if (!response.ok || !answer) throw new Error(answer?.error ?? `The server failed with status ${response.status}.`);
   return answer;
 }
 
-export function asDataUrl(file) {
-  return new Promise((resolve, reject) => {
-    const reader = Object.assign(new FileReader(), { onload: () => resolve(reader.result) });
-    reader.onerror = () => reject(new Error(`${file.name} can no longer be read. Choose it again.`));
-    reader.readAsDataURL(file);
-  });
+export const setup = await answerOf("start");
+
+// A command's message, without the advice that names its options.
+function forPage(message) {
+  const text = message.replace(/^warning: (.)/, (_, first) => first.toUpperCase());
+  return text.split(/(?<=\.) /).filter((sentence, n) => !n || !/\s--[a-z]/.test(sentence)).join(" ");
+}
+
+async function post(path, body, name = null) {
+  const named = (text) => (text.startsWith(UPLOAD) ? name + text.slice(UPLOAD.length) : name ? `${name}: ${text}` : text);
+  try {
+    const answer = await answerOf(path, { method: "POST", body });
+    return { ...answer, notes: answer.notes.map((note) => named(forPage(note))) };
+  } catch (error) {
+    throw new Error(named(forPage(error.message)));
+  }
+}
+
+export async function upload(path, file) {
+  if (file.size > setup.maxUpload) {
+    throw new Error(`${file.name} is larger than ${setup.maxUpload / 1e6} MB. Save a smaller copy.`);
+  }
+  return post(path, file, file.name);
+}
+
+// Asks to "draw" or "fit" the work: from the working copies, or with `whole` from the files themselves.
+export async function ask(job, work, { whole = false, ...options } = {}) {
+  const photo = ({ file, image, size }, pose) => ({ image: (whole && file) || image, size, pose });
+  const garments = Object.fromEntries(Object.entries(work.garments).map(([name, x]) => [name, photo(x, x.pose)]));
+  const frame = work.inPhoto ? "photo" : "auto";
+  const body = JSON.stringify({ source: photo(work.photo, work.source), target: work.target, garments, frame, ...options });
+  if (body.length > setup.maxUpload) {
+    const most = (0.75 * setup.maxUpload) / 1e6; // as data URLs they are a third larger
+    throw new Error(`The photos have more than ${most} MB together. Use gpa morph, or smaller copies.`);
+  }
+  return post(job, body);
 }

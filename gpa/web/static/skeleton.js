@@ -1,31 +1,14 @@
 // A skeleton in an SVG whose units are pixels, with joints to drag. A pose is 18 of [x, y, present].
 
-export function element(name, attributes = {}, parent = null) {
-  const node = document.createElementNS("http://www.w3.org/2000/svg", name);
-  set(node, attributes);
-  parent?.append(node);
-  return node;
-}
-
-export function set(node, attributes) {
-  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
-}
-
-// Whole coordinates are pixel centres, so a box of pixels starts half a pixel before them.
-export function rectangle([left, top, right, bottom]) {
-  return { x: left - 0.5, y: top - 0.5, width: right - left, height: bottom - top };
-}
-
-export function pointIn(svg, event) {
-  const { x, y } = new DOMPoint(event.clientX, event.clientY).matrixTransform(svg.getScreenCTM().inverse());
-  return [x, y];
-}
+import { element, pointIn, set, showBox } from "./svg.js";
 
 const REACH = { mouse: 14, pen: 14, touch: 24 }; // screen pixels within which a press takes the nearest joint
+const DOT = 7; // screen pixels within which a press is on a joint, whatever limb passes by
+const LIMB_END = 0.3; // the share of a limb at each end that belongs to the joint there
 const SLIP = 4; // screen pixels that a press may move, and still be a tap
 const DOUBLE_TAP_MS = 450;
 
-// `changed` hears of every change, and `begins` is called once before each edit, for undoing it.
+// `changed` gets the pose after every change, and `begins` is called once before each edit, for undoing it.
 export class Skeleton {
   constructor(svg, { joints, limbs }, changed, begins) {
     Object.assign(this, { svg, limbs, changed, begins, zoom: 1 });
@@ -49,12 +32,12 @@ export class Skeleton {
     svg.addEventListener("touchstart", (event) => this.drag && event.preventDefault(), { passive: false });
   }
 
-  show(pose, box = this.box) {
-    if (box !== this.box) this.zoom = 1;
+  show(pose, box) {
+    const sameView = String(box) === String(this.box);
     this.box = box;
     this.pose = pose.map((joint) => [...joint]);
     this.pose.forEach((joint, n) => joint[2] || this.move(n, joint));
-    this.look();
+    this.look(sameView ? this.centre : undefined);
     this.draw();
   }
 
@@ -63,7 +46,7 @@ export class Skeleton {
     const [left, top, right, bottom] = this.box, width = (right - left) / this.zoom, height = (bottom - top) / this.zoom;
     const x = clamp(around[0] - width / 2, left, right - width), y = clamp(around[1] - height / 2, top, bottom - height);
     this.centre = [x + width / 2, y + height / 2];
-    set(this.svg, { viewBox: Object.values(rectangle([x, y, x + width, y + height])).join(" ") });
+    showBox(this.svg, [x, y, x + width, y + height]);
   }
 
   zoomTo(zoom) {
@@ -85,7 +68,7 @@ export class Skeleton {
   edit(change) {
     change();
     this.draw();
-    this.changed();
+    this.changed(this.pose.map((joint) => [...joint]));
   }
 
   toggle(n) {
@@ -102,13 +85,23 @@ export class Skeleton {
     this.pose.forEach((joint, n) => join([this.rims[n], this.dots[n], this.grips[n]], joint, joint));
   }
 
-  // A press takes the nearest joint; failing that, on a limb the whole figure; failing that, a zoomed view.
+  // What a press takes: the nearest joint; on a limb, the whole figure; failing both, a zoomed view.
+  // On a small screen a limb is shorter than a finger's reach, so its middle counts before the joints around it.
+  pressed(event, pixel) {
+    const point = pointIn(this.svg, event), reach = (REACH[event.pointerType] ?? REACH.mouse) * pixel;
+    const distances = this.pose.map(([x, y]) => Math.hypot(x - point[0], y - point[1]));
+    const nearest = Math.min(...distances);
+    const onLimb = this.limbs.some((limb) => {
+      const [a, b] = limb.map((n) => this.pose[n]), { along, across } = beside(point, a, b);
+      return a[2] && b[2] && along > LIMB_END && along < 1 - LIMB_END && across < Math.min(nearest / 2, reach);
+    });
+    if (nearest <= (onLimb ? DOT * pixel : reach)) return { kind: "joint", joint: distances.indexOf(nearest) };
+    return { kind: onLimb || event.target.matches(".handle") ? "figure" : this.zoom > 1 ? "view" : null, joint: null };
+  }
+
   onPress(event) {
     if (this.drag || this.svg.classList.contains("bare")) return;
-    const start = pointIn(this.svg, event), pixel = 1 / this.svg.getScreenCTM().a;
-    const distances = this.pose.map(([x, y]) => Math.hypot(x - start[0], y - start[1]) / pixel);
-    const nearest = Math.min(...distances), joint = nearest <= (REACH[event.pointerType] ?? 14) ? distances.indexOf(nearest) : null;
-    const kind = joint !== null ? "joint" : event.target.matches(".handle") ? "figure" : this.zoom > 1 ? "view" : null;
+    const pixel = 1 / this.svg.getScreenCTM().a, { kind, joint } = this.pressed(event, pixel);
     if (!kind) return;
     const pose = this.pose.map((x) => [...x]);
     this.drag = { id: event.pointerId, kind, joint, pixel, pose, centre: this.centre, from: [event.clientX, event.clientY] };
@@ -159,3 +152,10 @@ export class Skeleton {
 }
 
 const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+// Where a point lies by the line from a to b: along it from 0 to 1, and how far from it.
+function beside([x, y], a, b) {
+  const dx = b[0] - a[0], dy = b[1] - a[1], length = Math.hypot(dx, dy);
+  const along = ((x - a[0]) * dx + (y - a[1]) * dy) / length ** 2;
+  return { along, across: Math.abs((x - a[0]) * dy - (y - a[1]) * dx) / length };
+}
