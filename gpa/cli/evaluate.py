@@ -1,8 +1,7 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
-import json
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,10 +16,12 @@ from gpa.data.sources import DataSource
 from gpa.errors import UserError
 from gpa.evaluation.evaluate import evaluate
 from gpa.evaluation.methods import run_of
-from gpa.evaluation.scores import METRICS_NAME
+from gpa.evaluation.results import stored_scores
+from gpa.evaluation.scores import MODEL_ROW
 from gpa.evaluation.settings import EvaluateSettings
 from gpa.evaluation.tasks import ValidationSettings
-from gpa.models.model_file import find_model, trained_on
+from gpa.loggers.tensorboard import TensorBoard
+from gpa.models.model_file import MODEL_NAME, find_model, trained_on
 from gpa.options import validate
 from gpa.processes.launching import run_on_team
 from gpa.processes.team import Team
@@ -31,19 +32,19 @@ _SOUGHT = 100  # photos
 
 def main() -> None:
     with console():
-        run_app("evaluate", partial(_job, work=_evaluate_and_print), sys.argv[1:])
+        run_app("evaluate", partial(_job, printing=True), sys.argv[1:])
 
 
 def call(words: Sequence[str]) -> Any:
     """Evaluate as these words of a command line say. Returns the content of metrics.json, or a list for a sweep."""
-    scores, sweep = run_app("evaluate", partial(_job, work=_evaluate_and_read), words)
+    scores, sweep = run_app("evaluate", _job, words)
     return scores if sweep else scores[0]
 
 
 def evaluate_run(run: Path, overrides: Sequence[str], allow: Sequence[str] = ()) -> None:
     """Score a run as the command would with these words, without printing."""
     options = compose_options("evaluate", overrides)
-    _job(options | {"checkpoint": run, "allow": [*options["allow"], *allow]}, evaluate)
+    _job(options | {"checkpoint": run, "allow": [*options["allow"], *allow]})
 
 
 def check_overrides(overrides: Sequence[str]) -> None:
@@ -52,9 +53,9 @@ def check_overrides(overrides: Sequence[str]) -> None:
         raise UserError("out= would put every run's scores into one folder. Leave it out.")
 
 
-def _job(options: dict[str, Any], work: Callable[[EvaluateSettings, Team], Any]) -> Any:
+def _job(options: dict[str, Any], printing: bool = False) -> dict[str, Any]:
     settings = _settings(options)
-    return run_on_team(partial(work, settings), settings.devices, settings.device, "devices")
+    return run_on_team(partial(_evaluate, settings, printing), settings.devices, settings.device, "devices")
 
 
 def _settings(options: dict[str, Any]) -> EvaluateSettings:
@@ -86,12 +87,13 @@ def _is_own_data(model: Path, data: DataSource) -> bool:
     return False
 
 
-def _evaluate_and_read(settings: EvaluateSettings, team: Team) -> dict[str, Any]:
-    _, out = evaluate(settings, team)
-    return team.gather(json.loads((out / METRICS_NAME).read_bytes()) if team.is_main else {})[0]
-
-
-def _evaluate_and_print(settings: EvaluateSettings, team: Team) -> None:
+def _evaluate(settings: EvaluateSettings, printing: bool, team: Team) -> dict[str, Any]:
+    """Returns what metrics.json holds. A run's own test scores also join its options in TensorBoard."""
     scores, out = evaluate(settings, team)
-    if team.is_main:
+    stored = team.gather(stored_scores(out) if team.is_main else {})[0]
+    if team.is_main and (stored.get("model"), scores.split) == (MODEL_NAME, "test") and (out / "tensorboard").is_dir():
+        board = TensorBoard(out, stored["step"], {}, f"test-{settings.protocol}-{stored['pairs_digest'][:6]}")
+        board.add_numbers(stored["step"], scores.rows[MODEL_ROW])
+    if team.is_main and printing:
         print(f"{scores.as_table()}\nScores: {out / 'metrics.json'}\nPictures: {out / 'samples.png'}", flush=True)
+    return stored

@@ -2,11 +2,10 @@
 
 import argparse
 import logging
-import math
 import os
 import sys
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,13 +15,13 @@ from gpa.cli.arguments import add_allow_option
 from gpa.cli.evaluate import check_overrides, evaluate_run
 from gpa.devices import choose_device
 from gpa.errors import UserError
-from gpa.evaluation.attention_memory import attention_memory
-from gpa.models import Architecture, AttentionPlan
 from gpa.plain_text import as_columns, printable
-from gpa.plugins import refuse_unallowed
-from gpa.report.page import report_folder, write_report
-from gpa.report.runs import collect
-from gpa.report.tables import Memory, Table, make_tables
+from gpa.report.costs import measure_costs
+from gpa.report.page import Request, report_folder, write_report
+from gpa.report.published import read_published
+from gpa.report.runs import Result, collect
+from gpa.report.tables import Table, extra_columns, make_tables
+from gpa.report.vocabulary import COLUMNS
 
 _log = logging.getLogger(__name__)
 
@@ -37,7 +36,7 @@ def main() -> None:
         metavar="OPTION",
         help="evaluate every run afresh, with these options of gpa evaluate, such as protocol=standard",
     )
-    parser.add_argument("--metrics", nargs="+", metavar="NAME", help="the scores to show, in this order (all)")
+    parser.add_argument("--metrics", nargs="+", metavar="NAME", help="the scores to show, in this order")
     parser.add_argument(
         "--pairs", nargs="+", default=[], metavar="PAIR", help="for the figure: SOURCE_2_TARGET, or a number from 1"
     )
@@ -47,9 +46,10 @@ def main() -> None:
         action="append",
         default=[],
         metavar=("A", "B"),
-        help="the paired differences A − B of two rows or folders; repeat for more (each row − the first)",
+        help="the paired differences A − B of two rows or folders; repeat for more (the leader − each other)",
     )
-    parser.add_argument("--device", default="auto", help="where the attention's memory is measured")
+    parser.add_argument("--device", default="auto", help="where latency and the attention's memory are measured")
+    parser.add_argument("--published", type=Path, metavar="TABLE.csv", help="rows to cite: method,ssim,fid,...,source")
     add_allow_option(parser)
     arguments = parser.parse_args()
     overrides, device = arguments.evaluate or [], choose_device(arguments.device)
@@ -58,13 +58,17 @@ def main() -> None:
     evaluate = partial(evaluate_run, overrides=overrides, allow=arguments.allow)
     named = dict(map(_path_and_name, arguments.runs))
     results, failures = collect(named, evaluate, again=arguments.evaluate is not None)
-    tables = make_tables(results, _memory(device, arguments.allow), arguments.metrics)
+    cited = read_published(arguments.published, COLUMNS | extra_columns(results)) if arguments.published else []
+    tables = make_tables(results, partial(_costs, device, arguments.allow), arguments.metrics, cited)
+    if unused := [row.name for row in cited if not any(row in table.cited for table in tables)]:
+        _log.warning("warning: no table has the protocol of the published %s.", printable(", ".join(unused)))
     _refuse_absent(arguments.metrics or (), tables)
-    page = write_report(tables, failures, outputs, arguments.pairs, arguments.compare)
+    request = Request(arguments.pairs, arguments.compare, arguments.allow, _name_of(device))
+    page = write_report(tables, failures, outputs, request)
     for table in tables:
         numbered = [f"{x.name} is {x.results[0].folder}" for x in table.methods if "#" in x.name]
-        notes = map(printable, [*table.overlap_notes, *numbered])
-        print(printable(table.title), as_columns(table.cells()), *notes, "", sep="\n")
+        notes = map(printable, [*table.words.cautions, *numbered])
+        print(printable(table.words.caption), as_columns(table.cells()), *notes, "", sep="\n")
     for folder, reason in failures.items():
         print(printable(f"Left out {folder}: {reason}"))
     print(f"Report: {page}")
@@ -77,21 +81,21 @@ def _path_and_name(text: str) -> tuple[Path, str]:
     return next((x for x in [(Path(text), ""), *splits] if os.path.isdir(x[0])), (Path(text), ""))  # noqa: PTH112
 
 
-def _memory(device: torch.device, allow: Sequence[str]) -> Memory:
-    """Measures each attention once. A user's class is built only if it is allowed."""
-    known: dict[str, float] = {}
+def _name_of(device: torch.device) -> str:
+    if device.type == "cpu":
+        return f"{torch.get_num_threads()} CPU thread{'s' * (torch.get_num_threads() > 1)}"
+    return torch.cuda.get_device_name(device) if device.type == "cuda" else device.type
 
-    def measure(architecture: Architecture, attention: AttentionPlan) -> float:
-        if (key := repr((architecture, attention))) not in known:
-            try:
-                refuse_unallowed(asdict(attention), allow, attention.label(architecture))
-                known[key] = attention_memory(architecture, attention, device)
-            except UserError as error:
-                _log.warning("warning: the attention's memory is left out. %s", printable(str(error)))
-                known[key] = math.nan
-        return known[key]
 
-    return measure
+def _costs(device: torch.device, allow: Sequence[str], result: Result) -> dict[str, float]:
+    """The costs of the scored model, if it lies beside its scores. A user's class is built only if it is allowed."""
+    about = result.evaluation
+    try:
+        if about.model and (model := result.folder / about.model).is_file():
+            return measure_costs(model, about.protocol.get("sources", 1), device, allow)
+    except UserError as error:
+        _log.warning("warning: a model's costs are left out. %s", printable(str(error)))
+    return {}
 
 
 def _refuse_absent(metrics: Sequence[str], tables: Sequence[Table]) -> None:

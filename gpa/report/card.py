@@ -1,7 +1,6 @@
 """Writes a model with its card, in the form that the Hugging Face Hub shows."""
 
 import logging
-import math
 import re
 import shlex
 import shutil
@@ -12,13 +11,11 @@ from itertools import chain
 from pathlib import Path
 
 import yaml
-from jinja2 import Environment, PackageLoader
 
 from gpa import __version__
 from gpa.errors import UserError
 from gpa.evaluation.datasets import Dataset, recognise
 from gpa.evaluation.methods import run_of
-from gpa.evaluation.metrics import METRICS
 from gpa.evaluation.scores import METRICS_NAME
 from gpa.hub import hub_model
 from gpa.models import model_file
@@ -27,10 +24,10 @@ from gpa.options import flatten, validate
 from gpa.output_folder import OutputFolder
 from gpa.plain_text import as_markdown, names_only
 from gpa.plugins import foreign_classes
-from gpa.report import notes
 from gpa.report.row_names import experiment_of
 from gpa.report.runs import Result, read_evaluation
-from gpa.report.tables import Table, make_tables, rounded
+from gpa.report.tables import Table, make_tables
+from gpa.report.templating import template
 from gpa.storage import replacing
 from gpa.training.logger import read_log
 from gpa.training.run_folder import CONFIG_NAME, read_config
@@ -58,10 +55,9 @@ def write_card(
     generator, _ = model_file.load_model(path, allow=allow)
     described = model_file.describe_model(path)
     settings = _settings_of(path, described)
-    templates = Environment(loader=PackageLoader("gpa.report", ""), trim_blocks=True, finalize=_escaped)
-    templates.filters |= {"rounded": rounded, "fenced": _fenced, "shell": shlex.join}
-    templates.globals |= {"version": __version__, "notes": notes, "metrics": METRICS, "hub_model": hub_model}
-    text = templates.get_template("card.md.jinja").render(
+    text = template("card.md.jinja", as_markdown, fenced=_fenced, shell=shlex.join).render(
+        version=__version__,
+        hub_model=hub_model,
         title=out.resolve().name,
         described=described,
         settings=settings,
@@ -135,7 +131,7 @@ def _scores(path: Path, folder: Path | None) -> Table | None:
             raise
         _log.warning("warning: the card has no test scores. Run gpa evaluate checkpoint=%s first.", path)
         return None
-    return make_tables([Result(path.parent, evaluation, name="This model")], lambda *_: math.nan)[0]
+    return make_tables([Result(path.parent, evaluation, name="This model")], lambda _: {})[0]
 
 
 def _options(described: ModelDescription, settings: TrainSettings | None) -> str:
@@ -144,11 +140,6 @@ def _options(described: ModelDescription, settings: TrainSettings | None) -> str
         options = {"seed": settings.seed, **experiment_of(settings), "trainer.precision": settings.trainer.precision}
     public = {name: value for name, value in names_only(options).items() if value is not None and name not in _PRIVATE}
     return yaml.safe_dump(public, default_flow_style=None, sort_keys=False, allow_unicode=True)
-
-
-def _escaped(value: object) -> str:
-    """A value of the template as Markdown that shows it, unless it is marked as safe."""
-    return str(value) if hasattr(value, "__html__") else as_markdown(str(value))
 
 
 def _fenced(code: str, language: str) -> str:

@@ -5,23 +5,34 @@ import io
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
 from gpa.errors import UserError
 from gpa.evaluation.pictures import Tiles
 from gpa.output_folder import OutputFolder, refuse_card_folder
-from gpa.plain_text import without_paths
-from gpa.report import differences, notes
+from gpa.plain_text import as_latex
+from gpa.report import differences
 from gpa.report.figure import choose_pairs, comparison_figure, side_by_side
 from gpa.report.plots import make_plots
-from gpa.report.tables import Row, Table, rounded
-from gpa.report.vocabulary import COSTS
+from gpa.report.tables import Row, Table
+from gpa.report.templating import template
 
-_FILE_NAME = re.compile(r"index\.html|(table|differences|figure|memory|kappa)-\d+\.(csv|tex|png|pdf)")
-_COLUMNS_AT_ONCE = 8  # what fits beside the names at 1280 px
+_FILE_NAME = re.compile(
+    r"index\.html|report\.tex|(table|controls|differences|figure|memory|kappa)-\d+\.(csv|tex|png|pdf|svg)"
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's options of these names."""
+
+    pairs: Sequence[str]
+    compare: Sequence[Sequence[str]]
+    allow: Sequence[str]
+    device: str  # as a caption names it
 
 
 def report_folder(out: Path) -> OutputFolder:
@@ -32,47 +43,45 @@ def report_folder(out: Path) -> OutputFolder:
     return outputs
 
 
-def write_report(
-    tables: Sequence[Table],
-    failures: Mapping[Path, str],
-    outputs: OutputFolder,
-    pairs: Sequence[str],
-    comparisons: Sequence[Sequence[str]],
-) -> Path:
-    """Returns the page. `pairs` are those for the figures, and `comparisons` the methods for paired differences."""
-    chosen = zip(tables, differences.choose_comparisons(tables, comparisons), choose_pairs(tables, pairs), strict=True)
-    sections = [_Section(number, *parts, bool(comparisons)) for number, parts in enumerate(chosen, 1)]
-    templates = Environment(loader=PackageLoader("gpa.report", ""), autoescape=True, undefined=StrictUndefined)
-    templates.filters |= {"rounded": rounded, "address": _address, "parts": _even_parts, "without_paths": without_paths}
-    templates.globals |= {"notes": notes, "differences": differences, "costs": COSTS}
-    page = templates.get_template("page.html").render(sections=sections, failures=failures)
+def write_report(tables: Sequence[Table], failures: Mapping[Path, str], outputs: OutputFolder, asked: Request) -> Path:
+    """Returns the page."""
+    rows, pairs = differences.choose_comparisons(tables, asked.compare), choose_pairs(tables, asked.pairs)
+    sections = [
+        _Section(number, *parts, asked) for number, parts in enumerate(zip(tables, rows, pairs, strict=True), 1)
+    ]
+    files = {name: content for section in sections for name, content in section.files.items()}
+    if sections:
+        files["report.tex"] = template("tables.tex.jinja", as_latex).render(section=None, sections=sections)
+    page = template("page.html", address=_address)
+    files["index.html"] = page.render(sections=sections, failures=failures, device=asked.device)
     outputs.clear()
-    for name, content in (item for section in sections for item in section.files.items()):
+    for name, content in files.items():
         outputs.write(outputs.folder / name, content)
-    outputs.write(outputs.folder / "index.html", page)
     return outputs.folder / "index.html"
 
 
 class _Section:
-    """One table's part of the page. `files` are those beside the page; `gaps` say why a part is absent."""
+    """One table's part of the report. `files` are those beside the page; `gaps` say why a part is absent."""
 
-    def __init__(self, number: int, table: Table, rows: list[tuple[Row, Row]], pairs: list[str], asked: bool) -> None:
-        self.table, self.plots, self.gaps = table, make_plots(table), list[str]()
+    def __init__(self, number: int, table: Table, rows: list[tuple[Row, Row]], pairs: list[str], asked: Request):
+        self.number, self.table, self.leads, self.gaps = number, table, differences.leads(table), list[str]()
         self.comparisons, self.pictures = list[differences.Comparison](), list[list[Tiles]]()
         for method, reference in rows:
-            with self._part("Paired differences", asked):
-                if (comparison := differences.compare(table, method, reference)).differences:
+            with self._part("Paired differences", bool(asked.compare)):
+                if (comparison := differences.compare(method, reference, table.metrics)).differences:
                     self.comparisons.append(comparison)
         with self._part("The pictures", bool(pairs)):
-            self.pictures = side_by_side(table, pairs)
+            self.pictures = side_by_side(table, pairs, asked.allow)
 
-        files: dict[str, str | bytes] = {"table.csv": table.as_csv(), "table.tex": table.as_latex()}
+        files: dict[str, str | bytes] = {"table.csv": table.as_csv()}
+        latex = template("tables.tex.jinja", as_latex)
+        for part in ["table", "controls"] + ["differences"] * bool(self.comparisons):
+            files[f"{part}.tex"] = latex.render(section=self, table=table, part=part, device=asked.device)
         if self.comparisons:
-            files["differences.csv"] = differences.differences_as_csv(table, self.comparisons)
-            files["differences.tex"] = differences.differences_as_latex(table, self.comparisons)
+            files["differences.csv"] = differences.differences_as_csv(self.comparisons)
         if self.pictures:
             files |= comparison_figure([row.name for row in table.methods], self.pictures)
-        self.files = {name.replace(".", f"-{number}."): content for name, content in (files | self.plots).items()}
+        self.files = {name.replace(".", f"-{number}."): x for name, x in (files | make_plots(table)).items()}
 
     @contextmanager
     def _part(self, subject: str, asked: bool) -> Iterator[None]:
@@ -85,15 +94,9 @@ class _Section:
             self.gaps.append(f"{subject} are left out. {error}")
 
 
-def _even_parts(columns: Sequence[str]) -> list[Sequence[str]]:
-    """The columns, divided evenly among the fewest tables that fit the page."""
-    count = -(-len(columns) // _COLUMNS_AT_ONCE)
-    return [columns[n * len(columns) // count : (n + 1) * len(columns) // count] for n in range(count)]
-
-
 def _address(picture: Image.Image | bytes) -> str:
-    """An image, or the content of a PNG file, as an address that holds it."""
+    """An image, or the content of an SVG file, as an address that holds it."""
     if isinstance(picture, bytes):
-        return f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+        return f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
     picture.save(file := io.BytesIO(), "JPEG", quality=95, subsampling=0)
     return f"data:image/jpeg;base64,{base64.b64encode(file.getvalue()).decode()}"

@@ -8,21 +8,21 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from gpa.plain_text import printable
-from gpa.report.figure import file_of
+from gpa.report.figure import STYLE, file_of
 from gpa.report.row_names import experiment_of
 from gpa.report.tables import Row, Table
 from gpa.report.vocabulary import COLUMNS, MEMORY
 
-_MARKERS = "os^DXPv"
-_MEMORY_LABEL = "memory of the attention layers, MB"
+_MARKERS, _FORMATS = "os^DXPv", ("pdf", "svg", "png")
+_MEMORY_LABEL = "Attention memory, MB"
 
 
 def make_plots(table: Table) -> dict[str, bytes]:
-    """The table's plots as PNG files, by name. A plot that would have one point is left out."""
-    rows = [row for row in table.rows if row.settings and MEMORY in row.values]
-    with matplotlib.rc_context({"text.parse_math": False}):  # a $ in a name is a $
+    """The table's plots as PDF, SVG and PNG files, by name. A plot that would have one point is left out."""
+    rows = [row for row in table.methods if row.settings and MEMORY in row.values]
+    with matplotlib.rc_context(STYLE):
         figures = {"memory": _memory_plot(rows), "kappa": _kappa_plot(rows)}
-        return {f"{name}.png": file_of(figure, "png", dpi=100) for name, figure in figures.items() if figure}
+        return {f"{name}.{x}": file_of(plot, x, 300) for name, plot in figures.items() if plot for x in _FORMATS}
 
 
 def _metric(rows: Sequence[Row], *preferred: str) -> str | None:
@@ -32,7 +32,7 @@ def _metric(rows: Sequence[Row], *preferred: str) -> str | None:
 def _memory_plot(rows: Sequence[Row]) -> Figure | None:
     if len(rows) < 2 or not (metric := _metric(rows, "test_loss", "lpips", "resnet_distance", "l1")):
         return None
-    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    figure = Figure(figsize=(6.5, 3.4), layout="constrained")
     axes = figure.subplots()
     for number, row in enumerate(rows):
         style = {"marker": _MARKERS[number % len(_MARKERS)], "color": f"C{number % 10}", "linestyle": ""}
@@ -55,7 +55,7 @@ def _kappa_plot(rows: Sequence[Row]) -> Figure | None:
     members = [row for line in lines for row in line.values()]
     if not lines or not (metric := _metric(members, "fid", "resnet_frechet", "test_loss", "l1")):
         return None
-    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    figure = Figure(figsize=(6.5, 2.8), layout="constrained")
     for axes, column in zip(figure.subplots(1, 2), (metric, MEMORY), strict=True):
         for line in lines:
             means = [x.mean(column) or 0 for x in line.values()]

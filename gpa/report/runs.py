@@ -50,6 +50,7 @@ class Evaluation:
     panels: int | Literal["auto"] = "auto"
     output_bars: bool | Literal["auto"] = "auto"
     model: str | None = None
+    canvas: tuple[int, int] | None = None  # the model's height and width
     step: int | None = None
     weights: str | None = None  # their checksum; the first releases recorded none of these three
     overlap: dict[str, Any] = field(default_factory=lambda: {"status": "unchecked"})

@@ -1,7 +1,6 @@
 """Groups results into tables that share a protocol, with a row for the seeds of each setting."""
 
 import json
-import math
 import statistics
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -12,21 +11,31 @@ from typing import Any
 from gpa.evaluation.metrics import METRICS, Metric
 from gpa.evaluation.protocols import REVISION
 from gpa.evaluation.scores import MODEL_ROW
-from gpa.models import Architecture, AttentionPlan
 from gpa.plain_text import as_csv, names_only
-from gpa.report.latex import arrow, booktabs, number
 from gpa.report.row_names import experiment_of, name_rows
 from gpa.report.runs import Evaluation, Result
-from gpa.report.vocabulary import BASELINES, COLUMNS, COSTS, MEMORY, OVERLAPS, PLAIN_BASELINES, WRONG_SOURCE_COLOUR
+from gpa.report.templating import rounded, template
+from gpa.report.vocabulary import BASELINES, COSTS, MODEL_COSTS, PLAIN_BASELINES, USUAL_METRICS, WRONG_SOURCE_COLOUR
 from gpa.training.settings import TrainSettings
 
-Memory = Callable[[Architecture, AttentionPlan], float]
-"""The bytes that a model's attention takes, or NaN if they cannot be measured."""
+Costs = Callable[[Result], dict[str, float]]
+"""What a run's model costs, as far as that can be measured."""
+_PRINTED = 4  # metrics that fit a paper's page beside the costs
 
 
-@dataclass
+@dataclass(frozen=True)
+class Citation:
+    """A published method's figures as they were printed, their source, its BibTeX key, and their protocol."""
+
+    figures: dict[str, str]
+    source: str
+    key: str
+    protocol: str
+
+
+@dataclass(eq=False)
 class Row:
-    """A method, with a number for each run in `values`; or a baseline, which has no results.
+    """A method, with a number for each run in `values`; or a baseline or a cited method, which has no results.
 
     `intervals` are the 95 % intervals over pairs, with their ends averaged over the runs.
     """
@@ -36,6 +45,8 @@ class Row:
     results: list[Result] = field(default_factory=list)
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
     baseline: str | None = None  # its kind, with which its name starts
+    scored_in: list[Result] = field(default_factory=list)  # the results that hold a baseline's scores
+    citation: Citation | None = None
 
     def mean(self, column: str) -> float | None:
         return statistics.fmean(self.values[column]) if column in self.values else None
@@ -46,21 +57,22 @@ class Row:
 
     def text(self, column: str) -> str:
         """The mean and the spread of a column, rounded, as far as the row has them."""
-        numbers = [self.mean(column), None if column in ("minutes", MEMORY) else self.spread(column)]
+        if self.citation:
+            return self.citation.figures.get(column, "")
+        numbers = [self.mean(column), None if column == "minutes" else self.spread(column)]
         return " ± ".join(rounded(x, column) for x in numbers if x is not None)
 
     @property
     def label(self) -> str:
         """The row's name for a reader."""
-        if self.baseline not in BASELINES:
-            return self.name
-        return BASELINES[self.baseline][0] + self.name.removeprefix(self.baseline)
+        kind = self.baseline or ""
+        return BASELINES.get(kind, kind) + self.name.removeprefix(kind)
 
     @property
     def overlap(self) -> str:
         """Whether its pairs held training photos: the worst state in metrics.json among its runs."""
         states = [result.evaluation.overlap.get("status", "unchecked") for result in self.results]
-        return next((state for state in (*OVERLAPS, *states) if state in states), "")
+        return next((state for state in ("allowed", "unchecked", *states) if state in states), "")
 
     @property
     def settings(self) -> TrainSettings | None:
@@ -70,18 +82,24 @@ class Row:
 @dataclass(frozen=True)
 class Table:
     about: Evaluation  # of its first result; all share the task, the protocol and the pairs
-    rows: list[Row]
+    methods: list[Row]
+    baselines: list[Row]
+    cited: list[Row]
     chosen: Sequence[str] | None = None  # the metrics to show, in their order; None is all
 
     @property
-    def methods(self) -> list[Row]:
-        return [row for row in self.rows if row.results]
+    def rows(self) -> list[Row]:
+        return self.methods + self.cited + self.baselines
+
+    @cached_property
+    def words(self) -> Any:
+        """What words.jinja says about it: its title, caption, cautions, warnings and glossary, as plain text."""
+        return template("words.jinja").make_module({"table": self})
 
     @cached_property
     def metrics(self) -> dict[str, Metric]:
         """The columns that hold scores: the built-in metrics, then the users' own."""
-        stored = (item for row in self.methods for item in row.results[0].evaluation.extra_metrics.items())
-        known = METRICS | {name: _extra_column(name, about) for name, about in stored}
+        known = METRICS | extra_columns([row.results[0] for row in self.methods])
         return {name: known[name] for name in self.chosen or known if name in known and self._has(name)}
 
     @property
@@ -91,69 +109,70 @@ class Table:
         return list(filter(self._has, [*COSTS, *self.metrics, *wrong]))
 
     @property
-    def overlap_notes(self) -> list[str]:
-        """Which rows may have been scored on their training photos. Every form of the table shows these."""
-        names = {state: [row.name for row in self.methods if row.overlap == state] for state in OVERLAPS}
-        return [
-            f"{OVERLAPS[state]}: {'all methods' if len(rows) == len(self.methods) > 1 else ', '.join(rows)}."
-            for state, rows in names.items()
-            if rows
-        ]
+    def printed(self) -> list[str]:
+        """The metrics of the paper's table: the chosen ones; or the most usual, the cited and the user's own."""
+        usual = [name for name in dict.fromkeys([*USUAL_METRICS, *METRICS]) if name in self.metrics][:_PRINTED]
+        usual += [name for row in self.cited for name in row.values]
+        return [name for name in self.metrics if self.chosen or name in usual or name not in METRICS]
+
+    @property
+    def printed_costs(self) -> list[str]:
+        return list(filter(self._has, MODEL_COSTS))
+
+    @cached_property
+    def leader(self) -> Row:
+        """The method that is best in the most printed metrics; of several, the one that is best further left."""
+        wins = {row.name: [self.is_best(row, name) for name in self.printed] for row in self.methods}
+        return max(self.methods, key=lambda row: (row.overlap != "allowed", sum(wins[row.name]), wins[row.name]))
 
     @property
     def outdated(self) -> bool:
         """Whether an earlier release computed these scores in another way."""
         return self.about.protocol.get("revision") != REVISION
 
-    @property
-    def title(self) -> str:
-        about, size = self.about, self.about.protocol.get("size")
-        pairs = f"{about.pairs} {about.split} pairs{' of the affine task' * (about.task == 'affine')}"
-        protocol = f"protocol {about.protocol.get('name')}{' at {} × {}'.format(*size) if size else ''}"
-        real = " and ".join(sorted({str(x.get("images")) for x in about.real_sets.values()}))
-        parts = about.dataset, pairs, protocol, real and f"{real} real images"
-        return ", ".join(filter(None, parts)) + ", as an earlier release computed it" * self.outdated
+    def best(self, rows: Sequence[Row], metric: str) -> Row | None:
+        """The row with the best mean, of those that have the metric and were not scored on their training photos."""
+        rivals = [row for row in rows if row.overlap != "allowed" and metric in row.values]
+        choose = max if self.metrics[metric].higher_is_better else min
+        return choose(rivals, key=lambda row: statistics.fmean(row.values[metric]), default=None)
 
     def is_best(self, row: Row, column: str) -> bool:
         """Whether no method is better to the digits shown. A lone method competes with the two plain baselines."""
-        rivals = self.methods + [x for x in self.rows if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
-        rivals = [x for x in rivals if x.overlap != "allowed" and column in x.values]
-        shown = {x.name: float(rounded(statistics.fmean(x.values[column]), column)) for x in rivals}
-        if column not in self.metrics or len(shown) < 2:
+        rivals = self.methods + [x for x in self.baselines if x.baseline in PLAIN_BASELINES and len(self.methods) == 1]
+        if column not in self.metrics or row not in rivals or not self.best([row], column):
             return False
-        return shown.get(row.name) == (max if self.metrics[column].higher_is_better else min)(shown.values())
+        other = self.best([x for x in rivals if x is not row], column)
+        ties = other and other.text(column).split()[0] == row.text(column).split()[0]
+        return bool(other and (ties or self.best([row, other], column) is row))
+
+    def unbeaten(self, row: Row) -> list[str]:
+        """The metrics in which no method beats a plain baseline. Those on sets do not count: copies are real photos."""
+        names = [name for name, x in self.metrics.items() if not x.on_sets and self.best(self.methods, name)]
+        best = [self.metrics[name].label for name in names if self.best([row, *self.methods], name) is row]
+        return best if row.baseline in PLAIN_BASELINES else []
 
     def cells(self) -> list[list[str]]:
         """The table for a terminal, with the names that files and options use."""
-        rows = ([x.name, str(len(x.results) or ""), *(x.text(c) for c in self.columns)] for x in self.rows)
+        runs = ("cited" if row.citation else str(len(row.results) or "") for row in self.rows)
+        rows = ([x.name, count, *map(x.text, self.columns)] for x, count in zip(self.rows, runs, strict=True))
         return [["model", "runs", *self.columns], *rows]
 
     def as_csv(self) -> str:
         header = ["model", "runs", *(name + suffix for name in self.columns for suffix in ("", "_sd"))]
-        rows = ([x.name, len(x.results), *(f(c) for c in self.columns for f in (x.mean, x.spread))] for x in self.rows)
-        return as_csv([[*header, "overlap"], *([*cells, x.overlap] for cells, x in zip(rows, self.rows, strict=True))])
-
-    def as_latex(self) -> str:
-        """The scores as a booktabs tabular: the methods, and the baselines below a rule."""
-        blocks = [
-            [(x.label, [number(x.text(c), self.is_best(x, c)) for c in self.metrics]) for x in rows]
-            for rows in (self.methods, [row for row in self.rows if not row.results])
-        ]
-        runs = sorted({len(row.results) for row in self.methods} - {1})
-        spread = f" Mean ± standard deviation of {' or '.join(map(str, runs))} runs." if runs else ""
-        header = ["Method", *map(arrow, self.metrics.values())]
-        return booktabs(f"{self.title}.{spread}", header, blocks, self.overlap_notes)
+        lines: list[list[Any]] = [[*header, "overlap", "budget", "cited"]]
+        for row in self.rows:
+            figures = (figure(name) for name in self.columns for figure in (row.mean, row.spread))
+            budget, source = self.words.budgets.get(row.name), row.citation and (row.citation.source or "yes")
+            lines.append([row.name, len(row.results), *figures, row.overlap, budget if row.results else None, source])
+        return as_csv(lines)
 
     def _has(self, column: str) -> bool:
         return any(column in row.values for row in self.rows)
 
 
-def rounded(value: float, column: str, sign: str = "") -> str:
-    """A value with its column's decimals. `sign` is "+" to show that of a positive one too."""
-    return f"{value:{sign}z.{COLUMNS[column].decimals if column in COLUMNS else 4}f}"
-
-
-def make_tables(results: Sequence[Result], memory: Memory, metrics: Sequence[str] | None = None) -> list[Table]:
+def make_tables(
+    results: Sequence[Result], costs: Costs, metrics: Sequence[str] | None = None, cited: Sequence[Row] = ()
+) -> list[Table]:
     """A table for each set of results that can be compared. `metrics` chooses the scores to show."""
     by_conditions: dict[str, list[Result]] = defaultdict(list)
     for result in results:
@@ -168,14 +187,25 @@ def make_tables(results: Sequence[Result], memory: Memory, metrics: Sequence[str
             disputed = {name: x for name, x in own.items() if any(other.get(name, x) != x for other in definitions)}
             experiment = experiment_of(result.settings) if result.settings else result.folder
             groups[key + json.dumps(disputed, sort_keys=True)][repr((result.name, experiment))].append(result)
-    return [_table([x for same in rows.values() for x in _repeats(same)], memory, metrics) for rows in groups.values()]
+    tables = []
+    for rows in groups.values():
+        repeats = [x for same in rows.values() for x in _repeats(same)]
+        names, about = name_rows([x[0] for x in repeats]), repeats[0][0].evaluation
+        methods = sorted((_row(name, x, costs) for name, x in zip(names, repeats, strict=True)), key=_order)
+        published = [x for x in cited if x.citation and x.citation.protocol.lower() in ("", about.protocol.get("name"))]
+        tables.append(Table(about, methods, _baselines(methods), published, metrics))
+    return tables
 
 
-def _extra_column(name: str, stored: dict[str, Any]) -> Metric:
-    """The column of a user's metric, from its entry in metrics.json."""
-    arguments = names_only(stored.get("class") or {})
-    made = f"{arguments.pop('_target_', name)}({', '.join(f'{key}={x}' for key, x in arguments.items())})"
-    return Metric(name, f"The user's own metric {made}.", higher_is_better=bool(stored.get("higher_is_better")))
+def extra_columns(results: Sequence[Result]) -> dict[str, Metric]:
+    """The columns of the users' own metrics, from their entries in metrics.json."""
+    columns = {}
+    for name, stored in (item for result in results for item in result.evaluation.extra_metrics.items()):
+        arguments = names_only(stored.get("class") or {})
+        made = f"{arguments.pop('_target_', name)}({', '.join(f'{key}={x}' for key, x in arguments.items())})"
+        higher = bool(stored.get("higher_is_better"))
+        columns[name] = Metric(name, f"The user's own metric {made}.", higher_is_better=higher)
+    return columns
 
 
 def _definitions(evaluation: Evaluation) -> dict[str, Any]:
@@ -197,23 +227,22 @@ def _repeats(results: list[Result]) -> list[list[Result]]:
     return list(groups.values())
 
 
-def _table(groups: list[list[Result]], memory: Memory, metrics: Sequence[str] | None) -> Table:
-    names = name_rows([results[0] for results in groups])
-    methods = sorted((_row(name, x, memory) for name, x in zip(names, groups, strict=True)), key=_order)
-    # A baseline that depends on the method is listed once for each kind of it.
+def _baselines(methods: list[Row]) -> list[Row]:
+    """The methods' baselines. One that depends on the method is listed once for each variety of it."""
     baselines: dict[str, dict[str, Row]] = {kind: {} for kind in BASELINES}
     for row in methods:
         evaluations = [result.evaluation for result in row.results]
         for kind in dict.fromkeys(kind for x in evaluations for kind in x.baselines):
             variety = {"wrong_source": row.name, "warp_alone": _warp_of(row)}.get(kind, "")
             baseline = baselines.setdefault(kind, {}).setdefault(variety, Row(kind, {}, baseline=kind))
+            baseline.scored_in += row.results
             for runs in [evaluations] if kind == "wrong_source" else [[x] for x in evaluations]:
                 baseline.values |= _common([x.baselines.get(kind, {}) for x in runs])
                 baseline.intervals |= _mean_intervals(runs, kind)
     for varieties in baselines.values():
         for variety, baseline in varieties.items() if len(varieties) > 1 else ():
             baseline.name += f" ({variety})"
-    return Table(groups[0][0].evaluation, methods + [x for kind in baselines.values() for x in kind.values()], metrics)
+    return [x for kind in baselines.values() for x in kind.values()]
 
 
 def _warp_of(row: Row) -> str:
@@ -223,19 +252,18 @@ def _warp_of(row: Row) -> str:
     return f"{model.height} x {model.width}{'' if model.guide.scene else ', no scene'}"
 
 
-def _row(name: str, results: list[Result], memory: Memory) -> Row:
+def _row(name: str, results: list[Result], costs: Costs) -> Row:
     def figures(result: Result) -> dict[str, float]:
-        values, settings = dict(result.evaluation.values), result.settings
+        values = dict(result.evaluation.values)
         if (wrong := result.evaluation.baselines.get("wrong_source", {}).get("garment_delta_e")) is not None:
             values[WRONG_SOURCE_COLOUR] = wrong
-        if settings and result.steps and result.seconds is not None:
+        if result.steps and result.seconds is not None:
             values |= {"steps": result.steps, "minutes": result.seconds / 60}
-            if not settings.generator.network and not math.isnan(size := memory(settings.model, settings.attention)):
-                values[MEMORY] = size / 1e6
         return values
 
     intervals = _mean_intervals([result.evaluation for result in results], MODEL_ROW)
-    return Row(name, _common([figures(result) for result in results]), results, intervals)
+    measured = {column: [value] for column, value in costs(results[0]).items()}  # they do not depend on the seed
+    return Row(name, _common([figures(result) for result in results]) | measured, results, intervals)
 
 
 def _common(runs: Sequence[dict[str, Any]]) -> dict[str, list[Any]]:

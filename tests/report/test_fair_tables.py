@@ -6,6 +6,7 @@ import shutil
 
 import pytest
 
+from gpa.evaluation.metrics import METRICS
 from gpa.models.model_file import load_model, save_model
 from gpa.plain_text import without_paths
 from gpa.report.runs import collect
@@ -42,7 +43,7 @@ def test_overlap_and_its_want_of_a_check_are_marked_in_every_table(tmp_path, cap
         assert "(allow_overlap): leaked." in shown and "among the pairs: old." in shown
     assert "textbf" not in next(line for line in texts[0].splitlines() if line.startswith("leaked"))
     assert [row["overlap"] for row in rows_of(tmp_path / "out/table-1.csv")[:3]] == ["none", "allowed", "unchecked"]
-    assert [row["method_overlap"] for row in rows_of(tmp_path / "out/differences-1.csv")] == ["allowed", "unchecked"]
+    assert [row["reference_overlap"] for row in rows_of(tmp_path / "out/differences-1.csv")] == ["allowed", "unchecked"]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,31 @@ def test_other_real_photos_or_pairs_never_share_a_table(other, tmp_path):
     assert "no table has both, with the same pairs, real images" in gpa("report", *words)
 
 
+def test_differences_are_the_leaders_and_its_lead_is_over_each_columns_best_other(tmp_path):
+    scores = {"a": (0.9, 20, 0.3), "b": (0.8, 30, 0.1), "c": (0.7, 25, 0.2)}
+    results = {name: CHECKED | dict(zip(("ssim", "psnr", "l1"), x, strict=True)) for name, x in scores.items()}
+    assert report(tmp_path, **results) is None
+    assert [x["method"] + x["reference"] for x in rows_of(tmp_path / "out/differences-1.csv")] == ["ba", "bc"]
+    assert "Lead of b & $-$0.1000 & +5.00 & " in (tmp_path / "out/table-1.tex").read_text()
+    assert "has no scores of blank" in gpa("report", tmp_path / "a", "--compare", "a", "blank", "-o", tmp_path / "out")
+
+
+def test_every_metric_fits_a_printed_page(tmp_path, browser):
+    wide = (
+        CHECKED
+        | dict.fromkeys(METRICS, -17.18)
+        | {"pairs": 60, "intervals": {"model": dict.fromkeys(METRICS, (-18, -16))}}
+    )
+    assert report(tmp_path, **{"a" * 90: wide, "b": wide}) is None
+    page = browser.new_page(viewport={"width": 688, "height": 900})  # A4 within its margins
+    page.emulate_media(media="print")
+    page.set_content((tmp_path / "out/index.html").read_text())
+    assert (
+        page.evaluate("Math.max(...[...document.querySelectorAll('td')].map(x => x.getBoundingClientRect().right))")
+        <= 688
+    )
+
+
 def test_too_few_images_give_no_figure(tmp_path):
     assert report(tmp_path, a=with_fid("a", pairs=8), b={"pairs": 8, "dino_kid": -243.0}) is None
     assert not {"fid", "dino_kid"} & set(rows_of(tmp_path / "out/table-1.csv")[0])
@@ -66,7 +92,14 @@ def test_a_second_report_leaves_nothing_of_the_first_and_a_users_page_is_kept(tm
     assert report(tmp_path, a={}, b={}, c={"pairs_digest": "x"}) is None
     (tmp_path / "out/notes.txt").write_text("mine")
     assert report(tmp_path, a={}) is None
-    assert {x.name for x in tmp_path.glob("out/[!.]*")} == {"index.html", "table-1.csv", "table-1.tex", "notes.txt"}
+    assert {x.name for x in tmp_path.glob("out/[!.]*")} == {
+        "index.html",
+        "report.tex",
+        "table-1.csv",
+        "table-1.tex",
+        "controls-1.tex",
+        "notes.txt",
+    }
     shutil.rmtree(tmp_path / "out")
     (tmp_path / "out").mkdir()
     (tmp_path / "out/index.html").write_text("mine")

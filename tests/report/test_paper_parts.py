@@ -13,7 +13,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
+from gpa.errors import UserError
 from gpa.report.differences import paired_difference
+from gpa.report.published import read_published
+from gpa.report.vocabulary import COLUMNS
 from tests import datasets
 from tests.runs import ROOT, gpa
 
@@ -51,34 +54,64 @@ def scored(tmp_path_factory):
 @pytest.fixture(scope="module")
 def report(scored):
     words = f"Ours={scored / 'sharp'}", f"{NAME}={scored / 'blurred'}", "--pairs", "5", "--compare", "Ours", NAME
-    assert gpa("report", *words, "-o", scored / "report") is None
+    published = 'method,psnr,source,cite,protocol\nPG_2,99.5,"Ma et al., 2017",ma_2017,\nOther,9,,,cfld'
+    (scored / "published.csv").write_text(published)
+    assert gpa("report", *words, "--published", scored / "published.csv", "-o", scored / "report") is None
     return scored / "report"
 
 
 def test_the_latex_has_the_usual_names_arrows_and_the_best_in_bold(scored, report):
     sharp, blurred = (json.loads((scored / name / "metrics.json").read_text()) for name in ("sharp", "blurred"))
     lines = (report / "table-1.tex").read_text().splitlines()
-    assert "DeepFashion, 10 test pairs, protocol patn" in lines[0]
-    assert lines[3:5] == [
-        r"\toprule",
-        r"Method & PSNR\,$\uparrow$ & L1\,$\downarrow$ & Garment $\Delta$E\,$\downarrow$ & my\_light\,$\uparrow$ \\",
-    ]
-    assert lines[6].startswith(rf"Ours & \textbf{{{sharp['psnr']:.2f}}} & \textbf{{{sharp['l1']:.4f}}} & ")
-    assert sharp["my_light"] > blurred["my_light"] and lines[6].count("textbf") == 4
-    assert f" & {blurred['psnr']:.2f} & " in lines[7] and "textbf" not in "".join(lines[7:])
+    assert lines[3].startswith(r"\caption{DeepFashion, 10 test pairs, protocol patn")
+    header, cited, ours, theirs, lead, interval = (line for line in lines if " & " in line)
+    columns = r"PSNR\,$\uparrow$ & L1\,$\downarrow$ & Garment $\Delta$E\,$\downarrow$ & my\_light\,$\uparrow$"
+    assert header == rf"Method & {columns} \\"
+    assert (
+        cited == r"PG\_2$^\dagger$~\cite{ma_2017} & 99.5 & -- & -- & -- \\" and "Cited from Ma et al., 2017" in lines[3]
+    )
+    assert ours.startswith(rf"Ours & \textbf{{{sharp['psnr']:.2f}}} & \textbf{{{sharp['l1']:.4f}}} & ")
+    assert sharp["my_light"] > blurred["my_light"] and ours.count("textbf") == 4
+    assert f" & {blurred['psnr']:.2f} & " in theirs and "textbf" not in theirs
+    assert lead.startswith(f"Lead of Ours & +{sharp['psnr'] - blurred['psnr']:.2f} & ")
+    psnr = next(csv.DictReader((report / "differences-1.csv").open()))
+    assert f"[{float(psnr['low']):+.2f}, {float(psnr['high']):+.2f}]" in interval
 
 
 def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report, tmp_path):
     if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
         pytest.skip("pdflatex and pdftotext are not on PATH")
-    parts = "".join(rf"\input{{{report / name}}}\par" for name in ("table-1.tex", "differences-1.tex"))
+    pasted = (report / "table-1.tex").read_text()
     (tmp_path / "a.tex").write_text(
-        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{parts}\end{{document}}"
+        rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{pasted}\end{{document}}"
     )
-    subprocess.run(["pdflatex", "-halt-on-error", "a.tex"], cwd=tmp_path, check=True, capture_output=True)
-    for pdf in (tmp_path / "a.pdf", report / "figure-1.pdf"):
+    for source in (tmp_path / "a.tex", "report.tex"):
+        command = ["pdflatex", "-halt-on-error", "-output-directory", tmp_path, source]
+        log = subprocess.run(command, cwd=report, check=True, capture_output=True, stdin=subprocess.DEVNULL).stdout
+    assert b"Overfull" not in log
+    for pdf in (tmp_path / "a.pdf", tmp_path / "report.pdf", report / "figure-1.pdf"):
         text = subprocess.run(["pdftotext", "-raw", pdf, "-"], check=True, capture_output=True, text=True).stdout
         assert re.sub(r"[\s_]", "", NAME) in re.sub(r"[\s_]", "", text)  # LaTeX draws _ as a rule
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("Title\nModel;SSIM ↑;Mask-SSIM;fid\n\nA;0,760;–;8.1±0.2\n", {"ssim": "0.760", "fid": "8.1 ± 0.2"}),
+        ("name,ssim\nA,1", "no column called method"),
+        ("method,sim\nA,1", "sim is no known column"),
+        ("method,ssim\nA,nan", "line 2: ssim is nan, which is no number"),
+        ("method,ssim\nA,0,76", "line 2: it needs a method, and a heading for each cell"),
+        ("method,cite\nA,x}\\input{y", "is no BibTeX key"),
+    ],
+)
+def test_published_figures_keep_their_digits_or_are_refused_with_their_line(text, expected, tmp_path):
+    (path := tmp_path / "published.csv").write_text(text, "utf-16")
+    if isinstance(expected, dict):
+        assert [row.citation.figures for row in read_published(path, COLUMNS)] == [expected]
+    else:
+        with pytest.raises(UserError, match=expected):
+            read_published(path, COLUMNS)
 
 
 def test_the_figure_shows_the_chosen_pair_under_each_method(report):

@@ -1,0 +1,69 @@
+"""What a model costs to run: its parameters, and the FLOPs, time and attention memory of one picture."""
+
+import math
+import statistics
+import timeit
+from collections.abc import Collection
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
+
+from gpa.attention import FullAttention
+from gpa.attention.tensors import without_tf32
+from gpa.attention.tiles import per_axis, tiles_along
+from gpa.evaluation.attention_memory import attention_memory
+from gpa.inference.exporting import example_inputs
+from gpa.models.model_file import load_model
+
+_TIMINGS = 9
+
+
+@torch.no_grad()
+def count_flops(module: nn.Module, *inputs: Any) -> int:
+    """The FLOPs of a forward pass in convolutions, matrix products and attention. A multiply-add is two."""
+    formulas: dict[Any, Any] = {torch.ops.gpa.route: _route_flops, torch.ops.gpa.attend: _attend_flops}
+    formulas[torch.ops.aten._scaled_dot_product_flash_attention_for_cpu] = lambda *x, **_: sdpa_flop_count(*x[:3])
+    counter, corrections = FlopCounterMode(display=False, custom_mapping=formulas), []
+
+    def recount(_: nn.Module, qkv: tuple[Tensor, ...], out: Tensor) -> None:
+        """Full attention pads its channels for some kernels, which is no cost of the method."""
+        q, k, v = (x.flatten(2)[:, None].mT.shape for x in qkv)
+        corrections.append(sdpa_flop_count(q, k, v) - counter.get_total_flops())
+
+    with counter, ExitStack() as hooks:
+        for layer in (x for x in module.modules() if isinstance(x, FullAttention)):
+            hooks.enter_context(
+                layer.register_forward_pre_hook(lambda *_: corrections.append(counter.get_total_flops()))
+            )
+            hooks.enter_context(layer.register_forward_hook(recount))
+        module(*inputs)
+    return counter.get_total_flops() + sum(corrections)
+
+
+def _route_flops(q: torch.Size, k: torch.Size, kappa: int, downsample: list[int], *_: Any, **__: Any) -> int:
+    """Each downsampled query meets each downsampled key."""
+    return 2 * q[0] * q[1] * math.prod(tiles_along(q[2:], downsample)) * math.prod(tiles_along(k[2:], downsample))
+
+
+def _attend_flops(q: torch.Size, k: torch.Size, v: torch.Size, routes: torch.Size, *grid: Any, **_: Any) -> int:
+    """Each query meets the keys and the values of its κ blocks."""
+    keys = min(routes[2] * math.prod(per_axis(grid[0], len(k) - 2)), math.prod(k[2:]))
+    return 2 * q[0] * math.prod(q[2:]) * keys * (q[1] + v[1])
+
+
+def measure_costs(model: Path, sources: int, device: torch.device, allow: Collection[str]) -> dict[str, float]:
+    """A model file's costs at batch 1 in float32, under their columns' names."""
+    generator = load_model(model, allow=allow)[0]
+    inputs = example_inputs(generator, 1, sources)
+    costs = {"parameters_m": sum(x.numel() for x in generator.parameters()) / 1e6}
+    costs["gflops"] = count_flops(generator, *inputs) / 1e9
+    if not generator.spec:
+        costs["attention_mb"] = attention_memory(generator.architecture, generator.attention, device) / 1e6
+    generator, given = generator.to(device), [x.to(device) for x in inputs]
+    with torch.no_grad(), without_tf32():
+        seconds = timeit.repeat(lambda: generator(*given).cpu(), number=1, repeat=2 + _TIMINGS)[2:]  # two to warm up
+    return costs | {"latency_ms": 1000 * statistics.median(seconds)}
