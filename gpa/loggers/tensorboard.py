@@ -13,6 +13,7 @@ from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
 from gpa.options import flatten
+from gpa.plain_text import printable
 from gpa.storage import writing
 
 
@@ -24,8 +25,8 @@ class TensorBoard:
         self._path = run_dir / "tensorboard" / part / f"events.out.tfevents.{time.time():.6f}"
         self._write(file_version="brain.Event:2")
         self._write(step=first_step, session_log=SessionLog(status=SessionLog.START))
-        if options := {name: x if isinstance(x, int | float) else str(x) for name, x in flatten(config)}:
-            self._write(summary=hparams_pb(options, trial_id=str(run_dir)))  # for the HParams tab
+        if options := {name: x if isinstance(x, int | float) else printable(str(x)) for name, x in flatten(config)}:
+            self._write(summary=hparams_pb(options, trial_id=printable(str(run_dir))))  # for the HParams tab
 
     def add_numbers(self, step: int, numbers: Mapping[str, float]) -> None:
         self._write(step=step, summary=Summary(value=[{"tag": tag, "simple_value": x} for tag, x in numbers.items()]))
