@@ -96,7 +96,7 @@ def _flush_denormals(on: bool) -> None:
 def _own_hydra() -> Iterator[None]:
     """Set aside the state of the caller's own Hydra app."""
     kinds, instances = (GlobalHydra, HydraConfig, JobRuntime, VersionBase), Singleton._instances
-    callers = {kind: instances.pop(kind) for kind in kinds if kind in instances}
+    callers: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
     store = ConfigStore.instance()
     configs, store.repo = store.repo, {name: x for name, x in store.repo.items() if name.startswith(("hydra", "_"))}
     try:
