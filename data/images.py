@@ -22,8 +22,8 @@ def is_image_name(name: str) -> bool:
     return name.lower().endswith(_SUFFIXES)
 
 
-def read_image(path: Path, shrink: int = 1, content: bytes | None = None, keep_alpha: bool = False) -> Image.Image:
-    """An image file as upright 8-bit RGB, with any transparency composited on white unless `keep_alpha`.
+def read_image(path: Path, shrink: int = 1, content: bytes | None = None, saved: bool = False) -> Image.Image:
+    """An image file as upright 8-bit sRGB, with any transparency composited on white; or else `as_saved`.
 
     A JPEG may come up to `shrink` times smaller, which decodes several times faster. With `content`, `path` is
     only a name.
@@ -31,22 +31,50 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None, keep_a
     with _opened(path, content) as file:
         if shrink > 1:
             file.draft(None, (max(1, file.width // shrink), max(1, file.height // shrink)))
-        return ImageOps.exif_transpose(file) if keep_alpha and file.has_transparency_data else as_rgb(file)
+        return as_saved(file) if saved else as_rgb(file)
 
 
-def as_rgb(image: Image.Image) -> Image.Image:
+def as_saved(image: Image.Image) -> Image.Image:
+    """The image upright, as 8-bit RGB or RGBA. It keeps its `info`, and its colour profile if that is of RGB."""
+    info = image.info | {"exif": image.getexif().tobytes()} if image.getexif() else image.info
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):
         image = _as_8_bits(np.asarray(image))
-    if image.mode in ("RGB", "RGBA", "CMYK") and (embedded := image.info.get("icc_profile")):
+    if image.mode == "CMYK":
+        image = _recoloured(image, info.get("icc_profile"), None)
+    if image.mode != (mode := "RGBA" if image.has_transparency_data else "RGB"):
+        image = image.convert(mode)
+    image.info = {key: value for key, value in (info | image.info).items() if key != "transparency"}
+    if (image.info.get("icc_profile") or b"")[16:20] != b"RGB ":  # the header's colour space
+        image.info.pop("icc_profile", None)
+    return image
+
+
+def as_rgb(image: Image.Image) -> Image.Image:
+    image = as_saved(image)
+    image = _recoloured(image, image.info.pop("icc_profile", None), None)
+    if image.mode == "RGBA":
+        image = Image.alpha_composite(Image.new("RGBA", image.size, WHITE), image).convert("RGB")
+    return image
+
+
+def in_colours_of(photo: Image.Image, image: Image.Image) -> Image.Image:
+    """An sRGB image with the mode and colour profile of a photo `as_saved`."""
+    return _recoloured(image, None, photo.info.get("icc_profile")).convert(photo.mode)
+
+
+def _recoloured(image: Image.Image, old: bytes | None, new: bytes | None) -> Image.Image:
+    """The image, taken from one colour profile to another. None is sRGB."""
+    if old or new:
         with suppress(OSError, ImageCms.PyCMSError):  # viewers, too, show a file with a damaged profile as sRGB
-            profile, mode = ImageCms.ImageCmsProfile(io.BytesIO(embedded)), image.mode.replace("CMYK", "RGB")
-            if "sRGB" not in ImageCms.getProfileDescription(profile):
-                srgb = ImageCms.createProfile("sRGB")
-                image = ImageCms.profileToProfile(image, profile, srgb, outputMode=mode) or image
-    if image.has_transparency_data:
-        image = Image.alpha_composite(Image.new("RGBA", image.size, WHITE), image.convert("RGBA"))
-    return image.convert("RGB")
+            profiles = [
+                ImageCms.ImageCmsProfile(io.BytesIO(x) if x else ImageCms.createProfile("sRGB")) for x in (old, new)
+            ]
+            if not all("sRGB" in ImageCms.getProfileDescription(x) for x in profiles):
+                return (
+                    ImageCms.profileToProfile(image, *profiles, outputMode=image.mode.replace("CMYK", "RGB")) or image
+                )
+    return image
 
 
 def _as_8_bits(pixels: np.ndarray) -> Image.Image:

@@ -65,16 +65,6 @@ class Probe:
         position, squares = self.fetch(torch.stack([x, y, x * x + y * y])).split([2, 1], 1)
         return position, (squares[:, 0] - position.square().sum(1)).clamp(min=0).sqrt()
 
-    def places_in_first(self, sources: int, size: tuple[int, int]) -> Tensor:
-        """The weights' mean x and y within the first of the stacked sources, (B, 2, height, width), at that size."""
-        rows, columns = self.k.shape[2] // sources, self.k.shape[3]
-        y, x = torch.meshgrid(self._steps(self.k.shape[2]), self._steps(columns), indexing="ij")
-        sums = self.fetch(
-            torch.stack([(x + 0.5) * (size[0] / columns), (y + 0.5) * (size[1] / rows), torch.ones_like(x)])
-            * (y < rows)
-        )
-        return F.interpolate(sums[:, :2] / (sums[:, 2:].abs() + 1e-6) - 0.5, size[::-1], mode="bilinear")
-
     def keys_in_use(self) -> tuple[float, int]:
         """How many keys are the best of some query, on average over the images, and how many there are.
 

@@ -5,11 +5,13 @@ import sys
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from gpa.cli.arguments import number
 from gpa.cli.data import add_keypoint_options, keypoint_options
 from gpa.cli.posing import add_height_option, inputs_of, open_sources, posing_parser, resized
+from gpa.errors import UserError
 from gpa.inference.movies import check_movie_name, write_movie
 from gpa.inference.sequences import followed, read_motion, steady
 from gpa.output_folder import output_file
@@ -23,6 +25,8 @@ def main() -> None:
     parser.add_argument(
         "--poses", type=Path, required=True, help="a video, a keypoint file, or a folder of one a frame"
     )
+    parser.add_argument("--start", type=number(float, 0, 1e6), default=0.0, help="seconds into the motion (0)")
+    parser.add_argument("--end", type=number(float, 0, 1e6), help="seconds into the motion; by default its end")
     parser.add_argument("--fps", type=number(float, 0.1, 240), help="of the result; by default the video's, or 25")
     parser.add_argument("--smooth", type=number(float, 0, 100), default=1.0, help="σ over time, in frames (1)")
     parser.add_argument("--max-gap", type=number(int, 0, 10000), default=10, help="frames to bridge (10)")
@@ -34,7 +38,11 @@ def main() -> None:
     model, sources = open_sources(arguments)
     source_size, options = sources.people[0].image.size, keypoint_options(arguments)
     poses, size, rate = read_motion(arguments.poses, source_size, options, model.detector.people, arguments.fps)
-    poses = steady(poses, arguments.max_gap, arguments.smooth)
+    seconds = np.arange(len(poses)) / rate + 1e-6
+    chosen = (seconds >= arguments.start) & (arguments.end is None or seconds < arguments.end)
+    if not chosen.any():
+        raise UserError(f"{arguments.poses} lasts {len(poses) / rate:g} s, and --start and --end leave none of it.")
+    poses = steady(poses, arguments.max_gap, arguments.smooth)[chosen]
     pans = arguments.frame == "auto" or (arguments.frame == "photo" and arguments.fit)
     targets = model.place(sources, followed(poses) if pans else poses, arguments.fit, size)
     height = arguments.height or min(targets.result.canvas_size[1], _MAX_HEIGHT)

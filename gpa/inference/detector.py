@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property, partial
 from importlib.util import find_spec
+from itertools import product
 from pathlib import Path
 from typing import Literal, get_args
 
@@ -11,7 +12,8 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from gpa.data.poses.pose import Pose, convert, extent, points_of
+from gpa.data.canvas import Box
+from gpa.data.poses.pose import Pose, convert, extent, points_of, prominence
 from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.errors import UserError, first_line, require
 from gpa.inference.landmarker_process import find_people, silence
@@ -23,6 +25,7 @@ Found = list[tuple[Pose, np.ndarray | None]]
 """Each person's pose in the image's pixels, and perhaps a mask from 0 to 1 over the whole image, at a lower size."""
 
 _MIN_SCORES = {"mediapipe": 0.3, "rcnn": 0.7}  # of a person
+_SAME_PERSON = 0.1
 _MIN_LOGIT = 2.0  # of a joint; Keypoint R-CNN places all 17, seen or not
 _RCNN_SIDE, _LANDMARKER_SIDE = 1333, 768  # the first's own limit; the second's networks see 256 px of the person
 _PROXIES = {"https_proxy": "off://none", "all_proxy": "off://none", "no_proxy": ""}
@@ -77,15 +80,14 @@ class Detector:
             )
         return people
 
-    def mask(self, image: Image.Image, pose: Pose) -> np.ndarray | None:
-        """The mask of the person with this pose, over the whole image, if MediaPipe is at hand and finds them."""
+    def mask(self, image: Image.Image, pose: Pose) -> tuple[np.ndarray | None, list[Pose]]:
+        """The mask of the person with this pose, if MediaPipe is at hand and finds them; and whom else it finds."""
         if self.kind != "mediapipe" or isinstance(self._loaded, MissingWeights):
-            return None
-        for other, mask in self._loaded(image):
-            apart = np.linalg.norm(points_of(other) - points_of(pose), axis=1)
-            if (apart < 0.1 * extent(pose)).sum() > (~np.isnan(apart)).sum() * 0.6:
-                return mask
-        return None
+            return None, []
+        found = sorted(self._loaded(image), key=lambda person: _apart(pose, person[0]))
+        if not found or _apart(pose, found[0][0]) > _SAME_PERSON:
+            return None, []
+        return found[0][1], [other for other, _ in found if _apart(pose, other) > _SAME_PERSON]
 
     @torch.no_grad()
     def _by_rcnn(self, network: nn.Module, image: Image.Image) -> Found:
@@ -94,6 +96,12 @@ class Detector:
         small.thumbnail((_RCNN_SIDE, _RCNN_SIDE))
         pixels = torch.tensor(np.asarray(small), device=self.device).permute(2, 0, 1) / 255
         return [(x, None) for x in to_poses(network([pixels])[0], np.divide(image.size, small.size), self.min_score)]
+
+
+def _apart(pose: Pose, other: Pose) -> float:
+    """How far most of the joints lie from the other's, as a share of the figure's extent."""
+    apart = np.linalg.norm(points_of(other) - points_of(pose), axis=1)
+    return float(np.nanpercentile(apart, 60)) / (1 + extent(pose)) if np.isfinite(apart).any() else np.inf
 
 
 def to_poses(found: dict[str, Tensor], zoom: np.ndarray, min_score: float) -> list[Pose]:
@@ -124,12 +132,26 @@ class Landmarker:
         self._ask(np.zeros((4, 4, 3), np.uint8))
 
     def __call__(self, image: Image.Image) -> Found:
-        zoom = min(1.0, _LANDMARKER_SIDE / max(image.size))
-        width, height = (max(4, round(side * zoom / 4) * 4) for side in image.size)  # it aborts on padded rows
+        """It misses people who are small in the picture, so a large one without any is searched again in tiles."""
+        if (people := self._in_box(image, (0, 0, *image.size))) or max(image.size) <= _LANDMARKER_SIDE:
+            return people
+        side = max(min(image.size) * 3 // 5, max(image.size) // 4)
+        starts = (np.linspace(0, max(0, x - side), round(2 * x / side)).astype(int).tolist() for x in image.size)
+        for left, top in product(*starts):
+            people += self._in_box(image, (left, top, min(left + side, image.width), min(top + side, image.height)))
+        people.sort(key=lambda person: -prominence(person[0]))
+        return [x for n, x in enumerate(people) if all(_apart(y[0], x[0]) > 2 * _SAME_PERSON for y in people[:n])]
+
+    def _in_box(self, image: Image.Image, box: Box) -> Found:
+        size = np.subtract(box[2:], box[:2])
+        zoom = min(1.0, _LANDMARKER_SIDE / size.max())
+        width, height = (max(4, round(side * zoom / 4) * 4) for side in size)  # it aborts on padded rows
+        margins = (np.array([(box[1], image.height - box[3]), (box[0], image.width - box[2])]) * zoom).round()
         people: Found = []
-        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), reducing_gap=2.0))):
+        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), box=box, reducing_gap=2.0))):
             landmarks[:, 2] *= (abs(landmarks[:, :2] - 0.5) <= 0.5).all(1)  # it guesses beyond the picture
-            people.append((convert(landmarks * (*image.size, 1) - (0.5, 0.5, 0), "auto"), mask))
+            pose = convert(landmarks * (*size, 1) + (box[0] - 0.5, box[1] - 0.5, 0), "auto")
+            people.append((pose, np.pad(mask, margins.astype(int))))
         return [person for person in people if person[0][:, 2].any()]
 
     def _ask(self, pixels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:

@@ -53,6 +53,22 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
     return Move(scale, (theirs - scale * own)[shared].mean(0))
 
 
+def fitted_in_photo(poses: np.ndarray, body: Pose, size: Size) -> np.ndarray:
+    """The poses with `body`'s size, place and build, each shifted as far as keeps the head in its photo."""
+    poses = with_own_build(onto(poses, body[None])(poses), body)
+    heads, own = _heads(poses), _heads(body[None])[0]
+    first, last = np.fmin(own[0], 0), np.fmax(own[1], size)
+    shifts = np.nan_to_num((first - heads[:, 0]).clip(min=0) + (last - heads[:, 1]).clip(max=0))
+    return make_pose(poses[..., :2] + shifts[:, None], poses[..., 2])
+
+
+def _heads(poses: np.ndarray) -> np.ndarray:
+    """The corners (n, 2, 2) of a box around each head with its hair, or NaN."""
+    points = points_of(poses)
+    reach = 0.9 * np.linalg.norm(points[:, :1] - points[:, _NECK, None], axis=2, keepdims=True)
+    return points[:, :1] + reach * np.array([[-0.6, -1], [0.6, 1]])
+
+
 def with_own_build(poses: np.ndarray, body: Pose) -> np.ndarray:
     """The poses (n, 18, 3) with the bones' lengths of `body`, and with its head, tilted as theirs are."""
     theirs, own = _as_complex(poses), _as_complex(body[None])
@@ -69,7 +85,8 @@ def with_own_build(poses: np.ndarray, body: Pose) -> np.ndarray:
         their_head = points[_HEAD] - points[_NECK]
         if (shared := np.isfinite(their_head * head))[0]:
             tilt = np.angle(their_head[shared].sum() * head[shared].sum().conj())
-            placed = points[_NECK] + head * np.exp(0.5j * tilt)
+            lean = np.nan_to_num(np.angle((points[_PELVIS] - points[_NECK]) * (own[0, _PELVIS] - own[0, _NECK]).conj()))
+            placed = points[_NECK] + head * np.exp(0.5j * np.angle(np.exp(1j * (tilt - lean))) + 1j * lean)
             pose[_HEAD] = np.nan_to_num(np.column_stack([placed.real, placed.imag, body[_HEAD, 2]]))
     return poses
 
@@ -131,8 +148,10 @@ def _limb_lengths(poses: np.ndarray) -> np.ndarray:
 
 
 def _extent(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Percentiles, so that one stray detection does not shrink a whole animation."""
+    """Percentiles, so that one stray detection does not shrink a whole animation, in which whole heads count."""
     points = points_of(poses)
+    if len(poses) > 1:
+        points = np.concatenate([points, _heads(poses)], 1)
     return np.percentile(np.nanmin(points, 1), 1, axis=0), np.percentile(np.nanmax(points, 1), 99, axis=0)
 
 

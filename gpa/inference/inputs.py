@@ -2,16 +2,18 @@
 
 import logging
 import textwrap
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from PIL import Image
+from scipy.ndimage import map_coordinates, morphological_gradient
 
 from gpa.data.canvas import Size
-from gpa.data.images import as_rgb, is_image_name, read_image
+from gpa.data.images import as_rgb, as_saved, is_image_name, read_image
 from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array, with_warnings
 from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Order, Pose, looks_scrambled, misfit, share_outside
 from gpa.downloads import MissingWeights
@@ -30,11 +32,14 @@ class Person:
     pose: Pose
     name: str  # for messages
     mask: np.ndarray | None = None  # from 0 to 1 over the whole image, at any size
+    mask_is_given: bool = False  # by the user, and not by the detector
+    others: Sequence[Pose] = ()  # the other people in the photo
+    saved: Image.Image | None = None  # the photo with its own colour profile, transparency and credit
 
 
 def as_image(image: ImageLike, name: str) -> Image.Image:
     if isinstance(image, str | PathLike):
-        return read_image(Path(image).expanduser())
+        return read_image(Path(image).expanduser(), saved=True)
     if isinstance(image, np.ndarray):
         if image.dtype != np.uint8 or image.shape[2:] not in ((), (3,), (4,)) or image.ndim < 2 or not image.size:
             raise UserError(
@@ -43,26 +48,35 @@ def as_image(image: ImageLike, name: str) -> Image.Image:
         image = Image.fromarray(image)
     if not isinstance(image, Image.Image):
         raise UserError(f"{name} is a {type(image).__name__}. Give a path, a PIL image or an array.")
-    return as_rgb(image)
+    return as_saved(image)
 
 
-def as_mask(mask: ImageLike, size: Size, name: str) -> np.ndarray:
-    """A mask of the person in a photo of this size: white on black, or the opaque part of a cut-out."""
-    if isinstance(mask, np.ndarray) and mask.dtype == bool:
-        mask = mask.astype(np.uint8) * 255
-    if isinstance(mask, str | PathLike):
-        name, mask = str(mask), read_image(Path(mask).expanduser(), keep_alpha=True)
-    cut_out = isinstance(mask, Image.Image) and mask.has_transparency_data and mask.convert("RGBA").getchannel("A")
-    image = cut_out if cut_out and cut_out.getextrema()[0] == 0 else as_image(mask, name).convert("L")
+def with_mask(person: Person, mask: ImageLike) -> Person:
+    """Whoever in the person's photo is on the mask: white on black, a parser's labels, or a cut-out's opaque part."""
+    name, size = str(mask) if isinstance(mask, str | PathLike) else "mask", person.image.size
+    image = as_image(np.uint8(mask > 0) if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi" else mask, name)
+    if image.mode == "RGBA" and image.getchannel("A").getextrema()[0] == 0:
+        image = image.getchannel("A")
     if abs(image.width * size[1] / (image.height * size[0]) - 1) > 0.02:
         raise UserError(
             f"{name}: it has {image.width} × {image.height} px, and its photo {size[0]} × {size[1]}. "
             "Give that photo's mask."
         )
-    image.thumbnail((_MASK_SIDE, _MASK_SIDE))
-    if not (values := np.asarray(image, np.float32)).any():
-        raise UserError(f"{name}: it is black all over. Give a mask in which the person is white.")
-    return values / values.max()
+    image.thumbnail((_MASK_SIDE, _MASK_SIDE), Image.Resampling.NEAREST)
+    values = np.atleast_3d(image)[..., :3].max(2)
+    # A label fills an area, unlike the greys of a soft edge or of a JPEG's noise.
+    flat = values[(values > 0) & (morphological_gradient(values, 5) == 0)]
+    white = values > min(np.flatnonzero(np.bincount(flat) > 0.005 * len(flat)), default=values.max()) / 2
+    people, zoom = [person.pose, *person.others], image.width / size[0]
+    shares = [map_coordinates(white, zoom * x[x[:, 2] > 0, 1::-1].T, order=0, mode="nearest").mean() for x in people]
+    if max(shares) < 0.4:
+        raise UserError(
+            f"{name}: it is black where the keypoints of {person.name} lie. If it is inverted, make the person white; "
+            "if it shows someone else, give their keypoints."
+        )
+    if chosen := int(np.argmax(shares)):
+        _log.info("%s shows another than the most prominent, who is used instead.", name)
+    return replace(person, pose=people.pop(chosen), mask=white.astype(np.float32), mask_is_given=True, others=people)
 
 
 def as_pose(
@@ -112,17 +126,23 @@ def _entry_for(photo: str, file: KeypointFile) -> str | None:
 
 def as_person(image: ImageLike, pose: PoseLike | None, name: str, detector: Detector, order: Order = "auto") -> Person:
     """A photo with its pose. Without one given, its own keypoint file is used, or else the detector."""
-    photo = as_image(image, name)
+    saved, people = as_image(image, name), []
+    photo = as_rgb(saved) if saved.mode == "RGBA" or "icc_profile" in saved.info else saved
     if isinstance(image, str | PathLike):
         name = str(image)
         if pose is None and (pose := keypoints_beside(Path(image))):
             _log.info("Using the keypoints in %s.", pose)
     if pose is None:
         try:
-            return Person(photo, with_warnings(name, *choose_person(detector.find(photo, name))), name)
+            own = with_warnings(name, *choose_person(people := detector.find(photo, name)))
         except MissingWeights as error:
             raise MissingWeights(f"{name}: {error}") from error
-    return Person(photo, as_pose(pose, photo.size, f"the pose of {name}", order, name), name)
+    elif isinstance(pose, str | PathLike):
+        own = as_pose(file := KeypointFile.read(Path(pose).expanduser()), photo.size, str(pose), order, name)
+        people = file.people(_entry_for(name, file) or next(iter(file.images)), photo.size, order, own=True)
+    else:
+        own = as_pose(pose, photo.size, f"the pose of {name}", order, name)
+    return Person(photo, own, name, others=[x for x in people if (x != own).any()], saved=saved)
 
 
 def keypoints_beside(photo: Path) -> Path | None:

@@ -10,22 +10,24 @@ import numpy as np
 import torch
 from PIL import Image
 
-from gpa.attention.probing import Probe, recording
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
 from gpa.data.dataset_framing import DatasetFraming
-from gpa.data.poses.pose import Order, points_of, share_outside
+from gpa.data.images import as_rgb
+from gpa.data.poses.pose import OTHER_SIDE, Order, share_outside
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind
-from gpa.inference.framing import as_in_training, crop_for, lies_within, onto, parts_shown, with_own_build
-from gpa.inference.garments import Garment, garment_regions, skin_change, skin_colour, wear_different_outfits
-from gpa.inference.inputs import ImageLike, Person, PoseLike, as_mask, as_person, as_pose
-from gpa.inference.photo.reposing import Drawn, Wearer, repose
+from gpa.inference.framing import as_in_training, crop_for, fitted_in_photo, lies_within, onto, parts_shown
+from gpa.inference.garments import Garment, wear_different_outfits
+from gpa.inference.inputs import ImageLike, Person, PoseLike, as_person, as_pose, with_mask
+from gpa.inference.photo.reposing import Wearer, repose
+from gpa.inference.photo.rig import Rig
 from gpa.models.model_file import describe_model, find_model, load_model
 
 Frame = Literal["auto", "none", "photo"]
 MAX_SOURCES = 16
+_MOST_TURN = 0.35  # torso lengths by which the shoulders' width may change in a photo
 _log = logging.getLogger(__name__)
 
 
@@ -38,7 +40,7 @@ class Sources:
     placements: list[Placement]
     pixels: np.ndarray
     code: Any
-    garments: Mapping[Garment, "Sources"] = field(default_factory=dict)  # from other photos
+    garments: Mapping[Garment, Wearer] = field(default_factory=dict)  # from other photos, for the frame photo
     wearer: Wearer | None = None  # for the frame photo
 
 
@@ -135,6 +137,15 @@ class Model:
             raise UserError(f"There are {len(people)} sources. Give 1 to {MAX_SOURCES}.")
         if mask is not None and frame != "photo":
             raise UserError("A mask is only used with the frame photo. Choose that frame, or leave the mask out.")
+        people, wearer, garments = list(people), None, {}
+        if mask is not None:
+            people[0] = with_mask(people[0], mask)
+        if frame == "photo":
+            wearer, garments = self._wearers(people[0], donors or {})
+        elif donors:  # the model is given photos in which the garments are worn already
+            for n, person in enumerate(people):
+                own, borrowed = self._wearers(person, donors)
+                people[n] = replace(person, image=as_rgb(repose(own, person.pose, borrowed)))
         placements = [self._placement(person, frame) for person in people]
         pixels = np.stack([np.asarray(x.image(person.image)) for x, person in zip(placements, people, strict=True)])
         poses = np.stack([x.pose(person.pose) for x, person in zip(placements, people, strict=True)])
@@ -144,23 +155,13 @@ class Model:
                 "warning: the sources seem to show different outfits, which would be mixed. To take one garment from "
                 "another photo, use --top or --bottom."
             )
-        donors_frame: Frame = "photo" if frame == "photo" else "auto"
-        garments = {name: self.encode([donor], donors_frame) for name, donor in (donors or {}).items()}
         code = self.generator.encode_source(to_signed(images), joints)
-        sources = Sources(people, frame, placements, pixels, code, garments)
-        if frame != "photo":
-            return sources
-        person, image = people[0], people[0].image
-        found = self.detector.mask(image, person.pose) if mask is None else as_mask(mask, image.size, "mask")
-        if found is None:
-            _log.info("MediaPipe gave no mask of %s, so it is cut out by its colours.", person.name)
-        still = self._traced(sources, poses[0], placements[0])
-        return replace(sources, wearer=Wearer(replace(person, mask=found), still))
+        return Sources(people, frame, placements, pixels, code, garments, wearer)
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
         """Put target `poses` (n, 18, 3) on the canvas, from an image of `size` or by default the first source."""
         if sources.frame == "photo":
-            return self._place_in_photo(sources, poses, fit, size)
+            return self._place_in_photo(sources.people[0], poses, fit, size)
         body, placement, auto = sources.people[0].pose[None], sources.placements[0], sources.frame == "auto"
         if size and not (fit or auto):
             placement = self.framing.whole_file(size, self.size)
@@ -182,61 +183,51 @@ class Model:
         """The finished picture, for one of the targets' poses."""
         if not sources.wearer:
             return targets.result.image(self.draw(sources, pose))
-        placement, garments = targets.result.back(), []
-        for name, donor in sources.garments.items():
-            assert donor.wearer
-            drawn = self._traced(donor, pose, placement)
-            pixels = self._in_own_skin(sources, donor, drawn.pixels, pose)
-            garments.append((name, donor.wearer, replace(drawn, pixels=pixels)))
-        return repose(sources.wearer, self._traced(sources, pose, placement), targets.result.pose(pose), garments)
-
-    def draw(self, sources: Sources, pose: np.ndarray) -> Image.Image:
-        """The whole canvas, for a pose on it."""
-        regions = garment_regions(pose, self.size) if sources.garments else {}
-        borrowed = {name: self._pixels(donor, pose) for name, donor in sources.garments.items()}
-        canvas = self._pixels(sources, pose)  # last, since `explain` reads each level's last call
-        for name, donor in sources.garments.items():
-            canvas += regions[name][..., None] * (self._in_own_skin(sources, donor, borrowed[name], pose) - canvas)
-        return Image.fromarray(canvas.round().clip(0, 255).astype(np.uint8))
+        drawn = self.draw(sources, pose), targets.result.back()
+        return repose(sources.wearer, targets.result.pose(pose), sources.garments, drawn)
 
     @torch.no_grad()
     @without_tf32()
-    def _pixels(self, sources: Sources, pose: np.ndarray) -> np.ndarray:
+    def draw(self, sources: Sources, pose: np.ndarray) -> Image.Image:
+        """The whole canvas, for a pose on it."""
         output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None])
         if not output.isfinite().all():
             raise UserError("The model's output is not finite: its training diverged. Try its best.safetensors.")
-        return to_pixels(output)[0].astype(np.float32)
+        return Image.fromarray(to_pixels(output)[0])
 
-    def _traced(self, sources: Sources, pose: np.ndarray, placement: Placement) -> Drawn:
-        """The canvas, with where the finest level's attention fetched each pixel from the first source."""
-        with recording(self.generator.attention_layers().values()) as calls:
-            pixels = self._pixels(sources, pose)
-        if not calls:
-            return Drawn(pixels, None, placement)
-        layer, q, k, v = max(calls, key=lambda call: call[1].shape[2])
-        positions = Probe(layer, q, k, v.shape[1]).places_in_first(len(sources.people), self.size)
-        return Drawn(pixels, positions[0].permute(1, 2, 0).contiguous().cpu().numpy(), placement)
+    def _wearers(self, person: Person, donors: Mapping[Garment, Person]) -> tuple[Wearer, dict[Garment, Wearer]]:
+        wearer = Wearer(self._masked(person))
+        return wearer, {name: Wearer(self._masked(donor), of=wearer) for name, donor in donors.items()}
 
-    def _in_own_skin(self, sources: Sources, donor: Sources, drawn: np.ndarray, pose: np.ndarray) -> np.ndarray:
-        skins = (skin_colour(x.pixels[0], x.placements[0].pose(x.people[0].pose)) for x in (donor, sources))
-        return drawn + skin_change(drawn, pose, *skins)
+    def _masked(self, person: Person) -> Person:
+        """The person with a mask: the given one, a cut-out's own, or else the detector's."""
+        if person.mask is not None:
+            return person
+        alpha = np.asarray(person.saved.getchannel("A")) if person.saved and person.saved.mode == "RGBA" else None
+        if alpha is not None and not person.others and (alpha == 0).mean() > 0.3:
+            return replace(person, mask=(alpha > 127).view(np.uint8), mask_is_given=True)
+        mask, others = self.detector.mask(person.image, person.pose)
+        if mask is None:
+            _log.info("MediaPipe gave no mask of %s, so it is cut out by its colours.", person.name)
+        return replace(person, mask=mask, others=person.others or others)
 
-    def _place_in_photo(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None) -> Targets:
-        """The canvas follows the figure through the photo, at the source's scale if the pose allows it."""
-        person, placement = sources.people[0], sources.placements[0]
+    def _place_in_photo(self, person: Person, poses: np.ndarray, fit: bool, size: Size | None) -> Targets:
+        own, breadths = Rig.of(person.pose).breadth(), np.array([Rig.of(pose).breadth() for pose in poses])
+        if (abs(breadths - own) > _MOST_TURN).any():
+            _log.warning(
+                "warning: the target pose turns the person, and the photo shows one side only. Their limbs move, and "
+                "they keep facing as they do. For a turn, use a photo from that side, or --frame auto."
+            )
+        poses = np.where((breadths * own < 0)[:, None, None], poses[:, OTHER_SIDE], poses)
         if fit:
-            poses = with_own_build(onto(poses, person.pose[None])(poses), person.pose)
+            poses = fitted_in_photo(poses, person.pose, person.image.size)
         elif size:
             poses = Placement.fit(size, person.image.size).pose(poses)
         if share_outside(poses[0], person.image.size) > 0.5:
             remedy = "" if fit else " Leave out --no-fit."
             _log.warning("warning: most of the target pose lies outside the photo.%s", remedy)
-        move = onto(poses, person.pose[None])
-        shift = np.tile(np.round(np.nanmean(points_of(poses - move(poses) * (1, 1, 0)), (0, 1))), 2)
-        placement = replace(placement, box=tuple((placement.box + shift).astype(int).tolist()))
-        if abs(move.scale - 1) > 0.2 or not lies_within(placement.pose(poses), self.picture):
-            framed = as_in_training(poses, self.framing, self.size)
-            placement = crop_for(framed, person.image.size, self.size, self.picture, "The target")
+        framed = as_in_training(poses, self.framing, self.size)
+        placement = crop_for(framed, person.image.size, self.size, self.picture, "The target")
         return Targets(placement.pose(poses), placement.back())
 
     def _placement(self, person: Person, frame: Frame) -> Placement:

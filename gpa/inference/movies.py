@@ -9,6 +9,7 @@ from typing import Any
 import av
 from PIL import GifImagePlugin, Image
 
+from gpa.data.images import as_rgb
 from gpa.data.video.decoding import SCALING
 from gpa.errors import UserError, first_line
 from gpa.marking import NOTICE
@@ -28,7 +29,7 @@ def check_movie_name(path: Path) -> None:
 
 
 def write_movie(path: Path, rate: float, frames: Iterable[Image.Image]) -> None:
-    first = next(rest := iter(frames))
+    first = next(rest := map(as_rgb, frames))
     with replacing(path) as scratch:
         (_mp4 if path.suffix.lower() == ".mp4" else _gif)(scratch, rate, first, chain([first], rest))
 

@@ -95,10 +95,10 @@ def test_mediapipe_finds_a_drawn_figure_with_its_mask_at_any_size(bundle):
         photo = figure_split("test", size).photos[0]
         pose = max(detector.people(image := photo.image()), key=prominence)
         assert np.nanmedian(np.linalg.norm(points_of(pose) - photo.pose[:, :2], axis=1)) < 0.05 * size[1]
-        mask = np.asarray(Image.fromarray(detector.mask(image, pose)).resize(size)) > 0.5
+        mask = np.asarray(Image.fromarray(detector.mask(image, pose)[0]).resize(size)) > 0.5
         figure = (np.asarray(image) < 250).any(2)
         assert (mask & figure).sum() > 0.5 * (mask | figure).sum()
-    assert detector.people(Image.new("RGB", (50, 50))) == [] and detector.mask(image, pose * (0.2, 0.2, 1)) is None
+    assert detector.people(Image.new("RGB", (50, 50))) == [] and detector.mask(image, pose * (0.2, 0.2, 1))[0] is None
 
 
 def test_a_machine_without_a_display_is_told_which_library_it_lacks(tmp_path):

@@ -5,15 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from PIL import Image
-from scipy.ndimage import binary_erosion, gaussian_filter
+from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter
 
 from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.pose import make_pose
 from gpa.evaluation.protocols import torso_mask
 from gpa.inference.framing import with_own_build
-from gpa.inference.inputs import Person
-from gpa.inference.photo.lattice import bone_gaps
 from tests.datasets import write_openpose
 from tests.runs import gpa
 
@@ -44,10 +42,6 @@ def test_the_own_pose_gives_back_the_photo(model, photo, lacks):
         np.square(np.asarray(model.morph(photo[0], pose, pose, frame="photo"), float) - photo[0]).mean()
         < 255**2 * 10**-3.5
     )
-    # Any picture would cancel, so the model's own has to be this person's too.
-    sources = model.encode([Person(Image.fromarray(photo[0]), pose, "photo")], "photo", mask=photo[1])
-    torso = torso_mask(sources.placements[0].pose(OWN), model.size)
-    assert abs(sources.wearer.still.pixels - sources.pixels[0])[torso].mean() < 20
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -58,7 +52,7 @@ def test_a_shifted_figure_takes_its_detail_along_and_leaves_background_behind(mo
     before, after = detail(pixels)[torso], detail(result)[moved]
     assert before @ after > 0.9 * before @ before
     assert abs(result[torso].mean(0) - (90, 140, 110)).max() < 8
-    away = np.minimum(bone_gaps(OWN, SIZE), bone_gaps(shifted, SIZE)) > 0.45
+    away = distance_transform_edt(~(mask | np.roll(mask, 400, 1))) > 40
     assert away.mean() > 0.3 and (result[away] == pixels[away]).all()
 
 

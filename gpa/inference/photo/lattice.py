@@ -1,159 +1,106 @@
-"""A coarse lattice over part of a photo, on which masks and maps are made, and the photo assembled from those."""
+"""A coarse lattice over part of a photo, and painting at full size from maps on it. Points are complex: x + iy."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from typing import Any
 
 import numpy as np
-import torch
-from PIL import Image
+from scipy.ndimage import distance_transform_edt
 
-from gpa.data.canvas import Box, Placement, Size
-from gpa.data.poses.pose import Pose
+from gpa.data.canvas import Size
 from gpa.data.video.decoding import load_opencv
-from gpa.models.geometry.bones import Skeleton
 
-_TORSO_CELLS = 56  # of the lattice, along the figure's torso
-_MOST_CELLS = 160_000
-_STRIP = 64  # rows that are assembled at a time, which stay in the cache
-_REACH = 1.0  # torso lengths beyond the joints, for hair, skirts and bags
+cv2 = load_opencv()
+_LINEAR, _NEAREST = (x | cv2.WARP_INVERSE_MAP for x in (cv2.INTER_LINEAR, cv2.INTER_NEAREST))
+_TORSO_CELLS, _MOST_CELLS = 96, 250_000
+_REACH, _OVERHANG = 0.9, 0.3  # torso lengths beyond the joints, for hair, skirts and bags; and beyond the photo
+_TILE = 256  # pixels a side that are painted at a time, which stay in the cache
+_SHIFTS = [complex(x, y) for x in (0, -5, 5, -9, 9, -15, 15, -24, 24, -38, 38) for y in (0, -8, 8, -20, 20) if x or y]
 
 
-@dataclass(frozen=True)
 class Lattice:
-    """`size` cells over a `box` of a photo, which may reach outside it."""
+    """Cells `step` pixels apart, over the part of a photo that figures with these joints take."""
 
-    box: Box
-    size: Size
+    def __init__(self, joints: np.ndarray, torso: float, photo_size: Size) -> None:
+        low = np.clip(as_pairs(joints).min(0) - _REACH * torso, -_OVERHANG * torso, photo_size).round()
+        high = np.minimum(as_pairs(joints).max(0) + _REACH * torso, np.add(photo_size, _OVERHANG * torso))
+        self.step = float(max(torso / _TORSO_CELLS, np.sqrt(abs(np.prod(high - low)) / _MOST_CELLS)))
+        rows, columns = np.indices(np.maximum(8, (high - low)[::-1] / self.step).astype(int), np.float32)
+        self.origin, self.photo_size = complex(*low), photo_size
+        self.places = self.origin + self.step * (columns + 1j * rows)
 
-    @staticmethod
-    def around(poses: list[Pose], photo_size: Size) -> "Lattice":
-        """A lattice over the part of a photo that these figures take."""
-        points, unit = np.concatenate([x[x[:, 2] > 0, :2] for x in poses]), torso_length(poses[0])
-        low, high = points.min(0) - _REACH * unit, points.max(0) + _REACH * unit
-        if not all(x[[10, 13], 2].all() for x in poses):  # legs that the pose lacks may yet be in the photo
-            high[1] += 2 * unit
-        low = np.clip(low, 0, np.subtract(photo_size, 1)).astype(int)
-        high = np.clip(np.ceil(high), low + 1, photo_size).astype(int)
-        step = max(unit / _TORSO_CELLS, np.sqrt(np.prod(high - low) / _MOST_CELLS))
-        width, height = np.maximum(8, (high - low) / step).round().astype(int).tolist()
-        return Lattice((int(low[0]), int(low[1]), int(high[0]), int(high[1])), (width, height))
+    def cells(self, points: np.ndarray | complex) -> np.ndarray:
+        return np.asarray((points - self.origin) / self.step)
 
-    @property
-    def step(self) -> np.ndarray:
-        """A cell's width and height in the photo's pixels."""
-        return np.subtract(self.box[2:], self.box[:2]) / self.size
+    def image(self, pixels: np.ndarray) -> np.ndarray:
+        """An image of any size that covers the photo, on the lattice, as float32."""
+        zoom = np.divide(pixels.shape[1::-1], self.photo_size)
+        factor = max(1, int(self.step * zoom.min()))
+        small = cv2.resize(pixels, None, fx=1 / factor, fy=1 / factor, interpolation=cv2.INTER_AREA)
+        return sample(small, ((as_pairs(self.places) + 0.5) * zoom / factor - 0.5) @ (1, 1j))
 
-    def cells(self) -> np.ndarray:
-        """Each cell's own x and y, (h, w, 2)."""
-        return np.indices(self.size[::-1], np.float32)[::-1].transpose(1, 2, 0).copy()
-
-    def places(self) -> np.ndarray:
-        """Each cell's x and y in the photo, (h, w, 2)."""
-        return self.in_photo(self.cells())
-
-    def in_photo(self, cells: np.ndarray) -> np.ndarray:
-        return self._placement.back().points(cells)
-
-    def of_photo(self, points: np.ndarray) -> np.ndarray:
-        return self._placement.points(points)
-
-    def pose(self, pose: Pose) -> Pose:
-        return self._placement.pose(pose)
-
-    def image(self, photo: Image.Image) -> np.ndarray:
-        """The photo on the lattice, as float32 (h, w, 3)."""
-        factor = max(1, int(self.step.min()))
-        return sample(np.asarray(photo.reduce(factor), np.float32), (self.places() + 0.5) / factor - 0.5)
-
-    @property
-    def _placement(self) -> Placement:
-        return Placement(self.size, self.box, self.size, (0, 0, *self.size))
-
-
-@dataclass(frozen=True)
-class Layer:
-    """A photo's `pixels`, fetched from `offsets` (h, w, 2) pixels away, with `weights` (h, w). None is in place."""
-
-    pixels: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray | None = None
-
-
-def assemble(
-    photo: np.ndarray, lattice: Lattice, layers: Sequence[Layer], smooth: np.ndarray, changed: np.ndarray
-) -> Image.Image:
-    """The photo, with the sum of the layers and the `smooth` part (h, w, 3) near the `changed` cells."""
-    cv2, result, (left, top, right, bottom) = load_opencv(), photo.copy(), lattice.box
-    step_x, step_y = lattice.step
-
-    for y in range(top, bottom, _STRIP):
-        rows = min(_STRIP, bottom - y)
-        near = slice(max(0, int((y - top) / step_y) - 1), int((y + rows - top) / step_y) + 2)
-
-        def columns(cells: np.ndarray, near: slice = near) -> slice:
-            """The photo's columns that the strip's nonzero cells touch."""
-            used = np.flatnonzero(cells[near].any(0))
-            if not len(used):
-                return slice(0, 0)
-            return slice(max(left, left + int((used[0] - 1) * step_x)), min(right, left + int((used[-1] + 2) * step_x)))
-
-        def enlarged(cells: np.ndarray, part: slice, y: int = y, rows: int = rows) -> np.ndarray:
-            first_x, first_y = (part.start - left + 0.5) / step_x - 0.5, (y - top + 0.5) / step_y - 0.5
-            to_cells = np.array([[1 / step_x, 0, first_x], [0, 1 / step_y, first_y]])
-            size = part.stop - part.start, rows
-            flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-            return cv2.warpAffine(cells, to_cells, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
-
-        if (whole := columns(changed)).stop <= whole.start:
-            continue
-        total = enlarged(smooth, whole)
-        for layer in layers:
-            used = columns(layer.weights)
-            if (part := slice(max(used.start, whole.start), min(used.stop, whole.stop))).stop <= part.start:
+    def paint(
+        self, canvas: np.ndarray, alpha: np.ndarray, pixels: np.ndarray, offsets: np.ndarray, tint: Any = None
+    ) -> None:
+        """Paint a photo's `pixels` from `offsets` away, plus a `tint`, over the `canvas`. All maps are of cells."""
+        pairs, grid = as_pairs(offsets), np.dstack(np.indices((_TILE, _TILE), np.float32)[::-1])
+        for top, left in product(*(range(0, side, _TILE) for side in canvas.shape[:2])):
+            tile, corner = canvas[top : top + _TILE, left : left + _TILE], self.cells(complex(left, top))
+            to_cells = np.array([[1 / self.step, 0, corner.real], [0, 1 / self.step, corner.imag]])
+            enlarged = partial(cv2.warpAffine, M=to_cells, dsize=tile.shape[1::-1], flags=_LINEAR)
+            if not (weights := enlarged(alpha.astype(np.float32, copy=False))).any():
                 continue
-            pixels = layer.pixels[y : y + rows, part]
-            if layer.offsets is not None:
-                places = enlarged(layer.offsets, part)
-                places[..., 0] += np.arange(part.start, part.stop, dtype=np.float32)
-                places[..., 1] += np.arange(y, y + rows, dtype=np.float32)[:, None]
-                pixels = sample(layer.pixels, places, cubic=True)
-            weights = cv2.cvtColor(enlarged(layer.weights, part), cv2.COLOR_GRAY2RGB)
-            weighted = cv2.multiply(pixels, weights, dtype=cv2.CV_32F)
-            total[:, part.start - whole.start : part.stop - whole.start] += weighted
-        result[y : y + rows, whole] = cv2.convertScaleAbs(cv2.max(total, np.zeros_like(total)))
-    return Image.fromarray(result)
+            # Tinted pixels are patches, whose offsets jump and must not be blended.
+            places = enlarged(pairs, flags=_LINEAR if tint is None else _NEAREST)
+            places = cv2.add(places + grid[: len(tile), : tile.shape[1]], (left, top, 0, 0))
+            colours = cv2.remap(pixels, places, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REPLICATE)
+            if tint is not None:
+                colours = cv2.add(colours, enlarged(tint), dtype=cv2.CV_8U)
+            tile[:] = cv2.blendLinear(colours, tile, weights, 1 - weights)
+
+    def patches(self, pixels: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The offsets and tints with which `paint` continues a photo's `known` cells over the others.
+
+        A guide continues their colours, mostly along the rows, as hems and horizons run. Patches like it add texture.
+        """
+        colours, known = self.image(pixels), known & (abs(as_pairs(self.places) / self.photo_size - 0.5) < 0.5).all(2)
+        guide = np.where(known[..., None], colours, blurred(nearest(colours, known, upright=3), 4))
+        small, usable, costs = guide[::2, ::2].copy(), (distance_to(~known) > 1)[::2, ::2].astype(np.float32), []
+        for shift in _SHIFTS:
+            by = np.array([[1, 0, -shift.real], [0, 1, -shift.imag]])
+            other, free = (cv2.warpAffine(x, by, usable.shape[::-1], flags=cv2.INTER_NEAREST) for x in (small, usable))
+            unlike = np.where(free, cv2.absdiff(small, other) @ np.ones(small.shape[2], np.float32), 150)
+            costs.append(cv2.blur((0.3 + usable) * unlike, (13, 13)) + 1e3 * (1 - free) + 0.05 * abs(shift))
+        best = 2 * np.array(_SHIFTS)[np.argmin(costs, 0)].repeat(2, 0).repeat(2, 1)[: len(guide), : guide.shape[1]]
+        lack = guide - sample(colours, fetched := self.cells(self.places) + best)
+        found = sample(known, fetched)[..., None] > 0.5
+        smooth = blurred(lack * found, 3) / (blurred(found, 3)[..., None] + 1e-6)
+        return best * self.step, np.where(found, smooth, lack)
 
 
-def sample(values: np.ndarray, points: np.ndarray, cubic: bool = False) -> np.ndarray:
-    """An image's values at the points (h, w, 2). Its edges go on for ever."""
-    cv2 = load_opencv()
-    kind = cv2.INTER_CUBIC if cubic else cv2.INTER_LINEAR
-    return cv2.remap(values, points.astype(np.float32, copy=False), None, kind, borderMode=cv2.BORDER_REPLICATE)
+def as_pairs(points: np.ndarray) -> np.ndarray:
+    return np.stack([points.real, points.imag], -1).astype(np.float32)
+
+
+def sample(values: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """An image's values at the points (h, w). Its edges go on for ever."""
+    return cv2.remap(values.astype(np.float32), as_pairs(points), None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
 
 
 def blurred(values: np.ndarray, sigma: float) -> np.ndarray:
-    return load_opencv().GaussianBlur(values.astype(np.float32), (0, 0), sigma)
+    return cv2.GaussianBlur(values.astype(np.float32), (0, 0), sigma)
+
+
+def distance_to(mask: np.ndarray) -> np.ndarray:
+    return cv2.distanceTransform((~mask).astype(np.uint8), cv2.DIST_L2, 5).clip(max=1e4)
+
+
+def nearest(values: np.ndarray, known: np.ndarray, upright: float = 1) -> np.ndarray:
+    """The value of each cell's nearest `known` one, where a step up or down counts `upright` times."""
+    return values[tuple(distance_transform_edt(~known, (upright, 1), return_distances=False, return_indices=True))]
 
 
 def ramp(values: np.ndarray, zero: float, one: float) -> np.ndarray:
-    """0 at `zero` and beyond, 1 at `one` and beyond, and linear between."""
-    return np.clip((values - zero) / (one - zero), 0, 1).astype(np.float32)
-
-
-def torso_length(pose: Pose) -> float:
-    """In pixels, as all the pose's bones suggest."""
-    reach = max(1, round(float(np.ptp(pose[pose[:, 2] > 0, :2], axis=0).max())))
-    return max(1.0, float(Skeleton((reach, reach))(torch.tensor(pose)[None]).unit))
-
-
-def bone_gaps(pose: Pose, size: Size) -> np.ndarray:
-    """How far each pixel (H, W) lies outside the nearest limb, in torso lengths. Inside one it is negative."""
-    return each_bones_gap(pose, size).min(0)
-
-
-def each_bones_gap(pose: Pose, size: Size) -> np.ndarray:
-    skeleton = Skeleton(size)
-    body = skeleton(torch.tensor(pose)[None])
-    around = skeleton.surroundings(body)
-    distance = around.beyond.hypot(around.across)[0] / body.unit - skeleton.radii[:, None, None]
-    return (distance + 9 * (1 - body.bones.present[0, :, None, None])).numpy()
+    """0 at `zero` and beyond, 1 at `one` and beyond, and a smooth step between."""
+    share = np.clip((values - zero) / (one - zero), 0, 1).astype(np.float32)
+    return share * share * (3 - 2 * share)

@@ -1,165 +1,167 @@
-"""Re-poses a person in their own photo, with the photo's own detail (after HiFill, Yi et al., CVPR 2020).
+"""Re-poses a person in their own photo, as a puppet of layers that keep the photo's pixels.
 
-The model draws the person twice: in their own pose, and in the new one. What differs between the two is what it has
-learnt, so its blur and its faults on this photo cancel. Its attention says where in the photo each pixel is fetched,
-and its colours are added to that. Where it drew something that the photo does not show, its drawing stands alone.
+Each leg, the body and each arm is a layer, which a mesh bends with the skeleton. Patches fill in what a layer uncovers,
+and the model draws the arms that the photo does not show.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import chain
 
 import numpy as np
 from PIL import Image
-from scipy.ndimage import binary_dilation
 
 from gpa.data.canvas import Placement
+from gpa.data.images import in_colours_of
 from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
-from gpa.inference.framing import onto
-from gpa.inference.garments import Garment, garment_regions
+from gpa.inference.garments import Garment
 from gpa.inference.inputs import Person
-from gpa.inference.photo.background import grain_shifts, person_mask, smooth_fill
-from gpa.inference.photo.lattice import Lattice, Layer, assemble, blurred, bone_gaps, ramp, sample, torso_length
-from gpa.inference.photo.matching import match
+from gpa.inference.photo.lattice import Lattice, as_pairs, blurred, cv2, distance_to, ramp, sample
+from gpa.inference.photo.parts import ARM, WHOLE, Parts
+from gpa.inference.photo.rig import ARMS, LEGS, Rig
+from gpa.marking import credit_of
 
 _MAX_SIDE = 32_000  # OpenCV's limit
-_SAME_COLOUR, _OTHER_COLOUR = 25.0, 60.0  # of 255: differences up to which the model copied, and from which it drew
-_MOST_DEPARTURE = 0.25  # torso lengths by which the attention may correct the poses' map
-_HALO = 4  # cells around the mask, where a soft edge or a shadow is
-_GRAIN = 0.8  # how much of the neighbouring background's texture the filled one gets
-_STILL, _MOVED = 0.3, 1.5  # cells of travel up to which a place is kept, and from which it is erased
-_OUTSIDE, _INSIDE = 0.3, 0.65  # values of the mask
-_LIMB_EDGE = 0.04  # torso lengths over which a limb that the model drew fades out
+_HALO, _STILL, _MESH = 3.5, 0.3, 3  # cells: of a soft edge around the mask, of travel that is none, and of a triangle
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """A canvas (H, W, 3) that the model drew, where its attention fetched each pixel (H, W, 2), and its placement."""
-
-    pixels: np.ndarray
-    positions: np.ndarray | None
-    placement: Placement
-
-
-@dataclass(frozen=True)
-class Wearer:
-    """A person, and the model's drawing of them in their own pose."""
-
-    person: Person
-    still: Drawn
-
-    @cached_property
-    def pixels(self) -> np.ndarray:
-        if max(self.person.image.size) > _MAX_SIDE:
-            raise UserError(f"{self.person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
-        return np.asarray(self.person.image)
-
-    def mask_on(self, lattice: Lattice) -> np.ndarray:
-        own, mask = self._mask
-        places = lattice.places()
-        covered = ((places >= np.subtract(own.box[:2], 0.5)) & (places <= own.box[2:])).all(2)
-        return sample(mask, own.of_photo(places)) * covered
-
-    @cached_property
-    def _mask(self) -> tuple[Lattice, np.ndarray]:
-        return person_mask(self.person)
-
-
-@dataclass(frozen=True)
-class _Figure:
-    """A re-posed figure on the lattice: its opacity, and its colours as a layer plus a smooth part."""
-
+class _Layer:
+    lattice: Lattice
     alpha: np.ndarray
-    layer: Layer
-    smooth: np.ndarray
-    travel: np.ndarray  # how many cells each of the wearer's own has moved
+    pixels: np.ndarray  # a whole photo's
+    move: Callable[[np.ndarray, Rig], np.ndarray]  # takes its points to a new pose
+
+    def moved(self, new: Rig, lattice: Lattice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The layer's alpha on another lattice, each cell's offset to its pixels, and which of its own cells travel."""
+        vertices = self.lattice.places[::_MESH, ::_MESH]
+        near, moved = distance_to(self.alpha > 0)[::_MESH, ::_MESH] < 2.5 * _MESH, vertices.astype(complex)
+        moved[near] = self.move(moved[near], new)
+        index = np.arange(near.size).reshape(near.shape)
+        a, b, c, d = index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]
+        triangles = np.stack([a, b, d, c, d, b], 2)[near[:-1, :-1] & near[1:, 1:] & near[1:, :-1] & near[:-1, 1:]]
+        triangles = triangles.reshape(-1, 3)
+        before, after = vertices.ravel()[triangles], lattice.cells(moved.ravel()[triangles])
+        u, v = (after[:, 1:] - after[:, :1]).T
+        area, corners = (u.conj() * v).imag + 1e-9, (as_pairs(after) * 16).round().astype(np.int32)
+        owners, source = np.full(lattice.places.shape, -1, np.int32), lattice.places.copy()
+        # Where a joint folds, the triangles with the layer's pixels lie on top.
+        for triangle in np.argsort(self.alpha[::_MESH, ::_MESH].ravel()[triangles].sum(1), kind="stable").tolist():
+            cv2.fillConvexPoly(owners, corners[triangle], triangle, shift=4)
+        n = owners[covered := owners >= 0]
+        point = lattice.cells(source[covered]) - after[n, 0]
+        shares = (np.stack([(point.conj() * v[n]).imag, (u[n].conj() * point).imag], 1) / area[n, None]).clip(-1, 2)
+        source[covered] = before[n, 0] + (shares * (before[n, 1:] - before[n, :1])).sum(1)
+        travel = cv2.resize(abs(moved - vertices), self.alpha.shape[::-1]) / self.lattice.step
+        alpha = sample(self.alpha, self.lattice.cells(source)) * (distance_to(~covered) > 1)
+        return alpha, source - lattice.places, (travel > _STILL) & (self.alpha > 0.1)
 
 
-def repose(wearer: Wearer, drawn: Drawn, pose: Pose, garments: Sequence[tuple[Garment, Wearer, Drawn]]) -> Image.Image:
-    """The wearer's photo with them in the `pose`, which is in its pixels, and with `garments` from other photos."""
-    person = wearer.person
-    lattice = Lattice.around([person.pose, pose], person.image.size)
-    regions = garment_regions(lattice.pose(pose), lattice.size) if garments else {}
-    swapped = sum((regions[garment] for garment, *_ in garments), np.zeros(lattice.size[::-1], np.float32)).clip(0, 1)
-    own = _move_figure(wearer, lattice, drawn, lattice, pose)
-    figures = [(1 - swapped, own)]
-    for garment, donor, donor_drawn in garments:
-        donor_lattice = _matching(lattice, person.pose, donor.person.pose)
-        figures.append((regions[garment], _move_figure(donor, donor_lattice, donor_drawn, lattice, pose)))
+class Wearer:
+    """A person cut into layers. A donor of garments takes the colour profile, skin colour and waist `of` a wearer."""
 
-    # What has not moved stays as it is, its soft edges included.
-    hole = binary_dilation(wearer.mask_on(lattice) > 0.2, iterations=_HALO)
-    soft_hole = ramp(blurred(hole, 1.0), 0.05, 0.6)
-    has_moved = ramp(blurred(own.travel, 1.0), _STILL, _MOVED)
-    erased = soft_hole * np.maximum(has_moved, swapped)
-    behind = 1 - sum(share * figure.alpha for share, figure in figures)
-    kept = Layer(wearer.pixels, (behind * (1 - erased)).astype(np.float32))
-    layers, smooth = _fill_background(wearer, lattice, hole, behind * erased)
-    for share, figure in figures:
-        opacity = share * figure.alpha
-        layers.append(replace(figure.layer, weights=(opacity * figure.layer.weights).astype(np.float32)))
-        smooth += opacity[..., None] * figure.smooth
-    return assemble(wearer.pixels, lattice, [kept, *layers], smooth.astype(np.float32), changed=kept.weights < 1)
+    def __init__(self, person: Person, of: "Wearer | None" = None) -> None:
+        if max(person.image.size) > _MAX_SIDE:
+            raise UserError(f"{person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
+        self.photo: Image.Image = in_colours_of(of.photo, person.image) if of else person.saved or person.image
+        self.pixels = np.array(self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo)
+        self.rig = rig = Rig.of(person.pose)
+        self.lattice = lattice = Lattice(rig.joints, rig.torso, self.photo.size)
+        self.parts = parts = Parts(person, rig, lattice)
+        self._lengthening: float = of.parts.waist - parts.waist if of else 0.0
+        if of and parts.skin.any() and of.parts.skin.any():
+            own, wanted = (np.median(x.lattice.image(x.pixels)[x.parts.skin], 0) for x in (self, of))
+            tint = blurred(parts.skin, 1.5)[..., None] * (wanted - own)
+            lattice.paint(self.pixels, parts.mask, self.pixels.copy(), 0 * lattice.places, tint)
 
+        # The body has its own copy of the photo, with cloth where the arms were.
+        arms, body = distance_to(parts.labels >= ARM) < 2.5, self.pixels.copy()
+        shoulders = [rig.distance(lattice.places, arm[0]) for arm in ARMS]
+        patches = lattice.patches(self.pixels, ~arms & (distance_to(~parts.mask) > 2))
+        lattice.paint(
+            body,
+            arms * _soft(distance_to(parts.body) < 4) * ramp(np.minimum(*shoulders), 0.1, 0.16),
+            self.pixels,
+            *patches,
+        )
+        left, depth = rig.between_legs(lattice.places)
+        legs = [((left > 0.5) == side) | (rig.distance(lattice.places, *LEGS[side]) < 0.07) for side in (0, 1)]
+        alphas = [_soft(parts.body & leg) * (depth > parts.hem - 0.1) for leg in legs]
+        self.layers = [  # from back to front
+            _Layer(lattice, alpha, body, partial(self._move_body, side=side))
+            for alpha, side in zip([*alphas, _soft(parts.body) * (depth < parts.hem)], (0, 1, None), strict=True)
+        ]
+        for side, arm in enumerate(ARMS):
+            alpha = _soft((parts.labels == ARM + side) | (parts.mask & (shoulders[side] < 0.06)))
+            self.layers.append(_Layer(lattice, alpha, self.pixels, partial(rig.move_arm, arm=arm)))
 
-def _fill_background(
-    wearer: Wearer, lattice: Lattice, hole: np.ndarray, opacity: np.ndarray
-) -> tuple[list[Layer], np.ndarray]:
-    """The background in the `hole`: layers that lend it the grain from either side, and its smooth colours."""
-    image = lattice.image(wearer.person.image)
-    plain = blurred(image, 1.5)
-    contrast = blurred(abs(image - plain).mean(2), 2.0) + 0.5
-    fill = smooth_fill(np.dstack([image, contrast]), hole)
-    layers, smooth = [], opacity[..., None] * fill[..., :3]
-    for shift, share in grain_shifts(hole):
-        offsets = np.full((*hole.shape, 2), (round(shift * lattice.step[0]), 0), np.float32)
-        borrowed = lattice.cells() + offsets / lattice.step
-        muted = (fill[..., 3] / sample(contrast, borrowed)).clip(max=1) ** 2  # or a wheel would show on the asphalt
-        weights = (_GRAIN * opacity * share * muted).astype(np.float32)
-        layers.append(Layer(wearer.pixels, weights, offsets))
-        smooth -= weights[..., None] * sample(plain, borrowed)
-    return layers, smooth
+    @cached_property
+    def scenery(self) -> tuple[np.ndarray, np.ndarray]:
+        clear = distance_to(distance_to(self.parts.stain) > _HALO + 3) < 3  # of slits, too
+        return self.lattice.patches(self.pixels, clear & ~self.parts.neighbours)
 
+    def emerging(self, new: Rig) -> list[int]:
+        """The sides whose arms the photo hides, wholly or in part, and the new pose brings out."""
+        moved = (abs(new.local(new.joints) - self.rig.local(self.rig.joints)) > 0.25) | ~self.rig.seen
+        return [x for x in (0, 1) if self.parts.arms_shown[x] < WHOLE and (moved & new.seen)[ARMS[x][1:]].any()]
 
-def _move_figure(wearer: Wearer, own_lattice: Lattice, drawn: Drawn, lattice: Lattice, pose: Pose) -> _Figure:
-    """The wearer, who lies on `own_lattice` of their photo, in the `pose` on `lattice`."""
-    still, mask, after = wearer.still, wearer.mask_on(own_lattice), lattice.pose(pose)
-    there, back, shown, crossed = match(own_lattice.pose(wearer.person.pose), after, mask)
-    trusted = 1 - crossed[..., None]  # where limbs meet, the model's drawing is not
-    on_canvas = drawn.placement.points(lattice.places())
+    def posable(self, new: Rig, shares: list[np.ndarray]) -> list[_Layer]:
+        """That share of each layer. An emerging arm is the other's mirror image, if the photo shows more of that."""
+        layers = [replace(x, alpha=x.alpha * _soft(share)) for x, share in zip(self.layers, shares, strict=True)]
+        for side in self.emerging(new):
+            if self.parts.arms_shown[1 - side] > self.parts.arms_shown[side]:
+                move = partial(self.rig.move_arm, arm=ARMS[side], mirrored=True)
+                layers[3 + side] = replace(layers[4 - side], move=move)
+        return layers
 
-    # Where each cell is fetched in the photo: by the poses' map, corrected by the attention.
-    places = own_lattice.in_photo(there)
-    if drawn.positions is not None and still.positions is not None:
-        torso = torso_length(after)
-        expected = still.placement.points(places)
-        attended = expected + sample(drawn.positions, on_canvas) - sample(still.positions, expected)
-        departure = (still.placement.back().points(attended) - places) / own_lattice.step
-        departure = blurred(departure, torso / 6) * trusted
-        length = np.linalg.norm(departure, axis=2, keepdims=True) / torso
-        places = own_lattice.in_photo(there + departure * ramp(length, 2 * _MOST_DEPARTURE, _MOST_DEPARTURE))
-    half_size = np.divide(wearer.person.image.size, 2)
-    shown *= (abs(places + 0.5 - half_size) <= half_size).all(2)
-
-    # Its colour: the photo's plus the model's change where the model copied, and the model's own where it drew.
-    colours = sample(drawn.pixels, on_canvas, cubic=True)
-    colours_before = sample(still.pixels, still.placement.points(places), cubic=True)
-    change = (colours - colours_before) * trusted
-    copied = shown * ramp(blurred(abs(change).max(2), 1.0), _OTHER_COLOUR, _SAME_COLOUR)
-    smooth = copied[..., None] * change + (1 - copied[..., None]) * colours
-
-    # Its outline: the mask where the photo showed it, and the skeleton's limbs elsewhere.
-    carried_mask = ramp(sample(mask, own_lattice.of_photo(places)), _OUTSIDE, _INSIDE)
-    on_limb = ramp(bone_gaps(after, lattice.size), _LIMB_EDGE, 0.0)
-    alpha = shown * carried_mask + (1 - shown) * on_limb
-    travel = np.linalg.norm(back - lattice.cells(), axis=2)
-    return _Figure(alpha, Layer(wearer.pixels, copied, places - lattice.places()), smooth, travel)
+    def _move_body(self, points: np.ndarray, new: Rig, side: int | None) -> np.ndarray:
+        down = np.interp(self.rig.local(points).real, (0, self.parts.waist, 2), (0, self._lengthening, 0))
+        return self.rig.move_body(points + down * self.rig.bone(), new, self.parts.hem, side)
 
 
-def _matching(lattice: Lattice, pose: Pose, other: Pose) -> Lattice:
-    """The lattice on another photo on which its figure, `other`, has the size and place of `pose` on `lattice`."""
-    move = onto(pose[None], other[None])
-    corners = np.reshape(lattice.box, (2, 2)) * move.scale + move.shift
-    (left, top), (right, bottom) = corners.round().astype(int).tolist()
-    return Lattice((left, top, max(right, left + 1), max(bottom, top + 1)), lattice.size)
+def repose(
+    wearer: Wearer, pose: Pose, garments: Mapping[Garment, Wearer], drawn: tuple[Image.Image, Placement] | None = None
+) -> Image.Image:
+    """The wearer's photo with them in the `pose`, which is in its pixels, and with `garments` from other photos.
+
+    `drawn` is the model's canvas in that pose, and the photo's placement on it.
+    """
+    old, own, parts, photo = wearer.rig, wearer.lattice, wearer.parts, wearer.photo
+    new = Rig.of(pose, like=old)
+    lattice = Lattice(np.append(old.joints, new.joints), min(old.torso, new.torso), photo.size)
+    shed = np.any([np.zeros((len(wearer.layers), *own.places.shape)), *map(parts.wearing, garments)], 0)
+    outfits = [
+        x.posable(new, [distance_to(y) < 4 for y in x.parts.wearing(name)]) for name, x in sorted(garments.items())
+    ]
+    vacated = np.isin(parts.labels, np.add(ARM, wearer.emerging(new))) | (
+        shed & [x.alpha > 0 for x in wearer.layers]
+    ).any(0)
+    warps, changed = [], np.zeros(lattice.places.shape, bool)
+    for layer in chain.from_iterable(zip(*outfits, wearer.posable(new, list(~shed)), strict=True)):
+        alpha, offsets, travels = layer.moved(new, lattice)
+        warps.append((alpha, layer.pixels, offsets))
+        vacated |= travels if layer.lattice is own else False
+        changed |= (alpha > 0) & ((abs(offsets) > _STILL * own.step) | (layer.lattice is not own))
+
+    # Only where something left or arrived is the photo painted anew: the scenery, the model's part, then each layer.
+    vacated |= parts.stain & (distance_to(vacated) < distance_to(parts.mask & ~vacated))
+    erased, canvas = ramp(distance_to(vacated), _HALO + 1, _HALO - 1) * ~parts.neighbours, wearer.pixels.copy()
+    own.paint(canvas, erased, wearer.pixels, *wearer.scenery)
+    changed |= sample(erased, own.cells(lattice.places)) > 0
+    for side in wearer.emerging(new) if drawn and max(parts.arms_shown) < WHOLE else ():
+        arm = ramp(new.distance(lattice.places, *ARMS[side], beyond=0.03), 0.075, 0.055)
+        on_canvas = drawn[1].points(as_pairs(lattice.places)) @ (1, 1j)
+        lattice.paint(canvas, arm, np.asarray(in_colours_of(photo, drawn[0])), on_canvas - lattice.places)
+        changed |= arm > 0
+    for alpha, pixels, offsets in warps:
+        lattice.paint(canvas, alpha * (distance_to(changed) < 2), pixels, offsets)
+    result = Image.frombytes(photo.mode.replace("A", "a"), photo.size, canvas.data).convert(photo.mode)
+    result.info = credit_of(photo)
+    return result
+
+
+def _soft(mask: np.ndarray) -> np.ndarray:
+    """A mask with a smooth edge, which lies a little inside it."""
+    return ramp(blurred(mask, 1.0), 0.3, 0.8)

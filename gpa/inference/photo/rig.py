@@ -1,0 +1,125 @@
+"""A figure's skeleton, and how its flesh follows it. Points are x + iy in pixels; lengths are in torso lengths."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from gpa.data.poses.pose import OTHER_SIDE, Pose, points_of
+from gpa.inference.photo.lattice import ramp
+
+NECK, PELVIS, FACE = 1, 18, 19
+ARMS, LEGS = ([2, 3, 4], [5, 6, 7]), ([8, 9, 10], [11, 12, 13])
+_CORNERS, _HEAD = [2, 5, 8, 11], [0, 14, 15, 16, 17]
+# Each bone's end and start, and its vector in a standing figure.
+_ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5, 6, PELVIS, 8, 9, PELVIS, 11, 12]
+_STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
+_BEND = 0.13  # to either side of a joint, over which it bends
+_MOST_SHRUG = 0.2  # by which a shoulder or a hip may shift on the trunk
+
+
+@dataclass(frozen=True)
+class Rig:
+    """A pose's 18 joints, its pelvis and its face. Those that are not `seen` are guessed."""
+
+    joints: np.ndarray
+    seen: np.ndarray
+    torso: float  # its length in pixels, as all the bones suggest
+
+    @staticmethod
+    def of(pose: Pose, like: "Rig | None" = None) -> "Rig":
+        """Bones that the pose lacks are as in the rig `like`, or else as in a standing figure."""
+        points = points_of(pose) @ (1, 1j)
+        face = np.nanmean(points[_HEAD]) if pose[_HEAD, 2].any() else np.nan
+        joints = np.array([*points, points[[8, 11]].mean(), face])
+        bones = (like.joints[_ENDS] - like.joints[_STARTS]) / like.torso if like else _STANDING
+        sizes = abs(joints[_ENDS] - joints[_STARTS]) / np.maximum(abs(bones), 1e-6)
+        sizes = sizes.repeat(np.ceil(4 * abs(_STANDING) ** 2).astype(int))  # long bones count for more
+        torso = max(4.0, float(np.nanmedian(sizes) if np.isfinite(sizes).any() else 2 * np.nanstd(points)))
+        seen = np.isfinite(joints)
+        joints[NECK] = joints[NECK] if seen[NECK] else np.nanmean(points.real) + 1j * np.nanmin(points.imag)
+        for end, start, bone in zip(_ENDS, _STARTS, bones, strict=True):
+            joints[end] = joints[end] if seen[end] else joints[start] + torso * bone
+        return Rig(np.where(np.isnan(joints), joints[FACE], joints), seen, torso)
+
+    def bone(self, start: int = NECK, end: int = PELVIS) -> complex:
+        return complex(self.joints[end] - self.joints[start]) or 1e-3j
+
+    def local(self, points: np.ndarray, start: int = NECK, end: int = PELVIS) -> np.ndarray:
+        """The points in a bone's frame: x along it from its start, and y across."""
+        return (points - complex(self.joints[start])) / (_unit(self.bone(start, end)) * self.torso)
+
+    def distance(self, points: np.ndarray, *chain: int, beyond: float = 0.0) -> np.ndarray:
+        """From a joint or a chain of bones, which goes on `beyond` its last joint."""
+        distances = [abs(self.local(points, chain[0]))]
+        for start, end in pairwise(chain):
+            local, length = self.local(points, start, end), abs(self.bone(start, end)) / self.torso
+            distances.append(abs(local - local.real.clip(0, max(0, length + beyond * (end == chain[-1])))))
+        return np.min(distances, 0)
+
+    def between_legs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From 0 on the right leg's bones to 1 on the left one's; and how far below the hips."""
+        right, left = (self.distance(points, *leg, beyond=0.3) for leg in LEGS)
+        side = ramp((right - left) / np.clip(right + left, 0.05, 0.05 + abs(self.bone(9, 12)) / self.torso), -1, 1)
+        right, left = (self.local(points, *leg[:2]).real for leg in LEGS)
+        return side, right + side * (left - right)
+
+    def breadth(self) -> float:
+        """The shoulders' width: positive from the front, and negative from behind."""
+        return float(np.diff(self.local(self.joints[[5, 2]]).imag)[0])
+
+    def move_body(self, points: np.ndarray, new: "Rig", hem: float, side: int | None) -> np.ndarray:
+        """The trunk, head and legs. Above the `hem`, cloth stretches between the legs; below, it follows one `side`."""
+        (left, depth), up = self.between_legs(points), -self.local(points).real
+        if side is not None:
+            left += ramp(depth, hem, hem + 0.12) * (side - left)
+        right_leg, left_leg = (self._move_limb(points, new, leg, ramp(depth, -0.2, 0.3)) for leg in LEGS)
+        head = self._move_limb(points, new, [NECK, FACE], ramp(up, 0.02, 0.22))
+        return np.where(up > 0, head, right_leg + left * (left_leg - right_leg))
+
+    def move_arm(self, points: np.ndarray, new: "Rig", arm: list[int], mirrored: bool = False) -> np.ndarray:
+        """An arm's points, or if `mirrored` the other arm's, to this arm's new place."""
+        if mirrored:
+            mirror = replace(self, joints=self.joints[[*OTHER_SIDE, PELVIS, FACE]].conj())
+            return mirror.move_arm(points.conj(), new, arm)
+        local = self.local(points, *arm[:2])
+        return self._move_limb(points, new, arm, np.maximum(ramp(local.real, -0.1, 0.1), ramp(abs(local), 0.2, 0.3)))
+
+    def _move_trunk(self, points: np.ndarray, new: "Rig") -> np.ndarray:
+        """Where the points go with the spine, and then with the nearest shoulders and hips."""
+
+        def with_spine(points: np.ndarray) -> np.ndarray:
+            local, length = self.local(points), abs(self.bone()) / self.torso
+            stretch = (local.real / length).clip(0, 1) * (abs(new.bone()) - length * new.torso)
+            return new.joints[NECK] + _unit(new.bone()) * (local * new.torso + stretch)
+
+        shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
+        shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
+        weights = 1 / (0.05 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
+        return with_spine(points) + weights @ shifts / weights.sum(-1)
+
+    def _move_limb(self, points: np.ndarray, new: "Rig", chain: list[int], root: np.ndarray) -> np.ndarray:
+        """Where the points go with one or two bones. `root` is from 0 to 1: how far each has left the trunk for them.
+
+        A point near a joint turns about it by a share of the angle, which keeps elbows and knees round.
+        """
+        bones = [self.bone(*ends) for ends in pairwise(chain)]
+        halfway = _unit(_unit(bones[0]) + _unit(bones[-1]))
+        local = (points - self.joints[chain[1]]) / (halfway * self.torso)
+        width = np.minimum(_BEND, 0.01 + 0.6 * abs(local) * (_unit(bones[-1]) / halfway).real)
+        shares = [root, root * ramp(local.real / width, -1, 1)][: len(bones)]
+        pivot, moved = self._move_trunk(self.joints[chain[0]], new), self._move_trunk(points, new)
+        turn, parent = _unit(new.bone() / self.bone()) * new.torso / self.torso, new.bone() * (-1) ** (FACE in chain)
+        moved += root * (pivot + turn * (points - self.joints[chain[0]]) - moved)
+        for (start, end), own, share, later in zip(pairwise(chain), bones, shares, [*shares[1:], 0], strict=True):
+            bone, wanted = turn * own, new.bone(start, end)
+            along = ((points - self.joints[start]) / own).real.clip(0, 1)
+            moved += np.maximum(share * along, later) * _unit(bone) * (abs(wanted) - abs(bone))
+            angle = np.angle(wanted / parent) - np.angle(bone / parent)  # by way of a straight joint
+            moved = pivot + (moved - pivot) * np.exp(1j * angle * share)
+            pivot, turn, parent = pivot + wanted, turn * np.exp(1j * angle), wanted
+        return moved
+
+
+def _unit(vector: complex) -> complex:
+    return vector / abs(vector) if vector else 1j
