@@ -27,17 +27,16 @@ class Parts:
         where = rig.local(self.places)  # sleeves and hems end at some distance from the neck, so that counts most
         self._features = np.dstack([lab * (0.7, 1, 1), 70 * abs(where), 10 * where.imag])
         gaps, face = _gaps(rig, self.places), lab[rig.distance(self.places, 0) < 0.08]
-        gap = np.min(gaps, 0)
+        gap, down = np.min(gaps, 0), where.real
         others = np.min([gap + 9, *(np.min(_gaps(Rig.of(x), self.places), 0) for x in person.others)], 0)
         found = np.zeros_like(gap, bool) if person.mask is None else lattice.image(person.mask) > 0.5
         found &= (gap < np.maximum(others, 0.03)) | person.mask_is_given
-        # A detector's mask of which much lies far from the bones has taken in a neighbour.
-        masked = person.mask_is_given or (found & (gap > 0.35)).sum() < 0.15 * found.sum()
+        # A detector's mask that reaches far from the upper body has taken in a neighbour.
+        masked = person.mask_is_given or (found & (gap > 0.3) & (down < 0.8)).sum() < 0.02 * found.sum()
         likely = found if masked else gap < np.minimum(others, 0.06)
         unlike_face = np.linalg.norm((lab - np.median(face, 0) if len(face) else np.inf) * (0.3, 1, 0.8), axis=2)
         self.skin = likely & (unlike_face < 12) & rig.seen[0]  # in light or shade
 
-        down = where.real
         clear = (distance_to(~likely) > 2) & (np.minimum(*gaps[3:]) > np.maximum(0.03, np.min(gaps[:3], 0)))
         cores = [clear & x for x in (gaps[0] < 0, (down > 0) & (down < 0.55), down > 0.85)]
         self.arms_shown, arm_cores, gaps[3:] = zip(*(self._arm(x, cores, likely) for x in ARMS), strict=True)  # type: ignore[assignment]
