@@ -38,6 +38,7 @@ model:  # height, width and channels come from architecture and scale
     content_gain: 0.3  # on the features in queries and keys, so that they start as a small correction to the flow
     yielding: false  # an additive gate: the network always draws, and learns how much of the copy is added
     anchored: false  # a bounded offset: all levels but the finest keep their flow and its sharpness near the guide's
+    pasted: false  # the model draws only in a hole around both figures. In training, the rest is the target's scene.
 
 attention:  # cell and kappa come from architecture
   affinity: euclidean  # or dot; for GPA and full attention
@@ -90,6 +91,9 @@ trainer:
   unpaired: false  # use single photos, with target poses drawn at random
   sources: 1  # photos of the outfit to copy from
   mirror: false  # flip half of the pairs
+  given_exposure: 0.0  # in training, the source takes this share of the difference to the target's exposure
+  neighbour_share: 0.0  # of the pairs give way to easier ones: two photos that follow each other in the outfit
+  affine_share: 0.0  # of the pairs have the source under an affine map as their target
   redraw_every: 1000  # steps between new random features for Performer
   max_bad_steps: 25  # skipped in a row for a non-finite loss or gradient; then the run stops
   max_bad_share: 0.05  # of the image files may go bad in mid-run; they are skipped and counted

@@ -25,12 +25,16 @@ def random_affine(rng: np.random.Generator, noise: float) -> NDArray[np.float32]
 
 
 class Warped(Photo):
-    """τ(M) with τ(B): the truth of the affine task. τ depends on the photo's name alone, so all models get the same."""
+    """τ(M) with τ(B): the truth of the affine task. `padding` is as in `warp_images`."""
 
-    def __init__(self, photo: Photo, noise: float) -> None:
+    def __init__(self, photo: Photo, affine: NDArray[np.float32], padding: str = "zeros") -> None:
         super().__init__(photo.path, photo.outfit, photo.framing)
-        self._photo = photo
-        self._affine = torch.tensor(random_affine(np.random.default_rng(stable_hash(photo.stem)), noise))[None]
+        self._photo, self._affine, self._padding = photo, torch.tensor(affine)[None], padding
+
+    @classmethod
+    def by_name(cls, photo: Photo, noise: float) -> "Warped":
+        """τ depends on the photo's name alone, so all models get the same."""
+        return cls(photo, random_affine(np.random.default_rng(stable_hash(photo.stem)), noise))
 
     @property
     def pose(self) -> Pose:
@@ -53,7 +57,7 @@ class Warped(Photo):
         return self._warp(pixels), warp_poses(torch.tensor(pose)[None], self._affine, canvas_size)[0].numpy()
 
     def _warp(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        return to_pixels(warp_images(to_signed(torch.tensor(pixels)[None]), self._affine))[0]
+        return to_pixels(warp_images(to_signed(torch.tensor(pixels)[None]), self._affine, self._padding))[0]
 
 
 def warp_poses(poses: Tensor, affine: Tensor, size: Size) -> Tensor:
@@ -76,9 +80,9 @@ def places_before(affine: Tensor, height: int, width: int) -> Tensor:
     return torch.stack([d * x - b * y, a * y - c * x], 1) / (a * d - b * c)[:, None]
 
 
-def warp_images(images: Tensor, affine: Tensor) -> Tensor:
-    """Images (B, 3, H, W) in [−1, 1] after the matrices (B, 2, 3), filled with white."""
+def warp_images(images: Tensor, affine: Tensor, padding: str = "zeros") -> Tensor:
+    """Images (B, 3, H, W) in [−1, 1] after the matrices (B, 2, 3), filled with white or by "reflection"."""
     height, width = images.shape[2:]
     x, y = places_before(affine, height, width).unbind(1)
     grid = torch.stack([x * (height / width), y], 3)
-    return F.grid_sample(images - 1, grid.to(images.dtype), align_corners=False) + 1
+    return F.grid_sample(images - 1, grid.to(images.dtype), padding_mode=padding, align_corners=False) + 1

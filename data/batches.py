@@ -7,7 +7,7 @@ restart, with any number of loader workers, and however a batch is divided among
 import itertools
 import multiprocessing
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, default_collate
 
-from gpa.data.affine import random_affine
+from gpa.data.affine import Warped, random_affine
 from gpa.data.canvas import Size
 from gpa.data.poses.pose import mirror_pose
 from gpa.data.splits import Split
@@ -68,6 +68,8 @@ class PairStream(Dataset):
     mirror: bool
     part: range | None = None
     sources: int = 1
+    neighbour_share: float = 0.0  # of the examples are two photos that follow each other in an outfit
+    affine_share: float = 0.0  # and of these the target is the source under τ
 
     def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
         """That step's batch. An example with an unreadable photo gives way to another, and the file joins `bad`."""
@@ -107,6 +109,11 @@ class PairStream(Dataset):
         for _ in range(_ATTEMPTS):
             pair = self.split.example(index, rng)
             affine, mirrored = random_affine(rng, self.affine_noise), self.mirror and rng.random() < 0.5
+            kind = rng.random() if self.neighbour_share or self.affine_share else 1.0
+            if kind < self.neighbour_share:
+                pair = self.split.neighbours(pair, rng)
+            elif 1 - self.affine_share < kind < 1:
+                pair = replace(pair, target=Warped(pair.source, affine, "reflection"))
             pair, pixels, poses = self.split.with_sources(pair, self.sources, rng), [], []
             try:
                 for photo in (*pair.sources, pair.target):

@@ -52,6 +52,13 @@ class Split(ABC):
         others = [photo for photo in drawn if photo.stem not in used] + [pair.source] * count
         return replace(pair, others=tuple(others[: count - 1]))
 
+    def neighbours(self, pair: Pair, rng: np.random.Generator) -> Pair:
+        """Two photos that follow each other in the pair's outfit. They tend to share a camera and a side."""
+        if len(group := self._group_of(pair)) < 2:
+            return pair
+        first, second = rng.permutation(2) + rng.integers(len(group) - 1)
+        return replace(pair, source=group[first], target=group[second])
+
     def _group_of(self, pair: Pair) -> Sequence[Photo]:
         return pair.group
 

@@ -31,6 +31,9 @@ _IMPLIED: Options = {
         "schedule": "constant",
         "decay_share": 1.0,
         "warmup_steps": 0,
+        "given_exposure": 0.0,
+        "neighbour_share": 0.0,
+        "affine_share": 0.0,
     },
     "validation": {
         "metrics": ["ssim", "l1", "garment_delta_e"],
@@ -111,7 +114,7 @@ def _upgrade_generator(model: Options, attention: Options, users_weights: str) -
         model["tracking"].setdefault("refining", False)
     if not (guide := model["guide"]):
         return
-    model["guide"] = {"yielding": False, "anchored": False} | guide
+    model["guide"] = {"yielding": False, "anchored": False, "pasted": False} | guide
     model["guide"]["content_gain"] = guide.get("content_gain") or (0.3 if guide["coordinates"] else 1.0)
     model["tracking"] = None
 

@@ -24,6 +24,11 @@ class Guide:
     content_gain: PositiveFloat
     yielding: bool
     anchored: bool
+    pasted: bool = False
+
+    @property
+    def pastes(self) -> bool:
+        return self.scene and self.pasted
 
 
 @dataclass(frozen=True)

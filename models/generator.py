@@ -3,7 +3,7 @@
 The paper's model has no `architecture.guide` and no `architecture.tracking`. configs/train.yaml describes those parts.
 """
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -18,7 +18,7 @@ from gpa.models.flow import Cues, GuidedFlow, SteeredFlow
 from gpa.models.gates import AdditiveGate, BlendingGate
 from gpa.models.geometry.bones import SILHOUETTES
 from gpa.models.geometry.pose_map import Guidance, PoseMap
-from gpa.models.geometry.warp import WARP_CHANNELS, Warp, empty_scene, warp_sources
+from gpa.models.geometry.warp import WARP_CHANNELS, Warp, cut_out, empty_scene, warp_sources
 from gpa.models.initialisation import open_colour_path, start_as_twins
 from gpa.models.layers import ToRGB, modulations
 from gpa.models.ops import upsample
@@ -37,6 +37,9 @@ class SourceCode(NamedTuple):
     images: Tensor
     poses: Tensor
     scenes: Tensor | None = None  # the images without their figures, for a guide that uses them
+    backdrop: tuple[Tensor, Tensor] | None = (
+        None  # for one that pastes: the photo to paste into, and the source's cover
+    )
 
 
 class Generator(PoseGenerator):
@@ -54,7 +57,9 @@ class Generator(PoseGenerator):
             )
         self.pose_map = PoseMap(architecture.size) if guide else None
         self.gate = self._gate()
-        inputs = len(JOINTS) + (WARP_CHANNELS * guide.warp + SILHOUETTES * guide.yielding if guide else 0)
+        inputs = len(JOINTS) + (
+            WARP_CHANNELS * guide.warp + SILHOUETTES * guide.yielding + guide.pastes if guide else 0
+        )
         outputs = self.gate.drawn_channels if self.gate else 3
 
         # The source's decoder stops at the last level that copies from it.
@@ -79,9 +84,15 @@ class Generator(PoseGenerator):
             x = run_block(block, self.recompute, x, skips[level], styles[level])
             levels.append(cast(CopyBlock, copy).keys_and_values(x, images, poses))
         scenes, guide = None, self.architecture.guide
+        if guide and guide.pastes and self.pose_map:
+            return SourceCode(levels, images, poses, backdrop=(images[:, 0], self.pose_map.cover(poses[:, 0])))
         if guide and guide.scene and self.pose_map:
             scenes = empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1)))
         return SourceCode(levels, images, poses, scenes)
+
+    def in_scene(self, code: Any, photos: Tensor) -> Any:
+        pastes = isinstance(code, SourceCode) and code.backdrop  # a subclass may have a code of its own
+        return code._replace(backdrop=(photos, code.backdrop[1])) if pastes else code
 
     def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
         """The target branch: its decoder asks the queries, and draws from what they copy."""
@@ -100,7 +111,8 @@ class Generator(PoseGenerator):
             image = rgb.to(inputs.dtype) if image is None else upsample(image) + rgb  # StyleGAN2's skip sum
         if self.traced is not None and self.architecture.tracking:
             self.traced[:] = copied
-        return self._composed(cast(Tensor, image), cast(Tensor, x), copied[-1].colours, warp)
+        image = self._composed(cast(Tensor, image), cast(Tensor, x), copied[-1].colours, warp)
+        return warp.pasted(image) if warp else image
 
     def attention_layers(self) -> dict[int, nn.Module]:
         blocks = zip(self.architecture.levels, self.copy_blocks, strict=False)
@@ -114,6 +126,9 @@ class Generator(PoseGenerator):
         guidance = self.pose_map.to_each(code.poses, pose)
         warp = warp_sources(code.images, code.scenes, guidance)
         inputs = [heatmaps]
+        if code.backdrop:
+            warp = cut_out(warp, *code.backdrop)
+            inputs.append(cast(Tensor, warp.hole))
         if guide.warp:
             inputs.append(warp.as_input())
         if guide.yielding:

@@ -53,6 +53,10 @@ class PoseGenerator(nn.Module):
         """The encoded person in this pose. The result is not clamped to [−1, 1]."""
         raise NotImplementedError
 
+    def in_scene(self, code: Any, photos: Tensor) -> Any:
+        """The code with the scene of other `photos`, if the generator pastes its figure. Only training calls this."""
+        return code if self.drawer() is self else self.drawer().in_scene(code, photos)
+
     def trace(self, code: Any, pose: Tensor) -> Drawing:
         """What `draw` returns, with all that loss terms may look at."""
         drawer = self.drawer()

@@ -14,7 +14,7 @@ from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.evaluation.datasets import recognise
 from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
-from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics
+from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics, on_sets
 from gpa.evaluation.outputs import Outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import MAX_TILE_HEIGHT, SHOWN, pair_tiles, save_examples
@@ -97,14 +97,15 @@ def _real_sets(
     """The real photos of each metric on sets. One that needs training photos is withdrawn if there are none."""
 
     @cache
-    def real_set(name: str) -> RealSet:
+    def real_set(name: str, posed: bool) -> RealSet:
         split = settings.data.open(name, method.size, needs_pairs=False) if name == "train" else selection.split
-        return RealSet(name, selection.real_images(split), protocol, settings.cache or default_cache(), team)
+        return RealSet(name, selection.real_images(split, posed), protocol, settings.cache or default_cache(), team)
 
     real = {}
     for name, network in list(metrics.on_sets.items()):
         try:
-            real[name] = real_set("train" if network.against_training else settings.split)
+            split = "train" if network.against_training else settings.split
+            real[name] = real_set(split, posed=on_sets(name).masked is not None)
         except UserError as error:
             del metrics.on_sets[name]
             metrics.unavailable[name] = f"It needs the training photos. {error}"

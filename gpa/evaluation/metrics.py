@@ -12,7 +12,7 @@ from gpa.downloads import MissingWeights
 from gpa.evaluation import features, pair_metrics
 from gpa.evaluation.features import Features
 from gpa.evaluation.pair_metrics import ExtraMetric, PairMetric
-from gpa.evaluation.protocols import Protocol
+from gpa.evaluation.protocols import GREY, Protocol
 from gpa.evaluation.set_metrics import SetMetric, frechet_distances, inception_scores, kernel_distances
 from gpa.losses.perceptual import Distance
 
@@ -48,7 +48,7 @@ class OnSets:
 
     measure: SetMetric
     against_real: bool = True
-    masked: bool = False  # the network sees only what lies inside the target's pose mask
+    masked: float | None = None  # the level of all that lies outside the pose mask, if the network is not to see it
     at_all: int = 10  # images, below which it has no value
     fewest: int = 20  # images, below which a report or a card shows no figure
     enough: int = 0  # images, below which it is biased
@@ -176,7 +176,7 @@ METRICS: dict[str, Metric] = {
         on_sets=_KERNEL,
     ),
     "is": _IS,
-    "mask_is": _masked(_IS, "blacked out", on_sets=replace(_INCEPTION_SCORE, masked=True)),
+    "mask_is": _masked(_IS, "blacked out", on_sets=replace(_INCEPTION_SCORE, masked=0)),
     "resnet_frechet": Metric(
         "ResNet Fréchet",
         "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
@@ -190,6 +190,13 @@ METRICS: dict[str, Metric] = {
         network="dinov2",
         decimals=3,
         on_sets=_KERNEL,
+    ),
+    "figure_kid": Metric(
+        "Figure KID",
+        "DINO KID with everything but the person's skeleton and its surroundings grey, so that a scene earns nothing.",
+        network="dinov2",
+        decimals=3,
+        on_sets=replace(_KERNEL, masked=GREY),
     ),
 }
 METRIC_NAMES: tuple[str, ...] = tuple(METRICS)

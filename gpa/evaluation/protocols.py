@@ -85,8 +85,10 @@ class View:
         return pose_mask(make_pose(pose[:, :2] + (bar, 0), pose[:, 2]), self.canvas.shape[1::-1])
 
     def masked(self, mask: NDArray[np.bool_], background: float = 0) -> "View":
-        """This view with its canvas at the level `background` outside the mask."""
-        return replace(self, canvas=np.where(mask[..., None], self.canvas, background))
+        """This view at the level `background` outside a mask on its canvas."""
+        canvas, width = np.where(mask[..., None], self.canvas, background), self.picture.shape[1]
+        bar = (canvas.shape[1] - width) // 2
+        return replace(self, canvas=canvas, picture=canvas[:, bar : bar + width])
 
 
 @dataclass(frozen=True)
@@ -175,6 +177,7 @@ class Protocol:
             "resnet_frechet": "the same network's pooled last stage, against the test images",
             "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens in timm, no padding, 224 px high",
             "dino_kid": "KID on the same tokens, against the test images",
+            "figure_kid": "dino_kid with outputs and test photos grey outside the mask of mask_ssim",
         }
 
 

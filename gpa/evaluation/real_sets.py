@@ -18,7 +18,7 @@ from gpa.data.splits import choose_outfits
 from gpa.errors import UserError
 from gpa.evaluation.features import FeatureFile, Features
 from gpa.evaluation.metrics import on_sets
-from gpa.evaluation.protocols import Protocol
+from gpa.evaluation.protocols import Protocol, View
 from gpa.evaluation.scores import MODEL_ROW, REAL_ROW, Scores
 from gpa.formats import Format
 from gpa.output_folder import short_digest
@@ -39,23 +39,25 @@ class RealSet:
 
     def __init__(self, split: str, photos: Sequence[Photo], protocol: Protocol, cache: Path, team: Team) -> None:
         self.split, self.photos, self._protocol, self._cache, self._team = split, photos, protocol, cache, team
-        self._features: dict[Features, np.ndarray] = {}
+        self._features: dict[tuple[Features, float | None], np.ndarray] = {}
         self._mine = [photos[n] for n in team.share(len(photos))]
 
-    def features(self, network: Features) -> np.ndarray:
-        """A row for each photo."""
-        if network not in self._features:
+    def features(self, network: Features, masked: float | None = None) -> np.ndarray:
+        """A row for each photo; with `masked`, for the photo at that level outside its pose mask."""
+        if (network, masked) not in self._features:
             canvas = f"{self._protocol.describe()['canvas']}{self._protocol.network_size}{STATISTICS.version}"
-            key = hashlib.sha256(network.digest + canvas.encode() + b"".join(self._digests)).hexdigest()[:32]
-            self._features[network] = self._read_or_compute(network, self._cache / f"{network.name}-{key}.safetensors")
-        return self._features[network]
+            parts = [network.digest, canvas.encode(), *self._digests]
+            parts += [] if masked is None else [f"{masked}{photo.pose.tolist()}".encode() for photo in self.photos]
+            path = self._cache / f"{network.name}-{hashlib.sha256(b''.join(parts)).hexdigest()[:32]}.safetensors"
+            self._features[network, masked] = self._read_or_compute(network, masked, path)
+        return self._features[network, masked]
 
-    def halves(self, network: Features) -> list[np.ndarray]:
+    def halves(self, network: Features, masked: float | None = None) -> list[np.ndarray]:
         """The features in two halves that share no outfit, or alternately if there is only one outfit."""
         outfits = {photo.outfit for photo in self.photos}
         chosen = choose_outfits(outfits, len(outfits) // 2)
         sides = np.array([photo.outfit in chosen if chosen else n % 2 for n, photo in enumerate(self.photos)])
-        return [self.features(network)[sides == half] for half in (0, 1)]
+        return [self.features(network, masked)[sides == half] for half in (0, 1)]
 
     def describe(self) -> dict[str, Any]:
         """The set as metrics.json records it. The digest does not depend on the files' names or order."""
@@ -67,7 +69,11 @@ class RealSet:
         mine = [hashlib.sha256(str(photo.framing).encode() + photo.content()).digest() for photo in self._mine]
         return [digest for part in self._team.gather(mine) for digest in part]
 
-    def _read_or_compute(self, network: Features, path: Path) -> np.ndarray:
+    def _view(self, photo: Photo, masked: float | None) -> View:
+        view = self._protocol.view(photo.image(), photo.framing)
+        return view if masked is None else view.masked(view.mask_of(self._protocol.pose_of(photo, photo)), masked)
+
+    def _read_or_compute(self, network: Features, masked: float | None, path: Path) -> np.ndarray:
         file, team = FeatureFile(), self._team
         if team.is_main:
             with suppress(UserError):  # absent or damaged: it is computed again
@@ -78,7 +84,7 @@ class RealSet:
         with tqdm(desc=title, total=len(self._mine), unit="photo", leave=False, mininterval=2, disable=silent) as bar:
             for start in range(0, len(self._mine), _BATCH):
                 batch = self._mine[start : start + _BATCH]
-                file.add(network.pooled([self._protocol.view(x.image(), x.framing) for x in batch]).cpu().numpy())
+                file.add(network.pooled([self._view(x, masked) for x in batch]).cpu().numpy())
                 bar.update(len(batch))
         features = file.gathered(team)
         try:
@@ -109,11 +115,12 @@ def compare_sets(
             f"{name} is biased upwards and noisy on only {fewest} images; it wants {how.enough}. "
             "Compare it only on these same pairs."
         )
-    values = how.measure(list(rows.values()), real.features(network) if real else np.empty(0), network.network)
+    truths = real.features(network, how.masked) if real else np.empty(0)
+    values = how.measure(list(rows.values()), truths, network.network)
     for row, value in zip(rows, values, strict=True):
         scores.on_sets.setdefault(row, {})[name] = value
     if real:
         scores.real_sets[name] = real.describe()
-    halves = real.halves(network) if real and REAL_ROW not in rows else []
+    halves = real.halves(network, how.masked) if real and REAL_ROW not in rows else []
     if halves and min(map(len, halves)) >= needed:
         scores.on_sets.setdefault(REAL_ROW, {})[name] = how.measure(halves[1:], halves[0], network.network)[0]

@@ -74,10 +74,10 @@ class _Scorer:
 
     def __init__(self, protocol: Protocol, metrics: Metrics) -> None:
         self._scores, self._protocol, self._metrics = Scores({}), protocol, metrics
-        # Metrics that take the same features share them: by network and whether it sees the pose mask, then by row.
+        # Metrics that take the same features share them: by network and masking, then by row.
         passes = [(network, on_sets(name).masked) for name, network in metrics.on_sets.items()]
         self._files = {key: defaultdict[str, FeatureFile](FeatureFile) for key in passes}
-        self.sets: dict[tuple[Features, bool], dict[str, np.ndarray]] = {}
+        self.sets: dict[tuple[Features, float | None], dict[str, np.ndarray]] = {}
 
         @lru_cache(maxsize=8)  # neighbouring pairs share photos, and a view keeps its features
         def view_of(photo: Photo | None, size: Size, framing: Framing) -> View:
@@ -134,9 +134,9 @@ class _Scorer:
             own = self._metrics.on_pairs[name]([truth], truth, pose)
             scores.on_pairs.setdefault(REAL_ROW, {}).setdefault(name, []).extend(own)
         for (network, masked), files in self._files.items():
-            mask = truth.mask_of(pose) if masked else None
+            mask = truth.mask_of(pose) if masked is not None else None
             rows = views | {REAL_ROW: truth} if network.against_training else views
-            seen = [view if mask is None else view.masked(mask) for view in rows.values()]
+            seen = [view if mask is None else view.masked(mask, masked or 0) for view in rows.values()]
             for row, features in zip(rows, network.pooled(seen).cpu().numpy(), strict=True):
                 files[row].add(features[None])
 

@@ -41,10 +41,11 @@ class Selection:
     skip_bad: bool
     max_pairs: int | None  # only if it left pairs out
 
-    def real_images(self, split: Split) -> list[Photo]:
-        """A split's real set. With `max_pairs`, each half of it is as large as the set of outputs."""
-        photos = spread(split.images, min(MAX_REAL_IMAGES, 2 * (self.max_pairs or MAX_REAL_IMAGES)))
-        return [photo for photo in photos if not (self.skip_bad and why_unreadable(photo, poses=False))]
+    def real_images(self, split: Split, posed: bool) -> list[Photo]:
+        """A split's real set, or its `posed` photos. With `max_pairs`, each half is as large as the set of outputs."""
+        most = min(MAX_REAL_IMAGES, 2 * (self.max_pairs or MAX_REAL_IMAGES))
+        photos = spread(split.photos if posed else split.images, most)
+        return [photo for photo in photos if not (self.skip_bad and why_unreadable(photo, poses=posed))]
 
     def in_borrowed_poses(self, trained_on: TrainedOn) -> list[Pair]:
         """Each of the split's photos with another's pose, within the same limits as the pairs."""

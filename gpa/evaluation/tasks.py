@@ -56,7 +56,7 @@ def task_pairs(split: Split, task: Task) -> Sequence[Pair]:
     """Pairs with a known truth: the dataset's, or each photo with its own affine distortion."""
     if task == "pairs":
         return split.pairs
-    return [Pair(photo, Warped(photo, AFFINE_NOISE)) for photo in spread(split.photos, AFFINE_PHOTOS)]
+    return [Pair(photo, Warped.by_name(photo, AFFINE_NOISE)) for photo in spread(split.photos, AFFINE_PHOTOS)]
 
 
 def more_sources(split: Split, pairs: Sequence[Pair], count: int) -> Sequence[Pair]:

@@ -92,7 +92,7 @@ class _Pictures:
         place, (height, width) = self._keys.index(key), about.protocol["size"]
         photos = _photos(about.data, "test" if about.split == "test" else "train", (width, height))
         source, target = (photos.get(stem) for stem in self._scores.pairs[place])
-        if not (source and (target := Warped(source, AFFINE_NOISE) if about.task == "affine" else target)):
+        if not (source and (target := Warped.by_name(source, AFFINE_NOISE) if about.task == "affine" else target)):
             raise UserError(f"{about.data.root}: it has lost the photos of {self._scores.names[place]}. Restore them.")
         output = self._reader.read(self._paths[place], target.size, target.framing)
         return pair_tiles([Pair(source, target)], [output], min(height, MAX_TILE_HEIGHT))[0]

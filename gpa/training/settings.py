@@ -111,6 +111,9 @@ class TrainerSettings:
     schedule: Literal["constant", "linear", "cosine"]
     decay_share: Annotated[float, Field(gt=0, le=1)]
     warmup_steps: NonNegativeInt
+    given_exposure: Annotated[float, Field(ge=0, le=1)]
+    neighbour_share: Annotated[float, Field(ge=0, le=0.5)]
+    affine_share: Annotated[float, Field(ge=0, le=0.5)]
 
     def __post_init__(self) -> None:
         if not (self.max_steps or self.max_images or self.max_hours):
@@ -199,7 +202,9 @@ class TrainSettings:
         model, attention, loss, trainer = self.model, self.attention, self.loss, self.trainer
         kind, guide, tracking = attention.kind, model.guide, model.tracking
         others = any(x["weight"] and x.get("_target_") not in _PLAIN_TERMS for x in loss.terms.values())
-        draws_affine = loss.self_supervised or others or (trainer.unpaired and not loss.adversarial)
+        draws_affine = (
+            loss.self_supervised or others or trainer.affine_share or (trainer.unpaired and not loss.adversarial)
+        )
         on_pixels = "loss.r1_gamma loss.r1_every loss.minibatch_std"
         on_pixels += " loss.discriminator_heatmap_gain loss.discriminator_detail_gain"
         network = "perceptual.weights perceptual.jitter perceptual.stages"
@@ -209,6 +214,8 @@ class TrainSettings:
             ("attention.kind", kind not in ("nystrom", "performer"), "attention.rank"),
             ("attention.kind", kind != "performer", "trainer.redraw_every"),
             ("model.guide", bool(guide and tracking), replaced),
+            ("model.guide.scene", bool(guide and not guide.scene), "model.guide.pasted"),
+            ("trainer.unpaired", trainer.unpaired, "trainer.given_exposure"),
             ("model.tracking.steering", bool(tracking and not tracking.steering), "model.tracking.refining"),
             ("perceptual.kind", self.perceptual.kind == "pyramid", network),
             ("loss.self_supervised", not (loss.self_supervised or others), "perceptual.pixels_on_affine"),

@@ -23,6 +23,7 @@ from gpa.models.model_file import build_generator
 from gpa.processes.team import ALONE, Team
 from gpa.training.detached_code import DetachedCode
 from gpa.training.ema import saved_buffers, update_ema
+from gpa.training.exposure import MatchedExposure
 from gpa.training.gradient_scaler import GradientScaler
 from gpa.training.optimisers import discriminator_rates, make_optimiser, rate_factor
 from gpa.training.settings import TrainSettings
@@ -52,6 +53,9 @@ class Trainer:
         # Discriminators are not compiled: compiled code has no second derivative for R1.
         prepare: Callable = _compiled if options.compile else lambda function: function
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
+
+        share = 0 if options.unpaired else options.given_exposure
+        self._exposure = MatchedExposure(settings.model.size, share).to(device) if share else None
 
         self._discriminators, rates = self.objective.discriminators(), discriminator_rates(options, self.objective)
         self.networks: dict[str, nn.Module] = {"generator": self.generator}
@@ -111,6 +115,8 @@ class Trainer:
         The discriminators learn from the same image while it is in memory, so their phase draws nothing.
         """
         sources = to_signed(batch.sources)
+        if self._exposure:
+            sources = self._exposure(sources, batch.source_poses, to_signed(batch.target), batch.target_pose)
         source, source_pose = sources[:, 0], batch.source_pose
         with self.autocast():
             code = DetachedCode(self._encode(sources, batch.source_poses))
@@ -120,7 +126,7 @@ class Trainer:
                 affine = batch.affine
                 target, pose = warp_images(source, affine), warp_poses(source_pose, affine, self.settings.model.size)
             with self.autocast():
-                image, copied = self._draw(code.value, pose)
+                image, copied = self._draw(self.generator.in_scene(code.value, target), pose)
                 sample = Sample(image, target, source, pose, source_pose, affine, copied, step)
                 losses = self.objective.on_drawn(task, sample)
             self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)

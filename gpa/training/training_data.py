@@ -45,7 +45,8 @@ class TrainingData:
         settings, options = trainer.settings, trainer.settings.trainer
         draws = settings.seed, settings.loss.affine_noise, options.mirror
         part = trainer.team.share(options.batch_size)
-        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, part, options.sources)
+        examples = part, options.sources, options.neighbour_share, options.affine_share
+        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, *examples)
 
     def batches(self, trainer: Trainer, first_step: int) -> Generator[tuple[Batch, list[BadFile]], None, None]:
         """The batches from `first_step` on, on the trainer's device. Close the generator to end its workers."""

@@ -11,6 +11,7 @@ from gpa.models.geometry.pose_map import Guidance, PoseMap
 
 WARP_CHANNELS = 6  # colour, confidence, facing and cover
 FACING = 3.0  # how strongly a pixel prefers a source that faces its way, as a logit
+_HOLE, _FEATHER = 0.65, 0.2  # of the cover: where a scene is cut out, and how far beyond that it fades in
 _FILL_HEIGHTS = (16, 4, 1)  # of the grids over which the scene is averaged
 
 
@@ -22,9 +23,13 @@ class Warp(NamedTuple):
     confidence: Tensor
     facing: Tensor
     cover: Tensor
+    hole: Tensor | None = None  # for a guide that pastes: 1 where the model draws, and 0 where the scene stays
 
     def picture(self) -> Tensor:
         return self.figure if self.scene is None else torch.lerp(self.scene, self.figure, self.cover)
+
+    def pasted(self, image: Tensor) -> Tensor:
+        return image if self.hole is None or self.scene is None else torch.lerp(self.scene, image, self.hole)
 
     def as_input(self) -> Tensor:
         layers = torch.cat([self.picture(), self.confidence, self.facing, self.cover], 1)
@@ -43,6 +48,17 @@ def empty_scene(images: Tensor, cover: Tensor) -> Tensor:
             sums = pooled + 0.05 * F.interpolate(sums, pooled.shape[2:], mode="bilinear")
         fill = (sums[:, :3] + 1e-8) / (sums[:, 3:] + 1e-8)  # white, if the figure leaves nothing in view
         return torch.lerp(F.interpolate(fill, (height, width), mode="bilinear"), images, shown)
+
+
+def cut_out(warp: Warp, photos: Tensor, covers: Tensor) -> Warp:
+    """The warp in the scene of other `photos` (B, 3, H, W), with a hole for the figure.
+
+    The photos lose all that lies under their figures' `covers` or the warp's. The hole's edge is hard, so that nothing
+    of a target's figure can be read from its scene.
+    """
+    hole = ((torch.maximum(covers, warp.cover) - (_HOLE - _FEATHER)) / _FEATHER).clamp(0, 1)
+    figure = ((warp.cover - _HOLE) / (1 - _HOLE)).clamp(min=0)
+    return warp._replace(scene=empty_scene(photos, hole.floor()), cover=figure, hole=hole)
 
 
 def warp_alone(images: Tensor, poses: Tensor, target_pose: Tensor, scene: bool) -> Tensor:
