@@ -7,22 +7,30 @@ from torch import Tensor, nn
 
 from gpa.data.affine import warp_images, warp_poses
 from gpa.data.poses.pose import JOINTS
-from gpa.losses.features import Distance
-from gpa.losses.projected import ProjectedAdversarial
+from gpa.losses.features import Distance, UsesDistance
+from gpa.losses.projected import DetailAdversarial, PatchAdversarial, ProjectedAdversarial
 from gpa.losses.sample import Sample
 from gpa.models import Architecture
 
 _CENTRES = "neck", "right_ankle", "neck", "right_wrist", "neck", "left_ankle", "neck", "left_wrist"
 
 
-class CloseUp(ProjectedAdversarial):
-    """The perceptual distance and a share of its adversarial loss, on a view `zoom` times as near to a joint."""
+class CloseUp(PatchAdversarial, UsesDistance):
+    """The distance in features and an `adversarial` loss, on a view that is `zoom` times as near to a joint.
+
+    The pyramid distance has no features. With it, only the view's fine detail is judged.
+    """
 
     def __init__(self, distance: Distance, architecture: Architecture, zoom: float, adversarial: float) -> None:
-        super().__init__(distance, architecture)
-        self.zoom, self.adversarial = zoom, adversarial
+        super().__init__(distance)
+        judge = ProjectedAdversarial(distance, architecture) if distance.channels else DetailAdversarial()
+        self.discriminator, self._logits = judge.discriminator, judge.logits
+        self.size, self.zoom, self.adversarial = architecture.size, zoom, adversarial
         self.joints = nn.Buffer(torch.tensor([JOINTS.index(x) for x in _CENTRES]), persistent=False)
         self.middle = nn.Buffer(torch.tensor(self.size) / 2, persistent=False)
+
+    def logits(self, sample: Sample) -> list[list[Tensor]]:
+        return self._logits(sample)
 
     def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         pose = sample.target_pose

@@ -11,19 +11,14 @@ data:
 model:  # the guide alone points the attention
   tracking: null
   logit_range: null
-  guide: {pasted: true}
 perceptual:
   stages: 4  # the fifth would see 4 × 2 pixels, at more than half the cost of the others
 loss:
   self_supervised: 0.0  # the guide already points the attention, and there are pairs enough
-  adversarial: 0.2
   affine_noise: 0.08
   terms:
-    position: {weight: 0}
-    tone: {weight: 0.3}
-    structure: {weight: 0}
-    detail: {_target_: gpa.losses.projected.DetailAdversarial, weight: 0.12}
-    close_up: {_target_: gpa.losses.close_up.CloseUp, weight: 0.5, zoom: 2.5, adversarial: 0.2}
+    position: {_target_: gpa.losses.position.Position, weight: 0}
+    close_up: {_target_: gpa.losses.close_up.CloseUp, weight: 0.5, zoom: 2.5, adversarial: "${loss.adversarial}"}
 trainer:
   max_images: ${scale.market.images}
   batch_size: ${scale.market.batch_size}
@@ -36,5 +31,5 @@ trainer:
   affine_share: 0.125
   save_every: ${scale.market.save_every}
 validation:
-  metrics: [ssim, mask_ssim, l1]
-  best: test_loss  # the perceptual loss; l1 prefers blur
+  metrics: [ssim, l1, mask_lpips_vgg]
+  best: mask_lpips_vgg  # l1 and SSIM prefer blur

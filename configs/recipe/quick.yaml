@@ -9,18 +9,20 @@ model:
   guide:  # if there is one
     yielding: true
     anchored: true
+    pasted: true
 
 perceptual:
   jitter: 2
 
 loss:
-  adversarial: 0.05
+  adversarial: 0.2
   discriminator: auto
   terms:
     position: {_target_: gpa.losses.position.Position, weight: 8.0, on_pairs: 1.0}
-    # These two need pairs, so they are off where loss.perceptual is.
-    tone: {_target_: gpa.losses.histogram.HistogramLoss, weight: "${loss.perceptual}"}
-    structure: {_target_: gpa.losses.ssim.SsimLoss, weight: "${loss.perceptual}"}
+    # Tone needs pairs, so it is off where loss.perceptual is.
+    tone: {_target_: gpa.losses.histogram.HistogramLoss, weight: "${times:0.3,${loss.perceptual}}"}
+    structure: {_target_: gpa.losses.ssim.SsimLoss, weight: 0.0}  # it raises SSIM, and greys the pictures
+    detail: {_target_: gpa.losses.projected.DetailAdversarial, weight: "${times:0.6,${loss.adversarial}}"}
 
 trainer:
   optimiser: muon

@@ -1,10 +1,10 @@
 # 64 px high and about 1 M parameters, for a CPU.
 highres: {height: 64, width: 48, channels: [16, 32, 64, 64], cell: 1, kappa: 12}
-market: {channels: [16, 32, 48, 96, 128], routing_size: 32, cell: 1, kappa: 4, batch_size: 8, images: 72000, save_every: 750, learning_rate: 0.03}
+market: {channels: [16, 32, 48, 96, 128], routing_size: 32, cell: 1, kappa: 4, batch_size: 8, images: 40000, save_every: 1250, learning_rate: 0.03}
 square: {height: 64, width: 64, channels: [16, 32, 64, 64], cell: 1, kappa: 12}
 tall: {height: 64, width: 32, channels: [16, 32, 64, 64], cell: 1, kappa: 4}
 full_size: 16
-routing_size: ${twice:${attention.full_size}}  # with cell: 1, the paper's 1,024 query cells. Fewer show as blocks.
+routing_size: ${times:2,${attention.full_size}}  # with cell: 1, the paper's 1,024 query cells. Fewer show as blocks.
 learning_rate: 0.004
 muon_learning_rate: 0.03
 rank: 48

@@ -107,7 +107,7 @@ def dinov2(file: Path | None, device: torch.device, option: str) -> Features:
     """DINOv2-small's class token, for the picture at 224 px high and the nearest whole number of patches wide."""
 
     def prepare(view: View) -> Tensor:
-        image, (height, width) = torch.tensor(view.picture).permute(2, 0, 1) / 127.5 - 1, view.picture.shape[:2]
+        image, (height, width) = torch.tensor(view.picture).permute(2, 0, 1).float() / 127.5 - 1, view.picture.shape[:2]
         size = _DINO_HEIGHT, _DINO_PATCH * max(1, round(width / height * _DINO_HEIGHT / _DINO_PATCH))
         return F.interpolate(image[None], size, mode="bicubic", antialias=height > _DINO_HEIGHT)[0]
 
