@@ -31,7 +31,7 @@ OPTIONS = dict(flatten(compose_options("train", (*BASE, *GUIDED))))
 SECTIONS = "seed", "model", "attention", "perceptual", "loss"
 OF_THE_OPTIMISER = (
     "optimiser", "learning_rate", "muon_learning_rate", "discriminator_learning_rate", "betas", "schedule",
-    "decay_share", "warmup_steps", "average_half_life", "average_ramp", "redraw_every", "precision",
+    "decay_share", "warmup_steps", "average_half_life", "average_ramp", "redraw_every", "precision", "given_exposure",
 )  # fmt: skip
 TRAINED = [x for x in OPTIONS if any(is_within(x, section) for section in SECTIONS) and not x.endswith("_target_")]
 TRAINED += [f"trainer.{x}" for x in OF_THE_OPTIMISER]
@@ -44,7 +44,7 @@ OTHER = {
     "loss.discriminator": "features", "loss.r1_every": "1", "trainer.optimiser": "adam", "trainer.betas": "[0.5,0.9]",
     "trainer.discriminator_learning_rate": "0.1", "trainer.schedule": "cosine", "trainer.decay_share": "1",
     "trainer.average_half_life": "0.1", "trainer.redraw_every": "1", "trainer.precision": "bf16",
-    "trainer.average_ramp": "5",
+    "trainer.average_ramp": "5", "loss.terms.structure.weight": "1", "trainer.given_exposure": "1",
 }  # fmt: skip
 NETWORK = "perceptual=resnet18", "perceptual.stages=4", "perceptual.jitter=2"
 CONTEXT = {

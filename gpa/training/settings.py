@@ -20,7 +20,8 @@ from gpa.plugins import Spec
 
 _R1_PER_PIXEL = 0.0002  # Karras et al., arXiv 2006.06676
 # These have no discriminator, and do not use the perceptual distance. Any other term may.
-_PLAIN_TERMS = "gpa.losses.position.Position", "gpa.losses.histogram.HistogramLoss", "gpa.losses.ssim.SsimLoss"
+_PLAIN_TERMS = {"gpa.losses.position.Position", "gpa.losses.histogram.HistogramLoss", "gpa.losses.ssim.SsimLoss"}
+_ON_PAIRS = {"gpa.losses.projected.DetailAdversarial", "gpa.losses.close_up.CloseUp"}  # these see no affine task
 Share = Annotated[float, Field(ge=0, lt=1)]
 _TERM_NAME = re.compile(
     r"(?!(step|images|seconds|discriminator|r1|learning_rate|images_per_second|loader_wait|peak_memory|.*(real|fake)_logit|"
@@ -201,10 +202,10 @@ class TrainSettings:
         """The options that have no effect on this run, each with the option that has switched its part off."""
         model, attention, loss, trainer = self.model, self.attention, self.loss, self.trainer
         kind, guide, tracking = attention.kind, model.guide, model.tracking
-        others = any(x["weight"] and x.get("_target_") not in _PLAIN_TERMS for x in loss.terms.values())
-        draws_affine = (
-            loss.self_supervised or others or trainer.affine_share or (trainer.unpaired and not loss.adversarial)
-        )
+        classes = {x.get("_target_") for x in loss.terms.values() if x["weight"]}
+        others = classes - _PLAIN_TERMS
+        draws_affine = loss.self_supervised or trainer.affine_share or others - _ON_PAIRS
+        draws_affine = draws_affine or (trainer.unpaired and not loss.adversarial)
         on_pixels = "loss.r1_gamma loss.r1_every loss.minibatch_std"
         on_pixels += " loss.discriminator_heatmap_gain loss.discriminator_detail_gain"
         network = "perceptual.weights perceptual.jitter perceptual.stages"
@@ -218,7 +219,7 @@ class TrainSettings:
             ("trainer.unpaired", trainer.unpaired, "trainer.given_exposure"),
             ("model.tracking.steering", bool(tracking and not tracking.steering), "model.tracking.refining"),
             ("perceptual.kind", self.perceptual.kind == "pyramid", network),
-            ("loss.self_supervised", not (loss.self_supervised or others), "perceptual.pixels_on_affine"),
+            ("loss.self_supervised", not (loss.self_supervised or others - _ON_PAIRS), "perceptual.pixels_on_affine"),
             ("loss.perceptual", not (loss.perceptual or others), "perceptual.pixels"),
             ("loss.discriminator", self.discriminator != "pixels", on_pixels),
             ("loss.adversarial", not loss.adversarial, f"loss.discriminator {on_pixels}"),

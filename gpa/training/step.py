@@ -55,7 +55,7 @@ class Trainer:
         self._encode, self._draw = prepare(self.generator.encode_source), prepare(self.generator.trace)
 
         share = 0 if options.unpaired else options.given_exposure
-        self._exposure = MatchedExposure(settings.model.size, share).to(device) if share else None
+        self.exposure = MatchedExposure(settings.model.size, share).to(device) if share else None
 
         self._discriminators, rates = self.objective.discriminators(), discriminator_rates(options, self.objective)
         self.networks: dict[str, nn.Module] = {"generator": self.generator}
@@ -115,8 +115,8 @@ class Trainer:
         The discriminators learn from the same image while it is in memory, so their phase draws nothing.
         """
         sources = to_signed(batch.sources)
-        if self._exposure:
-            sources = self._exposure(sources, batch.source_poses, to_signed(batch.target), batch.target_pose)
+        if self.exposure:
+            sources = self.exposure(sources, batch.source_poses, to_signed(batch.target), batch.target_pose)
         source, source_pose = sources[:, 0], batch.source_pose
         with self.autocast():
             code = DetachedCode(self._encode(sources, batch.source_poses))

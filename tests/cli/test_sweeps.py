@@ -63,7 +63,7 @@ def test_a_single_run_refuses_an_option_without_effect_unless_it_names_the_switc
     [
         "experiment=distortion perceptual=resnet18 perceptual.pixels=3",
         "experiment=distortion recipe=quick trainer.discriminator_learning_rate=0.1",
-        "experiment=market loss.affine_noise=0.1",
+        "experiment=market trainer.affine_share=0 loss.affine_noise=0.1",
     ],
 )
 def test_a_recipes_terms_or_a_choice_of_the_same_name_do_not_hide_an_option_without_effect(folders, words):

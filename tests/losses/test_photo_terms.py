@@ -62,12 +62,13 @@ def test_on_a_gpu_no_convolution_of_structure_can_round_to_tf32():
     assert watch.notes == [torch.float64] * 6 and loss.dtype == torch.float32  # three filters, there and back
 
 
-def test_the_market_recipe_runs_the_network_once_for_each_image_and_keeps_it_out_of_checkpoints(resnet18):
+def test_the_market_recipe_runs_the_network_once_for_each_image_and_close_up_and_keeps_it_out_of_checkpoints(resnet18):
     run, passes = Trainer(settings("experiment=market", "scale=small", *SMALL, *resnet18), torch.device("cpu")), []
     run.distance.network.register_forward_hook(lambda *_: passes.append(1))
     losses = [run.step(BATCH, step) for step in range(12)]
-    assert len(passes) == 2 * 12 and not any("distance" in name for name in state_of(run))
-    assert set(losses[0]) == {"perceptual", "adversarial", "discriminator", "tone", "structure"}
+    assert len(passes) == 4 * 12 and not any("distance" in name for name in state_of(run))
+    judges = {"discriminator", "detail_discriminator", "close_up_discriminator"}
+    assert set(losses[0]) == {"perceptual", "adversarial", "tone", "detail", "close_up", *judges}
     assert losses[-1]["perceptual"] < losses[0]["perceptual"] and run.health["real_logit"] > run.health["fake_logit"]
 
 

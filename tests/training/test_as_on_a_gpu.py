@@ -63,7 +63,8 @@ def test_a_whole_step_neither_touches_the_host_nor_reads_a_value(words, resnet18
     """
     network = (*resnet18, "perceptual.stages=2") if "market" in words or "quick" in words else ("perceptual=pyramid",)
     run, meta = Trainer(settings(*SMALL, *network, *words.split()), CPU), torch.device("meta")
-    for module in (run.generator, run.ema, run.scaler, *(term.module for term in run.objective.terms)):
+    parts = run.generator, run.ema, run.scaler, run.exposure or run.ema
+    for module in (*parts, *(term.module for term in run.objective.terms)):
         module.to(meta)
     for name, optimiser in run.optimisers.items():
         run.optimisers[name] = make_optimiser(

@@ -33,7 +33,7 @@ COVER = torch.maximum(*(PoseMap(SIZE).cover(x) for x in (BATCH.source_pose, BATC
 def drawn(scene=None):
     options = settings(*MARKET)
     torch.manual_seed(0)
-    generator = build_generator(options.model, options.attention)
+    generator = build_generator(options.model, options.attention, "auto", None)
     code = generator.encode_source(SOURCE, BATCH.source_pose)
     return generator.draw(code if scene is None else generator.in_scene(code, scene), BATCH.target_pose)
 
@@ -58,13 +58,17 @@ def test_the_source_takes_its_share_of_the_exposure_of_the_targets_figure():
     torch.testing.assert_close(matched + 1, (source + 1) * gains.sqrt().clamp(min=0.6), rtol=0.01, atol=0)
 
 
-def test_the_stream_has_its_share_of_affine_examples_without_a_white_border():
-    batch = PairStream(SPLIT, SIZE, 80, 0, 0.1, True, affine_share=0.25).batch(0)
+def test_the_stream_has_its_share_of_affine_examples_without_a_white_border(tmp_path):
+    root = datasets.write_folder(tmp_path, SPLIT.photos[:8])
+    for path in root.glob("*/*.png"):
+        Image.new("RGB", SIZE, (90, 90, 90)).save(path)
+    grey = ListedSplit(list(read_pairs(root, "train")))
+    batch = PairStream(grey, SIZE, 80, 0, 0.1, True, affine_share=0.25).batch(0)
     flipped = batch.affine * torch.tensor([[1, -1, -1], [-1, 1, 1]])
     poses = (warp_poses(batch.source_pose, x, SIZE) for x in (batch.affine, flipped))
     affine = torch.stack([(x - batch.target_pose).abs().amax((1, 2)) < 1e-3 for x in poses]).any(0)
     assert 10 < affine.sum() < 30
-    assert (batch.target[affine].amax((1, 2)) <= batch.source[affine].amax((1, 2)) + 1).all()
+    assert (batch.target == 90).all()
 
 
 def test_neighbours_follow_each_other_in_one_outfit():
@@ -93,12 +97,12 @@ def test_no_scored_or_shown_picture_changes_when_the_targets_are_noise(resnet18,
             assert gpa("evaluate", f"checkpoint={run}", f"split={split}", f"out={run / split}", "metrics=[l1]") is None
             files += sorted(run.glob(f"{split}/generated/*.png"))
         grid = np.array(Image.open(next(run.glob("samples/*.png"))))
-        return [np.array(Image.open(x)) for x in files], np.array_split(grid, 4, 1)
+        return [np.array(Image.open(x)) for x in files], np.array_split(grid, 4)
 
-    outputs, columns = pictures(clean)
+    outputs, rows = pictures(clean)
     held = yaml.safe_load((tmp_path / "clean.run/config.yaml").read_text())["validation"]["outfits"]
     for pair in [*read_pairs(noisy, "test"), *(x for x in read_pairs(noisy, "train") if x.target.outfit in held)]:
         Image.effect_noise(pair.target.size, 80).convert("RGB").save(pair.target.path)
-    other_outputs, other_columns = pictures(noisy)
+    other_outputs, other_rows = pictures(noisy)
     assert len(outputs) == 4 and np.array_equal(outputs, other_outputs)
-    assert [np.array_equal(*x) for x in zip(columns, other_columns, strict=True)] == [True, True, True, False]
+    assert [np.array_equal(*x) for x in zip(rows, other_rows, strict=True)] == [True, True, True, False]
