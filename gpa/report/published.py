@@ -10,7 +10,7 @@ from gpa.evaluation.metrics import Metric
 from gpa.report.tables import Citation, Row
 
 _TEXTS = {"method": "method", "model": "method", "source": "source", "cite": "cite", "protocol": "protocol"}
-_NUMBER = re.compile(r"-?\d*\.?\d+( ± \d*\.?\d+)?")
+_NUMBER = re.compile(r"-?\d*\.?\d+( ± \d*\.?\d+)?", re.ASCII)
 
 
 def read_published(path: Path, columns: Mapping[str, Metric]) -> list[Row]:
@@ -24,14 +24,18 @@ def read_published(path: Path, columns: Mapping[str, Metric]) -> list[Row]:
     for number, line in lines:
         cells, place = [cell.strip() for cell in split_cells(line, header.delimiters)], f"{path}, line {number}"
         given = {name: x for name, x in zip(names, cells, strict=False) if x.strip("-–—") and x.lower() != "n/a"}
-        if given and ("" in given or any(cells[len(names) :]) or "method" not in given):
-            raise UserError(f"{place}: it needs a method, and a heading for each cell. Quote a cell with a comma.")
+        if given and ("" in given or any(cells[len(names) :]) or "method" not in given or len(given) < 2):
+            raise UserError(
+                f"{place}: it needs a method with figures, and a heading for each cell. Quote a cell with a comma."
+            )
         if not re.fullmatch(r"[\w:./+-]*", given.get("cite", ""), re.ASCII):
             raise UserError(f"{place}: cite={given['cite']} is no BibTeX key. Put other text under source.")
         figures = {name: _figure(x, f"{place}: {name}") for name, x in given.items() if name in columns}
         citation = Citation(figures, *(given.get(name, "") for name in ("source", "cite", "protocol")))
         values = {name: [float(text.split()[0])] for name, text in figures.items()}
         rows += [Row(given["method"], values, citation=citation)] if given else []
+    if not rows:
+        raise UserError(f"{path}: it has no rows. Add a line for each published method.")
     return rows
 
 

@@ -101,7 +101,8 @@ def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report
         ("name,ssim\nA,1", "no column called method"),
         ("method,sim\nA,1", "sim is no known column"),
         ("method,ssim\nA,nan", "line 2: ssim is nan, which is no number"),
-        ("method,ssim\nA,0,76", "line 2: it needs a method, and a heading for each cell"),
+        ("method,ssim\nA,0,76", "line 2: it needs a method with figures, and a heading for each cell"),
+        ("method,ssim\n", "it has no rows"),
         ("method,cite\nA,x}\\input{y", "is no BibTeX key"),
     ],
 )
