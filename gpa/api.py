@@ -2,25 +2,22 @@
 
 import ctypes
 import os
-import platform
 import random
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib import import_module
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
 from hydra.core.config_store import ConfigStore
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.core.singleton import Singleton
-from hydra.core.utils import JobRuntime
-from hydra.version import VersionBase
 
 from gpa.errors import UserError
 
@@ -30,23 +27,16 @@ _ONE_AT_A_TIME = threading.RLock()  # Hydra and the random generators are the wh
 
 def train(*options: str) -> Path:
     """Do what `gpa train` does with these options, in this process. Returns the run's folder, or the sweep's."""
-    with _borrowed_process(options):
-        from gpa.cli.train import call
-
-        return call(options)
+    return _call("train", options)
 
 
 def evaluate(*options: str) -> Any:
     """Do what `gpa evaluate` does with these options. Returns what metrics.json holds; for a sweep, a list of those."""
-    with _borrowed_process(options):
-        from gpa.cli.evaluate import call
-
-        return call(options)
+    return _call("evaluate", options)
 
 
-@contextmanager
-def _borrowed_process(options: Sequence[str]) -> Iterator[None]:
-    """Set the process up as a command finds it, and afterwards put back all that a command or its imports change."""
+def _call(command: str, options: Sequence[str]) -> Any:
+    """Set the process up as a command finds it, and afterwards put back all that the command or its imports change."""
     if not all(isinstance(option, str) for option in options):
         raise UserError(_FORM)
     with _ONE_AT_A_TIME, warnings.catch_warnings(), ExitStack() as stack:
@@ -56,13 +46,12 @@ def _borrowed_process(options: Sequence[str]) -> Iterator[None]:
         stack.callback(np.random.set_state, np.random.get_state())
         stack.enter_context(torch.random.fork_rng(range(torch.cuda.device_count()), device_type="cuda"))
         stack.callback(setattr, torch.backends.cudnn, "benchmark", torch.backends.cudnn.benchmark)
-        stack.enter_context(_default_torch_modes())
-        stack.enter_context(_own_hydra())
+        _reset_torch_modes(stack)
+        _set_hydra_aside(stack)
         os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-        import huggingface_hub.constants  # noqa: F401 (it reads that now, for good)
-
+        import_module("huggingface_hub.constants")  # it reads that now, for good
         try:
-            yield
+            return import_module(f"gpa.cli.{command}").call(options)
         except SystemExit as stop:
             if stop.code == 128 + signal.SIGINT:
                 raise KeyboardInterrupt from None
@@ -71,20 +60,18 @@ def _borrowed_process(options: Sequence[str]) -> Iterator[None]:
             raise stop.__cause__ or stop from None  # a signal that asks the process to end still ends it
 
 
-@contextmanager
-def _default_torch_modes() -> Iterator[None]:
+def _reset_torch_modes(stack: ExitStack) -> None:
     """Gradients on, float32 on the CPU, no autocast; and denormal numbers flushed, as the commands have them."""
-    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
-        torch.set_default_dtype(torch.float32)
-        if torch.get_default_device().type != "cpu":
-            stack.enter_context(torch.device("cpu"))
-        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
-            stack.enter_context(torch.autocast(kind, enabled=False))
-        if platform.libc_ver()[0] == "glibc" and hasattr(ctypes.CDLL(None), "omp_pause_resource_all"):
-            stack.callback(_flush_denormals, bool(torch.tensor(1e-30) * 1e-10 == 0))
-            _flush_denormals(True)
-        yield
+    stack.enter_context(torch.inference_mode(False))  # which also switches gradients on
+    stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+    torch.set_default_dtype(torch.float32)
+    if torch.get_default_device().type != "cpu":
+        stack.enter_context(torch.device("cpu"))
+    for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+        stack.enter_context(torch.autocast(kind, enabled=False))
+    if sys.platform == "linux" and hasattr(ctypes.CDLL(None), "omp_pause_resource_all"):
+        stack.callback(_flush_denormals, bool(torch.tensor(1e-30) * 1e-10 == 0))
+        _flush_denormals(True)
 
 
 def _flush_denormals(on: bool) -> None:
@@ -92,20 +79,12 @@ def _flush_denormals(on: bool) -> None:
     ctypes.CDLL(None).omp_pause_resource_all(1)  # ends OpenMP's threads; the next ones inherit this thread's mode
 
 
-@contextmanager
-def _own_hydra() -> Iterator[None]:
-    """Set aside the state of the caller's own Hydra app."""
-    kinds, instances = (GlobalHydra, HydraConfig, JobRuntime, VersionBase), Singleton._instances
-    callers: dict[type, Any] = {kind: instances.pop(kind) for kind in kinds if kind in instances}
+def _set_hydra_aside(stack: ExitStack) -> None:
+    """Hide the caller's own Hydra app and its stored configs."""
     store = ConfigStore.instance()
-    configs, store.repo = store.repo, {name: x for name, x in store.repo.items() if name.startswith(("hydra", "_"))}
-    try:
-        yield
-    finally:
-        store.repo = configs
-        for kind in kinds:
-            instances.pop(kind, None)
-        instances.update(callers)
+    hydras_own = {name: config for name, config in store.repo.items() if name.startswith(("hydra", "_"))}
+    stack.enter_context(patch.object(store, "repo", hydras_own))
+    stack.enter_context(patch.dict(Singleton._instances, {ConfigStore: store}, clear=True))
 
 
 def _restore_environment(before: dict[str, str]) -> None:

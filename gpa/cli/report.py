@@ -28,28 +28,15 @@ _log = logging.getLogger(__name__)
 
 def main() -> None:
     parser = argparse.ArgumentParser("gpa report", description="Finished runs without test scores are evaluated first.")
-    parser.add_argument("runs", nargs="+", metavar="[NAME=]RUN", help="a run, a sweep, or gpa evaluate's folder")
-    parser.add_argument("-o", "--out", type=Path, required=True, metavar="DIR")
-    parser.add_argument(
-        "--evaluate",
-        nargs="*",
-        metavar="OPTION",
-        help="evaluate every run afresh, with these options of gpa evaluate, such as protocol=standard",
-    )
-    parser.add_argument("--metrics", nargs="+", metavar="NAME", help="the scores to show, in this order")
-    parser.add_argument(
-        "--pairs", nargs="+", default=[], metavar="PAIR", help="for the figure: SOURCE_2_TARGET, or a number from 1"
-    )
-    parser.add_argument(
-        "--compare",
-        nargs=2,
-        action="append",
-        default=[],
-        metavar=("A", "B"),
-        help="the paired differences A − B of two rows or folders; repeat for more (the leader − each other)",
-    )
-    parser.add_argument("--device", default="auto", help="where latency and the attention's memory are measured")
-    parser.add_argument("--published", type=Path, metavar="TABLE.csv", help="rows to cite: method,ssim,fid,...,source")
+    add = parser.add_argument
+    add("runs", nargs="+", metavar="[NAME=]RUN", help="a run, a sweep, or gpa evaluate's folder")
+    add("-o", "--out", type=Path, required=True, metavar="DIR")
+    add("--evaluate", nargs="*", metavar="OPTION", help="score every run afresh, with these options of gpa evaluate")
+    add("--metrics", nargs="+", metavar="NAME", help="the scores to show, in this order")
+    add("--published", type=Path, metavar="TABLE.csv", help="rows to cite, under a header such as method,ssim,source")
+    add("--pairs", nargs="+", default=[], metavar="PAIR", help="for the figure: SOURCE_2_TARGET, or a number from 1")
+    add("--compare", nargs=2, action="append", default=[], metavar=("A", "B"), help="rows or folders, for A − B")
+    add("--device", default="auto", help="where latency and the attention's memory are measured")
     add_allow_option(parser)
     arguments = parser.parse_args()
     overrides, device = arguments.evaluate or [], choose_device(arguments.device)

@@ -1,22 +1,25 @@
 """What a model costs to run: its parameters, and the FLOPs, time and attention memory of one picture."""
 
 import math
+import os
 import statistics
 import timeit
 from collections.abc import Collection
 from contextlib import ExitStack
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.profiler import ProfilerActivity, profile
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
 from gpa.attention import FullAttention
 from gpa.attention.tensors import without_tf32
 from gpa.attention.tiles import per_axis, tiles_along
-from gpa.evaluation.attention_memory import attention_memory
 from gpa.inference.exporting import example_inputs
+from gpa.models import Architecture, AttentionPlan
 from gpa.models.model_file import load_model
 
 _TIMINGS = 9
@@ -67,3 +70,33 @@ def measure_costs(model: Path, sources: int, device: torch.device, allow: Collec
     with torch.no_grad(), without_tf32():
         seconds = timeit.repeat(lambda: generator(*given).cpu(), number=1, repeat=2 + _TIMINGS)[2:]  # two to warm up
     return costs | {"latency_ms": 1000 * statistics.median(seconds)}
+
+
+def attention_memory(architecture: Architecture, attention: AttentionPlan, device: torch.device) -> int:
+    """The peak bytes of the attention layers and their inputs, as in the paper: at batch 1, forward and backward."""
+    levels: list[tuple[nn.Module, tuple[int, ...]]] = []
+    for level, channels in enumerate(architecture.channels):
+        shape = 1, channels, architecture.height >> level, architecture.width >> level
+        if layer := attention.build(shape[2], channels, "auto", guided=architecture.guide is not None):
+            levels.append((layer.to(device), shape))
+    if device.type == "cuda":
+        _run(levels, device)  # compiling and choosing a back end take memory once
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        _run(levels, device)
+        return torch.cuda.max_memory_allocated(device) - before
+    # The CPU's allocator keeps no peak, but tells the profiler of every allocation.
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True, acc_events=True) as recording:
+        _run(levels, torch.device("cpu"))
+    events = [x for x in recording.profiler.kineto_results.events() if x.name() == "[memory]"]
+    return max(accumulate(x.nbytes() for x in sorted(events, key=lambda x: x.start_ns())))
+
+
+def _run(levels: list[tuple[nn.Module, tuple[int, ...]]], device: torch.device) -> None:
+    inputs = [
+        [torch.empty(shape, device=device, memory_format=torch.channels_last).normal_().requires_grad_() for _ in "qkv"]
+        for _, shape in levels
+    ]
+    outputs = [layer(*qkv) for (layer, _), qkv in zip(levels, inputs, strict=True)]
+    torch.autograd.backward(outputs, [torch.ones_like(x) for x in outputs])

@@ -20,9 +20,7 @@ from gpa.report.plots import make_plots
 from gpa.report.tables import Row, Table
 from gpa.report.templating import template
 
-_FILE_NAME = re.compile(
-    r"index\.html|report\.tex|(table|controls|differences|figure|memory|kappa)-\d+\.(csv|tex|png|pdf|svg)"
-)
+_FILE_NAME = re.compile(r"index\.html|report\.tex|(table|controls|differences|figure|memory|kappa)-\d+\.\w{3}")
 
 
 @dataclass(frozen=True)
@@ -46,9 +44,7 @@ def report_folder(out: Path) -> OutputFolder:
 def write_report(tables: Sequence[Table], failures: Mapping[Path, str], outputs: OutputFolder, asked: Request) -> Path:
     """Returns the page."""
     rows, pairs = differences.choose_comparisons(tables, asked.compare), choose_pairs(tables, asked.pairs)
-    sections = [
-        _Section(number, *parts, asked) for number, parts in enumerate(zip(tables, rows, pairs, strict=True), 1)
-    ]
+    sections = [_Section(n + 1, table, rows[n], pairs[n], asked) for n, table in enumerate(tables)]
     files = {name: content for section in sections for name, content in section.files.items()}
     if sections:
         files["report.tex"] = template("tables.tex.jinja", as_latex).render(section=None, sections=sections)

@@ -25,7 +25,6 @@ from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
 from gpa.downloads import DOWNLOADS, MissingWeights
-from gpa.evaluation.attention_memory import attention_memory
 from gpa.evaluation.features import FeatureFile
 from gpa.evaluation.metrics import Weights, make_metrics
 from gpa.evaluation.protocols import PROTOCOLS, pose_mask
@@ -33,6 +32,7 @@ from gpa.evaluation.set_metrics import frechet_distances, inception_scores, kern
 from gpa.evaluation.tasks import task_pairs, wrong_sources
 from gpa.pretrained import dinov2_small
 from gpa.processes.team import ALONE
+from gpa.report.costs import attention_memory
 from tests.runs import TINY, settings
 from tests.weights import save_backbone
 
