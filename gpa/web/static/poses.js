@@ -1,6 +1,6 @@
 // Compares poses. A pose is 18 of [x, y, present], in OpenPose's order.
 
-const NECK = 1, SHOULDERS = [2, 5], HIPS = [8, 11];
+const NECK = 1, FACE = [0, 14, 15], SHOULDERS = [2, 5], HIPS = [8, 11];
 const LEG_PARTS = [HIPS, [9, 12], [10, 13]];
 const BODY = [2, 3, 4, 5, 6, 7, ...LEG_PARTS.flat()];
 const MOST_TURN = 0.3; // by how much the shoulders' signed width may differ, in torso lengths
@@ -17,14 +17,18 @@ function facing(pose) {
 }
 
 // The poses that have every limb of `own` and face as it does, without the parts of the legs that it lacks.
-// The `spare` ones help out a model that has too few such poses.
+// The `spare` ones, from the front and from behind, help out a model that has too few such poses.
 export function suiting(own, poses, spare) {
   const whole = (pose) => BODY.every((n) => pose[n][2] || !own[n][2]);
   const suits = (pose) => whole(pose) && Math.abs(facing(pose) - facing(own)) < MOST_TURN;
-  const lists = [poses.filter(suits), [...poses, ...spare].filter(suits)];
-  const chosen = lists.find((list) => list.length >= FEWEST_CHOICES) ?? nearestFacing(own, [...poses, ...spare].filter(whole));
+  const all = [...poses, ...spare, ...spare.map(fromBehind)], lists = [poses.filter(suits), all.filter(suits)];
+  const chosen = lists.find((list) => list.length >= FEWEST_CHOICES) ?? nearestFacing(own, all.filter(whole));
   const lacking = LEG_PARTS.filter((part) => !has(own, part)).flat();
   return chosen.map((pose) => pose.map(([x, y, present], n) => [x, y, lacking.includes(n) ? 0 : present]));
+}
+
+function fromBehind(pose) {
+  return pose.map(([x, y, present], n) => [2 * pose[NECK][0] - x, y, FACE.includes(n) ? 0 : present]);
 }
 
 function nearestFacing(own, poses) {
