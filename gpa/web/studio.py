@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field
 
 from gpa.data.canvas import Placement, Size
 from gpa.data.figures import figure_split
-from gpa.data.images import read_image
+from gpa.data.images import as_rgb, read_image
 from gpa.data.poses.files import KeypointFile, choose_person, with_warnings
 from gpa.data.poses.pose import JOINTS, LIMBS, Pose, make_pose
 from gpa.downloads import MissingWeights
@@ -56,9 +56,9 @@ class Photo(BaseModel):
             content = base64.b64decode(self.image.partition(",")[2])
         except ValueError:
             raise UserError(f"{name} is not a data URL. Load it again.") from None
-        image = read_image(Path(name), content=content)
+        image = read_image(Path(name), content=content, saved=True)
         pose, _ = checked_pose(self.pose, self.size, f"{name}'s skeleton", photo=name)
-        return Person(image, self.onto(image).pose(pose), name)
+        return Person(as_rgb(image), self.onto(image).pose(pose), name, saved=image)
 
     def onto(self, image: Image.Image) -> Placement:
         return Placement(self.size, (0, 0, *self.size), image.size, (0, 0, *image.size))
@@ -95,9 +95,9 @@ class Studio:
 
     def photo(self, content: bytes) -> dict[str, Any]:
         """An upload's working copy, with the detector's skeleton or one to place by hand."""
-        image = read_image(Path(UPLOAD), content=content)
+        image = read_image(Path(UPLOAD), content=content, saved=True)
         try:
-            people, lack = self.model.detector.people(image), "no person was found in it."
+            people, lack = self.model.detector.people(as_rgb(image)), "no person was found in it."
         except MissingWeights:
             people, lack = [], "the detector's weights are not available."
         if people:
@@ -130,7 +130,7 @@ class Studio:
             links = level.links(view.points(zoom.points(drawing.at)).tolist())
         box = zoom.canvas_box if drawing.frame == "photo" else crop.box
         return {
-            "image": _address(result, **marks(drawing.format)),
+            "image": _address(result, **marks(drawing.format, result)),
             "box": (np.multiply(box, np.tile(zoom.size, 2)) / np.tile(zoom.canvas_size, 2)).tolist(),
             "links": [[*zoom.back().points(crop.back().points((x.x, x.y))).tolist(), x.weight] for x in links],
         }
@@ -147,14 +147,15 @@ class Studio:
 def _photo(image: Image.Image, pose: Pose, people: list[Pose]) -> dict[str, Any]:
     small = Image.fromarray(np.asarray(image))  # without the upload's own metadata
     small.thumbnail((_WORKING_SIDE, _WORKING_SIDE))
-    address = _address(small, format="JPEG", quality=96, subsampling=0)
+    kind = "WEBP" if small.mode == "RGBA" else "JPEG"
+    address = _address(small, format=kind, quality=96, subsampling=0, icc_profile=image.info.get("icc_profile"))
     return {"image": address, "size": image.size, "pose": _complete(pose), "people": [_complete(x) for x in people]}
 
 
 def _complete(pose: Pose) -> list[list[float]]:
     """A pose for the page. Missing joints keep confidence 0, and get their places in a standing figure."""
     points = np.where(pose[:, 2:] > 0, pose[:, :2], onto(_STANDING[None], pose[None])(_STANDING)[:, :2])
-    return np.column_stack([points, pose[:, 2] > 0]).astype(float).round(2).tolist()
+    return np.column_stack([points, pose[:, 2] > 0]).astype(float).tolist()
 
 
 def _address(image: Image.Image, **options: Any) -> str:

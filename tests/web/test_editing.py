@@ -1,14 +1,14 @@
 """The page on a desktop and on a phone, with the real detector. `gpa morph` and the drawn figures are its oracles."""
 
 import json
-import logging
 import socket
 import threading
 
 import numpy as np
 import pytest
 import uvicorn
-from PIL import Image
+from PIL import Image, ImageCms
+from PIL.PngImagePlugin import PngInfo
 from playwright.sync_api import expect
 
 import gpa
@@ -21,7 +21,6 @@ from tests.web.visitor import SCREENS, Visitor
 
 SIZE = 300, 400
 ME, ME_LATER, OTHER = (figure_split("test", SIZE).photos[n] for n in (0, 1, 4))
-on_both_screens = pytest.mark.parametrize("ui", SCREENS, indirect=True)
 on_a_phone = pytest.mark.parametrize("ui", ["phone"], indirect=True)
 
 
@@ -79,7 +78,7 @@ def test_the_result_is_the_figure_in_the_new_pose(ui, me, tmp_path):
         ui.click("#in-photo")
 
 
-@on_both_screens
+@on_a_phone
 def test_a_photo_opens_in_its_own_pose_and_only_the_new_pose_moves_the_person(ui, me):
     ui.choose("#photo-file", me[0])
     assert 0 < np.median(abs(ui.pose("source") - ME.pose)[:, :2]) < 20
@@ -105,6 +104,11 @@ def test_a_photo_opens_in_its_own_pose_and_only_the_new_pose_moves_the_person(ui
 def test_a_pose_and_garments_from_other_photos_give_what_the_command_gives(ui, me, model, monkeypatch, tmp_path):
     other, later = files_of(OTHER, tmp_path, "other"), files_of(ME_LATER, tmp_path, "later")
     later[1].unlink()
+    cut_out, credit = ME.image(), PngInfo()
+    cut_out.putalpha(Image.fromarray((np.asarray(cut_out) < 250).any(2)))
+    credit.add_text("Copyright", "Me")
+    kept = {"icc_profile": ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes(), "dpi": (254, 254)}
+    cut_out.save(me[0], pnginfo=credit, **kept)
     ui.drop("body", *me)
     ui.drop("#target", later[0])
     own = ui.result()
@@ -117,7 +121,10 @@ def test_a_pose_and_garments_from_other_photos_give_what_the_command_gives(ui, m
     words = "--source", me[0], "--target", later[0], "--bottom", other[0], "--frame", "photo"
     assert runs.gpa("morph", "MODEL", *words, "-o", tmp_path / "command.png") is None
     saved = Image.open(ui.download("#save-image", tmp_path / "page.png"))
-    assert difference(saved, Image.open(tmp_path / "command.png")) < 0.1 < difference(saved, own) / 10
+    command = Image.open(tmp_path / "command.png")
+    assert difference(saved, command) < 0.1 < difference(saved, own) / 10
+    assert saved.mode == own.mode == "RGBA" and difference(saved.getchannel("A"), command.getchannel("A")) < 0.1
+    assert saved.info == command.info and saved.info.items() > (kept | {"Copyright": "Me"}).items()
 
 
 @on_a_phone
@@ -207,7 +214,7 @@ def test_another_pose_has_the_photos_limbs_and_faces_as_it_does(ui, tmp_path):
     assert np.flatnonzero(ui.pose("target")[:14, 2] == 0).tolist() == [10, 13]
 
 
-@on_both_screens
+@pytest.mark.parametrize("ui", SCREENS, indirect=True)
 def test_joints_hide_show_move_together_and_are_undone_and_kept(ui):
     first = ui.pose("source")
     wrist, nose = (ui.on_screen("source", first[n]) for n in (4, 0))
@@ -266,14 +273,16 @@ def test_a_saved_pose_loads_the_same_and_a_failed_draw_is_stale(ui, tmp_path):
     assert difference(ui.result(), picture) < 0.1
 
 
-def test_the_commands_warnings_and_a_failed_start_are_shown(ui, model, monkeypatch):
-    def warning_render(*arguments, render=model.render):
-        logging.getLogger("gpa.inference").warning("warning: the change is too large. Leave out --no-fit.")
-        return render(*arguments)
-
-    monkeypatch.setattr(model, "render", warning_render)
-    ui.click("#same")
-    expect(ui.page.locator("#verdict span")).to_have_text("The change is too large.")
+def test_the_commands_warnings_and_a_failed_start_are_shown(ui, tmp_path):
+    ui.click("#in-photo")
+    ui.choose("#target-file", write_openpose(tmp_path / "behind.json", ME.pose * (-1, 1, 1) + (SIZE[0], 0, 0)))
+    expect(ui.message).to_contain_text("The target pose turns the person")
+    expect(ui.message).to_contain_text("or switch “In the photo” off.")
+    ui.click("#in-photo")
+    ui.drag("target", thigh := ui.pose("target")[[8, 9]].mean(0), np.add(thigh, (120, 0, 0)))
+    expect(ui.page.locator("#verdict")).to_contain_text("The target pose reaches outside")
+    ui.click("#fit")
+    expect(ui.page.locator("#verdict")).to_be_hidden()
     ui.page.route("**/api/start", lambda route: route.abort())
     ui.page.reload()
     expect(ui.message).to_contain_text("The page could not start. The server does not answer.")

@@ -43,8 +43,8 @@ function show() {
 const refresh = () => redraw(show);
 onChange(() => (show(), refresh()));
 
-// A control's job, which waits for the files that are being read.
-const acting = (job, label = null) => () => inTurn(label, () => (say(null), job()));
+// A control's job, which waits for the files that are being read. It may return what to tell the user.
+const acting = (job, label = null) => () => inTurn(label, async () => say(await job()));
 
 setup.figures.forEach((figure, n) => {
   const button = document.createElement("button");

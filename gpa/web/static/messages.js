@@ -11,7 +11,12 @@ function speaker(bar) {
   };
 }
 
-export const say = speaker(message), sayOfResult = speaker(verdict);
+export const say = speaker(message);
+
+const sayVerdict = speaker(verdict);
+export function sayOfResult(lines, isError) {
+  sayVerdict([lines].flat().filter((line) => message.hidden || !message.textContent.includes(line)), isError);
+}
 
 // Jobs run in the order in which they were asked for: keypoints go with the photo before them, and a save comes last.
 let queue = Promise.resolve();

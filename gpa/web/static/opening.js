@@ -55,8 +55,9 @@ export function usePhoto(photo, inPhoto) {
 }
 
 export async function useFitted(target) {
-  const { pose } = await ask("fit", { ...work, target, garments: {} });
+  const { pose, notes } = await ask("fit", { ...work, target, garments: {} });
   step({ target: pose });
+  return notes;
 }
 
 async function takePhoto(image, keypoints) {
@@ -73,8 +74,8 @@ async function takePhoto(image, keypoints) {
 
 async function takePose(image, keypoints) {
   const { pose, notes } = await (image ? readPerson(image, keypoints) : readKeypoints(keypoints, work.photo.size));
-  if (!image && (await savedFor(work.photo, keypoints))) step({ target: pose });
-  else await useFitted(pose);
+  if (image || !(await savedFor(work.photo, keypoints))) return [...notes, ...(await useFitted(pose))];
+  step({ target: pose });
   return notes;
 }
 

@@ -13,9 +13,11 @@ async function answerOf(path, options) {
 
 export const setup = await answerOf("start");
 
-// A command's message, without the advice that names its options.
+// A command's message, in the page's words, and without the advice that names other options.
 function forPage(message) {
-  const text = message.replace(/^warning: (.)/, (_, first) => first.toUpperCase());
+  const text = message
+    .replace(/^warning: (.)/, (_, first) => first.toUpperCase())
+    .replace("--frame auto", "switch “In the photo” off");
   return text.split(/(?<=\.) /).filter((sentence, n) => !n || !/\s--[a-z]/.test(sentence)).join(" ");
 }
 
