@@ -43,4 +43,4 @@ def load(
     """
     from gpa.inference.model import Model  # so that the layer alone needs only torch
 
-    return Model(Path(model), device, detector_weights, allow, detector)
+    return Model(Path(model).expanduser(), device, detector_weights, allow, detector)

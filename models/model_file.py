@@ -128,7 +128,7 @@ def find_model(run_or_file: Path) -> Path:
         return shared.fetch()
     path = run_or_file / MODEL_NAME if run_or_file.is_dir() else run_or_file
     if not path.is_file():
-        inside = sorted(run_or_file.glob(f"*/{MODEL_NAME}"))
+        inside = sorted(run_or_file.glob(f"[!.]*/{MODEL_NAME}"))
         hint = f", such as {inside[0].parent}" if inside else ""
         raise UserError(f"{path}: there is no such model file. Give a .safetensors file or a run's folder{hint}.")
     return path
