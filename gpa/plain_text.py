@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -27,9 +28,12 @@ _LATEX = {x: f"\\{x}" for x in "&%$#_{}"} | {
     "×": r"$\times$",
     "±": r"$\pm$",
     "−": "$-$",
-    "Δ": r"$\Delta$",
-    "κ": r"$\kappa$",
+    "≤": r"$\leq$",
+    "≥": r"$\geq$",
 }
+for _letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ":  # an ablation's name has them, and pdflatex only in formulas
+    _name = unicodedata.name(_letter).split()[-1].replace("LAMDA", "LAMBDA")
+    _LATEX[_letter] = f"$\\{_name.title() if _letter.isupper() else _name.lower()}$"
 
 
 def printable(text: str) -> str:
