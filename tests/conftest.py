@@ -41,11 +41,21 @@ def _own_cache(monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def browser():
-    if not (program := os.environ.get("GPA_CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not on PATH; GPA_CHROMIUM names it")
+def program():
+    """Finds the first of some programs. Without any the test skips, or under GPA_REQUIRE_PROGRAMS fails."""
+
+    def find(*names):
+        give_up = pytest.fail if os.environ.get("GPA_REQUIRE_PROGRAMS") else pytest.skip
+        return next(filter(None, map(shutil.which, names)), None) or give_up(f"{names[0]} is not on PATH")
+
+    return find
+
+
+@pytest.fixture
+def browser(program):
+    chromium = os.environ.get("GPA_CHROMIUM") or program("chromium", "google-chrome")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
+        yield playwright.chromium.launch(executable_path=chromium)
 
 
 @pytest.fixture(scope="session")
