@@ -3,9 +3,11 @@
 import json
 import logging
 import os
+import re
 import signal
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -88,6 +90,13 @@ def test_a_sweep_returns_its_folder_and_its_scores(tmp_path, monkeypatch):
     assert sweep.parent == tmp_path / "runs" and len(jobs) == 2
     scores = gpa.evaluate("-m", f"checkpoint={jobs[0]},{jobs[1]}", "metrics=[l1]", "max_pairs=2")
     assert scores == [json.loads((job / "metrics.json").read_text()) for job in jobs]
+    with pytest.raises(gpa.UserError, match=re.escape(f"such as {jobs[0]}.")):
+        gpa.load(sweep)
+
+
+def test_the_command_still_shows_its_config(capsys):
+    assert runs.gpa("train", "seed=7", "--cfg", "job") is None
+    assert "seed: 7" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -97,7 +106,9 @@ def test_a_sweep_returns_its_folder_and_its_scores(tmp_path, monkeypatch):
         ("train", ["--seed", "1"], "name=value"),
         ("train", ["seed=1 scale=small"], "name=value"),
         ("train", [["seed=1"]], "name=value"),
+        ("train", ["--cfg", "job"], "Nothing was run"),
         ("evaluate", ["checkpoint=absent"], "absent"),
+        ("evaluate", ["checkpoint=~/absent"], re.escape(str(Path.home() / "absent"))),
     ],
 )
 def test_a_mistake_is_an_exception(function, words, message):

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any, cast
+from unittest.mock import patch
 
 import hydra
 from hydra.core.global_hydra import GlobalHydra
@@ -57,6 +58,8 @@ def run_app(config_name: str, job: Callable[[dict[str, Any]], Any], words: Seque
     with _explained(config_name):
         hydra.main(f"pkg://{CONFIGS}", config_name, version_base="1.3")(task)()
     sweep, SweepWatcher.folder = SweepWatcher.folder, None
+    if not (results or sweep):
+        sys.exit(0)  # Hydra has answered --cfg or --info, as it does --help
     return results, sweep
 
 
@@ -81,12 +84,8 @@ def as_job(config_name: str, overrides: Sequence[str]) -> Iterator[dict[str, Any
     with _explained(config_name), available_configs():
         config = hydra.compose(config_name, [*map(pasted, overrides)], return_hydra_config=True)
         config.hydra.runtime.output_dir = str(Path(config.hydra.run.dir).absolute())
-        before = HydraConfig.instance().cfg
-        HydraConfig.instance().set_config(config)
-        try:
+        with patch.object(HydraConfig.instance(), "cfg", config):
             yield _with_hydras_folder(compose_options(config_name, overrides), _FOLDER_OPTIONS[config_name])
-        finally:
-            HydraConfig.instance().cfg = before
 
 
 def available_configs() -> AbstractContextManager:
@@ -111,13 +110,15 @@ def key_of(word: str) -> str:
 def pasted(word: str) -> str:
     """A word of the command line, with its value quoted if that is a path which Hydra's grammar would misread.
 
-    The folders of a sweep's jobs hold = and commas. Several paths that exist, with commas between, stay a sweep.
+    The folders of a sweep's jobs hold = and commas. Several paths that exist, with commas between, stay a sweep. ~ is
+    the home folder also where no shell has read the word.
     """
+    word = re.sub(r"(?<=[=,])~(?=/)", lambda _: str(Path.home()), word)
     key, _, value = word.partition("=")
     if word.startswith("-") or re.fullmatch(r"[\w./-]*|['\"\[{$].*", value, re.ASCII):
         return word
     for paths in ([value], re.split(r",(?=[^,]*/)", value)):
-        if all(os.path.exists(os.path.expanduser(path)) for path in paths):  # noqa: PTH110, PTH111
+        if all(map(os.path.exists, paths)):
             break
     else:
         if "/" not in value:
