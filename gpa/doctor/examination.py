@@ -25,10 +25,10 @@ from gpa.errors import UserError, first_line, is_out_of_memory
 from gpa.processes.team import Team
 from gpa.storage import locked, writing
 from gpa.training.checkpoints import Progress, resume, save_checkpoint, state_of
-from gpa.training.destinations import Destinations
 from gpa.training.faults import rehearse
 from gpa.training.fine_tuning import start_from
 from gpa.training.health import SLOW_LOADER, health_warnings, peak_memory
+from gpa.training.logger import Destinations
 from gpa.training.loop import agree_on_run
 from gpa.training.recording import Invocation, new_record
 from gpa.training.run_folder import CHECKPOINTS_NAME

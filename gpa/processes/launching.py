@@ -117,10 +117,7 @@ class Launch:
 
 def find_launch(environment: Mapping[str, str]) -> Launch | None:
     """This process's place among those that a launcher started, or None if it is alone."""
-
-    def get(name: str) -> str:
-        return environment.get(name, "")
-
+    get = environment.get
     try:
         if "WORLD_SIZE" in environment and "RANK" in environment:
             team = Team(int(environment["RANK"]), int(environment["WORLD_SIZE"]), int(get("LOCAL_RANK") or 0))

@@ -9,7 +9,7 @@ import secrets
 import shutil
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
-from itertools import chain
+from itertools import chain, cycle, islice
 from pathlib import Path
 from typing import Literal
 
@@ -147,12 +147,10 @@ def make_study(real: Path, methods: Mapping[str, Path], out: Path, key_path: Pat
     tasks, files = {}, {}
     for number, name in enumerate(names, 1):
         first = list(methods).index(name) * wanted
-        own = [reals[(first + n) % len(reals)] for n in range(wanted)]
-        reader, drawn = frame.reader(outputs[name]), outputs[name]
+        own, drawn = islice(cycle(reals), first, first + wanted), islice(cycle(outputs[name]), design.images + fakes)
         plan = [(path, Task(number, "real", n >= design.images, str(path))) for n, path in enumerate(own)]
-        for n in range(design.images + fakes):
-            path = drawn[n % len(drawn)]
-            plan.append((path, Task(number, "generated", n >= design.images, str(path))))
+        plan += [(path, Task(number, "generated", n >= design.images, str(path))) for n, path in enumerate(drawn)]
+        reader = frame.reader(outputs[name])
         for path, task in plan:
             image = frame.real(path) if task.truth == "real" else frame.generated(path, reader)
             label = f"t{secrets.token_hex(6)}"  # the letter keeps a spreadsheet from reading it as a number

@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 
 import torch
 
@@ -17,23 +16,12 @@ _CHANCE_GAP, _CHANCE_LOSS, _CHANCE_STEPS = 0.1, 1.35, range(250, 2000)
 _FEWEST_STEPS = 10  # from which a mean is worth a warning
 
 
-@dataclass
-class Pace:
-    """The steps since the log's last line: their seconds in all, and those spent waiting for their batches."""
-
-    steps: int = 0
-    seconds: float = 0.0
-    waiting: float = 0.0
-
-    def add(self, seconds: float, waiting: float) -> None:
-        self.steps, self.seconds, self.waiting = self.steps + 1, self.seconds + seconds, self.waiting + waiting
-
-    def figures(self, batch_size: int, device: torch.device) -> dict[str, float]:
-        """The pace under its names in the log."""
-        if not self.seconds:
-            return {}
-        rate, wait = self.steps * batch_size / self.seconds, self.waiting / self.seconds
-        return {"images_per_second": rate, "loader_wait": wait, "peak_memory": peak_memory(device)}
+def pace_figures(steps: Sequence[tuple[float, float]], batch_size: int, device: torch.device) -> dict[str, float]:
+    """The pace under its names in the log, from each step's seconds: in all, and waiting for its batch."""
+    if not (seconds := sum(total for total, _ in steps)):
+        return {}
+    rate, wait = len(steps) * batch_size / seconds, sum(waiting for _, waiting in steps) / seconds
+    return {"images_per_second": rate, "loader_wait": wait, "peak_memory": peak_memory(device)}
 
 
 def peak_memory(device: torch.device) -> int:

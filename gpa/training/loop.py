@@ -16,10 +16,9 @@ from gpa.processes.signals import Stopped, noting_signals
 from gpa.processes.team import Team
 from gpa.storage import locked
 from gpa.training.checkpoints import Progress, resume, save_checkpoint, state_of
-from gpa.training.destinations import Destinations
 from gpa.training.faults import BadFiles, explained, refuse_divergence, rehearse
 from gpa.training.fine_tuning import start_from
-from gpa.training.logger import RunLogger
+from gpa.training.logger import Destinations, RunLogger
 from gpa.training.recording import Invocation, continued_record, new_record
 from gpa.training.run_folder import CHECKPOINTS_NAME, check_folder, list_checkpoints, write_config
 from gpa.training.settings import TrainSettings
@@ -128,7 +127,7 @@ class _Run:
         if self.logger:
             self.logger.add(losses | self.trainer.health)
             is_first = self.progress.step == self._first + 1  # which waits for the workers to start
-            self.logger.pace.add(seconds, 0.0 if is_first else waiting)
+            self.logger.pace.append((seconds, 0.0 if is_first else waiting))
             if (self.line_is_due() or self.validation_is_due()) and not self.folder.is_dir():
                 self.save()
                 raise UserError(
@@ -186,7 +185,7 @@ def _open_folder(trainer: Trainer, data: TrainingData, progress: Progress, invoc
     progress.record, progress.data = continued_record(invocation, settings, data, progress), data.mark
     write_config(settings, progress.record)
     _announce(trainer, data)
-    return RunLogger(settings.run_dir, settings.trainer, progress, trainer.device, destinations)
+    return RunLogger(trainer, progress, destinations)
 
 
 def _announce(trainer: Trainer, data: TrainingData) -> None:
