@@ -1,7 +1,7 @@
 """`gpa evaluate` and `python evaluate.py`."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -41,16 +41,12 @@ def call(words: Sequence[str]) -> Any:
     return scores if sweep else scores[0]
 
 
-def evaluate_run(run: Path, overrides: Sequence[str], allow: Sequence[str] = ()) -> None:
-    """Score a run as the command would with these words, without printing."""
+def run_evaluator(overrides: Sequence[str], allow: Sequence[str]) -> Callable[[Path], Any]:
+    """A function that scores a run as the command would with these words. Words that suit no run are refused now."""
     options = compose_options("evaluate", overrides)
-    _job(options | {"checkpoint": run, "allow": [*options["allow"], *allow]})
-
-
-def check_overrides(overrides: Sequence[str]) -> None:
-    """Refuse words that `evaluate_run` could not use on any run."""
-    if validate(EvaluateSettings, compose_options("evaluate", overrides) | {"checkpoint": "any"}).out:
+    if validate(EvaluateSettings, options | {"checkpoint": "any"}).out:
         raise UserError("out= would put every run's scores into one folder. Leave it out.")
+    return lambda run: _job(options | {"checkpoint": run, "allow": [*options["allow"], *allow]})
 
 
 def _job(options: dict[str, Any], printing: bool = False) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from pathlib import Path
 import torch
 
 from gpa.cli.arguments import add_allow_option
-from gpa.cli.evaluate import check_overrides, evaluate_run
+from gpa.cli.evaluate import run_evaluator
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.plain_text import as_columns, printable
@@ -39,10 +39,8 @@ def main() -> None:
     add("--device", default="auto", help="where latency and the attention's memory are measured")
     add_allow_option(parser)
     arguments = parser.parse_args()
-    overrides, device = arguments.evaluate or [], choose_device(arguments.device)
-    check_overrides(overrides)
+    evaluate, device = run_evaluator(arguments.evaluate or [], arguments.allow), choose_device(arguments.device)
     outputs = report_folder(arguments.out)
-    evaluate = partial(evaluate_run, overrides=overrides, allow=arguments.allow)
     named = dict(map(_path_and_name, arguments.runs))
     results, failures = collect(named, evaluate, again=arguments.evaluate is not None)
     cited = read_published(arguments.published, COLUMNS | extra_columns(results)) if arguments.published else []

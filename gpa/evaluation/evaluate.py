@@ -14,7 +14,7 @@ from gpa.downloads import MissingWeights
 from gpa.errors import UserError
 from gpa.evaluation.datasets import recognise
 from gpa.evaluation.methods import Method, SavedFolder, TrainedModel
-from gpa.evaluation.metrics import METRIC_NAMES, Metrics, make_metrics, on_sets
+from gpa.evaluation.metrics import METRICS, Metrics, make_metrics, on_sets
 from gpa.evaluation.outputs import Outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import MAX_TILE_HEIGHT, SHOWN, pair_tiles, save_examples
@@ -88,7 +88,7 @@ def _default_metrics(selection: Selection) -> list[str]:
     left_out = [] if selection.task == "affine" else ["test_loss"]
     if selection.pairs[0].target.framing != AS_IT_IS:
         left_out += ["mask_lpips", "mask_lpips_vgg"]
-    return [name for name in METRIC_NAMES if name not in left_out]
+    return [name for name in METRICS if name not in left_out]
 
 
 def _real_sets(

@@ -36,7 +36,7 @@ class Features:
             digest.update(tensor.cpu().numpy().tobytes())
         self.digest = digest.digest()  # of the weights as they were stored
         self.network = pretrained.without_batch_norm(network).to(device)
-        self.network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.network.to(memory_format=torch.channels_last)
         self._known: WeakKeyDictionary[View, list[Tensor]] = WeakKeyDictionary()
 
     @torch.no_grad()

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import torch
 
-from gpa.downloads import MissingWeights
+from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.evaluation import features, pair_metrics
 from gpa.evaluation.features import Features
 from gpa.evaluation.pair_metrics import ExtraMetric, PairMetric
@@ -75,8 +75,22 @@ def _masked(metric: Metric, rest: str, **how: Any) -> Metric:
     return replace(metric, label=f"Mask-{metric.label}", meaning=meaning, needs="a joint inside the image", **how)
 
 
-_FRECHET = OnSets(frechet_distances, fewest=50, enough=2048)  # the number of features
-_KERNEL = OnSets(kernel_distances)
+def _distance(label: str, network: str, note: str) -> Metric:
+    meaning = f"Perceptual distance to the truth in {DOWNLOADS[network].title}'s features. {note}"
+    return Metric(label, meaning, pair_metrics.stage_distance, network)
+
+
+def _frechet(label: str, network: str, note: str) -> Metric:
+    meaning = f"Fréchet distance between the outputs and real photos in {DOWNLOADS[network].title}'s features. {note}"
+    on_sets = OnSets(frechet_distances, fewest=50, enough=2048)  # the number of features
+    return Metric(label, meaning, network=network, decimals=2, on_sets=on_sets)
+
+
+def _kernel(label: str, network: str, note: str = "It is unbiased, so it can be negative.") -> Metric:
+    meaning = f"Kernel distance between the outputs and real photos in {DOWNLOADS[network].title}'s features. {note}"
+    return Metric(label, meaning, network=network, on_sets=OnSets(kernel_distances))
+
+
 _INCEPTION_SCORE = OnSets(inception_scores, against_real=False, at_all=20)  # it is 1 for splits of one image
 _SSIM = Metric(
     "SSIM",
@@ -84,18 +98,8 @@ _SSIM = Metric(
     pair_metrics.similarity,
     higher_is_better=True,
 )
-_LPIPS = Metric(
-    "LPIPS",
-    "Learned perceptual distance to the truth, on AlexNet.",
-    pair_metrics.stage_distance,
-    network="alexnet",
-)
-_LPIPS_VGG = Metric(
-    "LPIPS-VGG",
-    "Learned perceptual distance to the truth, on VGG-16. Published tables use AlexNet, which gives lower values.",
-    pair_metrics.stage_distance,
-    network="vgg",
-)
+_LPIPS = _distance("LPIPS", "alexnet", "Its channels have learned weights.")
+_LPIPS_VGG = _distance("LPIPS-VGG", "vgg", "Published tables use AlexNet, which gives lower values.")
 _IS = Metric(
     "IS",
     "Inception score: how distinct and varied the outputs are. The copied sources give that of real photos.",
@@ -136,12 +140,7 @@ METRICS: dict[str, Metric] = {
         needs="two joints of the head",
         of_truth=True,
     ),
-    "resnet_distance": Metric(
-        "ResNet distance",
-        "Perceptual distance to the truth in ResNet-50's features. It is not LPIPS.",
-        pair_metrics.stage_distance,
-        network="resnet50",
-    ),
+    "resnet_distance": _distance("ResNet distance", "resnet50", "It is not LPIPS."),
     "dino_distance": Metric(
         "DINO distance",
         "1 − the cosine between DINOv2's descriptions of the output and the truth.",
@@ -149,57 +148,22 @@ METRICS: dict[str, Metric] = {
         network="dinov2",
     ),
     "test_loss": Metric("Test loss", "The perceptual loss of training, taken on these pairs."),  # it needs the model
-    "fid": Metric(
-        "FID",
-        "Fréchet Inception distance between the outputs and real photos, as sets.",
-        network="inception",
-        decimals=2,
-        on_sets=_FRECHET,
-    ),
-    "kid": Metric(
-        "KID",
-        "Kernel Inception distance between the outputs and real photos. It is unbiased, so it can be negative.",
-        network="inception",
-        on_sets=_KERNEL,
-    ),
-    "legacy_fid": Metric(
-        "Legacy FID",
-        "FID as most pose-transfer papers compute it: torchvision's Inception, against the training photos.",
-        network="legacy_inception",
-        decimals=2,
-        on_sets=_FRECHET,
-    ),
-    "legacy_kid": Metric(
-        "Legacy KID",
-        "KID on legacy FID's features and photos. It is unbiased, so it can be negative.",
-        network="legacy_inception",
-        on_sets=_KERNEL,
-    ),
+    "fid": _frechet("FID", "inception", "It compares them as sets."),
+    "kid": _kernel("KID", "inception"),
+    "legacy_fid": _frechet("Legacy FID", "legacy_inception", "It uses the training photos, as most papers do."),
+    "legacy_kid": _kernel("Legacy KID", "legacy_inception", "It uses the training photos, and can be negative."),
     "is": _IS,
     "mask_is": _masked(_IS, "blacked out", on_sets=replace(_INCEPTION_SCORE, masked=0)),
-    "resnet_frechet": Metric(
-        "ResNet Fréchet",
-        "Fréchet distance between the outputs and real photos in ResNet-50's features. It is not FID.",
-        network="resnet50",
-        decimals=2,
-        on_sets=_FRECHET,
-    ),
-    "dino_kid": Metric(
-        "DINO KID",
-        "KID between the outputs and real photos in DINOv2's features.",
-        network="dinov2",
-        decimals=3,
-        on_sets=_KERNEL,
-    ),
+    "resnet_frechet": _frechet("ResNet Fréchet", "resnet50", "It is not FID."),
+    "dino_kid": replace(_kernel("DINO KID", "dinov2"), decimals=3),
     "figure_kid": Metric(
         "Figure KID",
         "DINO KID with everything but the person's skeleton and its surroundings grey, so that a scene earns nothing.",
         network="dinov2",
         decimals=3,
-        on_sets=replace(_KERNEL, masked=GREY),
+        on_sets=OnSets(kernel_distances, masked=GREY),
     ),
 }
-METRIC_NAMES: tuple[str, ...] = tuple(METRICS)
 
 
 @dataclass

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageChops, ImageDraw, ImageFont
 
 from gpa.data.canvas import WHITE, Placement
 from gpa.data.photos import Pair
@@ -35,14 +34,9 @@ def pair_tiles(pairs: Sequence[Pair], outputs: Sequence[Image.Image], height: in
         output, truth = placement.image(output), placement.image(pair.target.image())
         pose = draw_skeleton(Image.new("RGB", size, WHITE), placement.pose(pair.target.pose))
         source = Image.fromarray(pair.source.on_canvas(size)[0])
-        columns.append({"source": source, "pose": pose, "output": output, "truth": truth})
-        columns[-1]["error"] = error_map(output, truth)
+        error = ImageChops.difference(output, truth)  # the paper's Δ, in which black is right
+        columns.append({"source": source, "pose": pose, "output": output, "truth": truth, "error": error})
     return columns
-
-
-def error_map(output: Image.Image, truth: Image.Image) -> Image.Image:
-    """The paper's Δ: the absolute error of each channel as its intensity, so black is right."""
-    return Image.fromarray(np.abs(np.asarray(output, np.int16) - np.asarray(truth)).astype(np.uint8))
 
 
 def sample_grid(columns: Sequence[Tiles], rows: Sequence[str]) -> Image.Image:

@@ -149,7 +149,7 @@ class Protocol:
         return float(structural_similarity(truth.canvas, output.canvas, **options))
 
     def describe(self) -> dict[str, Any]:
-        """The protocol in full, as metrics.json records it."""
+        """All in which protocols differ, as metrics.json records it. `revision` settles the other metrics."""
         data_range = "the output's max - min" if self.range_of_output else "255"
         resized = ", DeepFashion resized to {1} x {0}".format(*self.network_size) if self.network_size else ""
         legacy = "legacy: torchvision's Inception with GFLA's input scaling, against the training images"
@@ -159,25 +159,12 @@ class Protocol:
             "revision": REVISION,
             "canvas": f"{canvas}, after one {self.resampling.name.lower()} resampling; other data in its own frame",
             "ssim": f"{self.window}, data range {data_range}",
-            "mask_ssim": "PATN's, with both images black beyond 4 px of the target's skeleton",
-            "psnr": "on the canvas, data range 255, at most 100 dB",
             "fid": (legacy if self.legacy_fid else "2015 TensorFlow Inception, against the test images") + resized,
             "legacy_fid": legacy + resized,
-            "legacy_kid": "KID on the features and images of legacy_fid",
             "kid": f"2015 TensorFlow Inception, against the test images, 100 subsets of up to 1000{resized}",
             "is": f"2015 TensorFlow Inception, 10 splits{resized}",
-            "mask_is": "the same, with the mask of mask_ssim",
             "lpips": f"AlexNet, version 0.1{resized}",
             "lpips_vgg": f"VGG-16, version 0.1{resized}",
-            "mask_lpips": "lpips with both images grey outside the mask of mask_ssim",
-            "mask_lpips_vgg": "the same for lpips_vgg",
-            "l1": "mean absolute error from 0 to 1, without padding",
-            "garment_delta_e": "CIE76 between the mean Lab colours inside the target's shoulders and hips",
-            "resnet_distance": "timm/resnet50.a1_in1k, 5 unit-normalised stages, no padding, at most 256 px high",
-            "resnet_frechet": "the same network's pooled last stage, against the test images",
-            "dino_distance": "1 - the cosine of facebook/dinov2-small's class tokens in timm, no padding, 224 px high",
-            "dino_kid": "KID on the same tokens, against the test images",
-            "figure_kid": "dino_kid with outputs and test photos grey outside the mask of mask_ssim",
         }
 
 

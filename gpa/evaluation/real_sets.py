@@ -6,6 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -81,11 +82,9 @@ class RealSet:
         if any(team.gather(len(file.rows()))):
             return file.gathered(team)
         title, silent = f"{network.name} on the {self.split} photos, once", not team.is_main
-        with tqdm(desc=title, total=len(self._mine), unit="photo", leave=False, mininterval=2, disable=silent) as bar:
-            for start in range(0, len(self._mine), _BATCH):
-                batch = self._mine[start : start + _BATCH]
-                file.add(network.pooled([self._view(x, masked) for x in batch]).cpu().numpy())
-                bar.update(len(batch))
+        photos = iter(tqdm(self._mine, title, unit="photo", leave=False, mininterval=2, disable=silent))
+        while batch := [self._view(photo, masked) for photo in islice(photos, _BATCH)]:
+            file.add(network.pooled(batch).cpu().numpy())
         features = file.gathered(team)
         try:
             if team.is_main:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpa.errors import UserError
-from gpa.evaluation.metrics import METRIC_NAMES, METRICS
+from gpa.evaluation.metrics import METRICS
 from gpa.plain_text import as_columns, as_csv, printable
 from gpa.storage import set_aside
 
@@ -20,10 +20,10 @@ PAIRS_NAME = "pairs.csv"
 MODEL_ROW = "model"
 REAL_ROW = "real_vs_real"
 TAKEN_NAMES = (
-    *METRIC_NAMES, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
+    *METRICS, "format_version", "model", "step", "generated", "naming", "panels", "output_bars", "dataset", "data",
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
     "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
-    "photos", "weights", "overlap", "real_sets", "attention_mb", "wrong_source_delta_e", "canvas", "parameters_m",
+    "photos", "weights", "overlap", "real_sets", "attention_mb", "canvas", "parameters_m",
     "gflops", "latency_ms",
 )  # fmt: skip
 """What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
@@ -74,7 +74,7 @@ class Scores:
     @property
     def names(self) -> list[str]:
         """Every metric that could have a value: the built-in ones, then the user's."""
-        return [*METRIC_NAMES, *self.extra_metrics]
+        return [*METRICS, *self.extra_metrics]
 
     @property
     def rows(self) -> dict[str, dict[str, float]]:

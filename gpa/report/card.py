@@ -38,17 +38,10 @@ _PRIVATE = ("data.root", "init_from", "data.test_outfits", "validation.outfits")
 _log = logging.getLogger(__name__)
 
 
-def write_card(
-    model: Path,
-    out: Path,
-    allow: Collection[str] = (),
-    scores: Path | None = None,
-    data: str | None = None,
-    terms: str | None = None,
-) -> Path:
+def write_card(model: Path, out: Path, allow: Collection[str], scores: Path | None, stated: Dataset) -> Path:
     """Copy the model into `out`, and return its card. No path of this machine goes into it.
 
-    `scores` is a folder that `gpa evaluate` wrote. `data` and `terms` replace what is known of the training data.
+    `scores` is a folder that `gpa evaluate` wrote. What is `stated` of the training data replaces what is known.
     """
     path = model_file.find_model(model)
     outputs = _card_folder(out, path)
@@ -63,7 +56,7 @@ def write_card(
         settings=settings,
         parameters=sum(x.numel() for x in generator.parameters()),
         classes=foreign_classes(asdict(described)),
-        dataset=_dataset(settings, data, terms),
+        dataset=_dataset(settings, stated),
         log=[line for line in read_log(run_of(path)) if line["step"] == described.step] if settings else [],
         table=_scores(path, scores),
         checksum=weights_checksum(path),
@@ -106,13 +99,13 @@ def _settings_of(path: Path, described: ModelDescription) -> TrainSettings | Non
     return None
 
 
-def _dataset(settings: TrainSettings | None, name: str | None, terms: str | None) -> Dataset:
+def _dataset(settings: TrainSettings | None, stated: Dataset) -> Dataset:
     dataset = Dataset("not recorded")
     if settings:
         with suppress(UserError):  # the data has moved; the warning below says what to pass
             photo = settings.data.open("train", settings.model.size, needs_pairs=False).photos[0]
             dataset = recognise(settings.data.root, photo)
-    dataset = replace(dataset, name=name or dataset.name, terms=terms or dataset.terms)
+    dataset = replace(dataset, name=stated.name or dataset.name, terms=stated.terms or dataset.terms)
     if not dataset.terms:
         _log.warning("warning: the training data's terms are unknown. State them with --data NAME --terms TEXT.")
     return dataset

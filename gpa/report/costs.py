@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from itertools import accumulate
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
@@ -25,28 +26,6 @@ from gpa.models.model_file import load_model
 _TIMINGS = 9
 
 
-@torch.no_grad()
-def count_flops(module: nn.Module, *inputs: Any) -> int:
-    """The FLOPs of a forward pass in convolutions, matrix products and attention. A multiply-add is two."""
-    formulas: dict[Any, Any] = {torch.ops.gpa.route: _route_flops, torch.ops.gpa.attend: _attend_flops}
-    formulas[torch.ops.aten._scaled_dot_product_flash_attention_for_cpu] = lambda *x, **_: sdpa_flop_count(*x[:3])
-    counter, corrections = FlopCounterMode(display=False, custom_mapping=formulas), []
-
-    def recount(_: nn.Module, qkv: tuple[Tensor, ...], out: Tensor) -> None:
-        """Full attention pads its channels for some kernels, which is no cost of the method."""
-        q, k, v = (x.flatten(2)[:, None].mT.shape for x in qkv)
-        corrections.append(sdpa_flop_count(q, k, v) - counter.get_total_flops())
-
-    with counter, ExitStack() as hooks:
-        for layer in (x for x in module.modules() if isinstance(x, FullAttention)):
-            hooks.enter_context(
-                layer.register_forward_pre_hook(lambda *_: corrections.append(counter.get_total_flops()))
-            )
-            hooks.enter_context(layer.register_forward_hook(recount))
-        module(*inputs)
-    return counter.get_total_flops() + sum(corrections)
-
-
 def _route_flops(q: torch.Size, k: torch.Size, kappa: int, downsample: list[int], *_: Any, **__: Any) -> int:
     """Each downsampled query meets each downsampled key."""
     return 2 * q[0] * q[1] * math.prod(tiles_along(q[2:], downsample)) * math.prod(tiles_along(k[2:], downsample))
@@ -56,6 +35,31 @@ def _attend_flops(q: torch.Size, k: torch.Size, v: torch.Size, routes: torch.Siz
     """Each query meets the keys and the values of its κ blocks."""
     keys = min(routes[2] * math.prod(per_axis(grid[0], len(k) - 2)), math.prod(k[2:]))
     return 2 * q[0] * math.prod(q[2:]) * keys * (q[1] + v[1])
+
+
+FLOP_FORMULAS: dict[Any, Any] = {
+    torch.ops.gpa.route: _route_flops,
+    torch.ops.gpa.attend: _attend_flops,
+    torch.ops.aten._scaled_dot_product_flash_attention_for_cpu: lambda *shapes, **_: sdpa_flop_count(*shapes[:3]),
+}
+"""For the forward operators that torch's counter does not know."""
+
+
+@torch.no_grad()
+def count_flops(module: nn.Module, *inputs: Any) -> int:
+    """The FLOPs of a forward pass in convolutions, matrix products and attention. A multiply-add is two."""
+    full: list[int] = []
+
+    def count_only(q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        """Full attention pads its channels for some kernels, which is no cost of the method."""
+        full.append(sdpa_flop_count(*(x.flatten(2)[:, None].mT.shape for x in (q, k, v))))
+        return v.new_zeros(*v.shape[:2], *q.shape[2:])
+
+    with FlopCounterMode(display=False, custom_mapping=FLOP_FORMULAS) as counter, ExitStack() as stack:
+        for layer in (x for x in module.modules() if type(x) is FullAttention):
+            stack.enter_context(patch.object(layer, "forward", count_only))
+        module(*inputs)
+    return counter.get_total_flops() + sum(full)
 
 
 def measure_costs(model: Path, sources: int, device: torch.device, allow: Collection[str]) -> dict[str, float]:

@@ -14,7 +14,7 @@ import numpy as np
 from gpa.data.files import MAX_FOLDER_DEPTH, read_text, read_versioned
 from gpa.data.sources import DataSource
 from gpa.errors import UserError, first_line
-from gpa.evaluation.metrics import METRIC_NAMES, METRICS
+from gpa.evaluation.metrics import METRICS
 from gpa.evaluation.scores import METRICS_NAME, METRICS_VERSION, PAIRS_NAME
 from gpa.models.model_file import MODEL_NAME, saved_step, weights_checksum
 from gpa.options import validate
@@ -70,8 +70,8 @@ class Result:
     folder: Path
     evaluation: Evaluation
     settings: TrainSettings | None = None
-    steps: int | None = None
-    seconds: float | None = None
+    steps: int = 0
+    seconds: float = 0.0
     name: str = ""  # the user's, for its row
 
 
@@ -134,7 +134,7 @@ def read_evaluation(folder: Path) -> Evaluation:
     """The metrics.json that `gpa evaluate` wrote into this folder."""
     stored = read_versioned(folder / METRICS_NAME, METRICS_VERSION, "an evaluation's result")
     fields = {name: stored[name] for name in Evaluation.__annotations__ if name in stored}
-    names = *METRIC_NAMES, *(stored.get("extra_metrics") or ())
+    names = *METRICS, *(stored.get("extra_metrics") or ())
     values = {name: stored[name] for name in names if stored.get(name) is not None}
     try:
         return _without_small_sets(validate(Evaluation, fields | {"values": values}))

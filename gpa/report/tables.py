@@ -15,7 +15,7 @@ from gpa.plain_text import as_csv, names_only
 from gpa.report.row_names import experiment_of, name_rows
 from gpa.report.runs import Evaluation, Result
 from gpa.report.templating import rounded, template
-from gpa.report.vocabulary import BASELINES, COSTS, MODEL_COSTS, PLAIN_BASELINES, USUAL_METRICS, WRONG_SOURCE_COLOUR
+from gpa.report.vocabulary import BASELINES, COSTS, MODEL_COSTS, PLAIN_BASELINES, USUAL_METRICS
 from gpa.training.settings import TrainSettings
 
 Costs = Callable[[Result], dict[str, float]]
@@ -59,7 +59,7 @@ class Row:
         """The mean and the spread of a column, rounded, as far as the row has them."""
         if self.citation:
             return self.citation.figures.get(column, "")
-        numbers = [self.mean(column), None if column == "minutes" else self.spread(column)]
+        numbers = [self.mean(column), None if column in COSTS else self.spread(column)]
         return " ± ".join(rounded(x, column) for x in numbers if x is not None)
 
     @property
@@ -105,8 +105,7 @@ class Table:
     @property
     def columns(self) -> list[str]:
         """Every column: the costs, then the scores."""
-        wrong = [WRONG_SOURCE_COLOUR] * ("garment_delta_e" in self.metrics)
-        return list(filter(self._has, [*COSTS, *self.metrics, *wrong]))
+        return list(filter(self._has, [*COSTS, *self.metrics]))
 
     @property
     def printed(self) -> list[str]:
@@ -254,12 +253,8 @@ def _warp_of(row: Row) -> str:
 
 def _row(name: str, results: list[Result], costs: Costs) -> Row:
     def figures(result: Result) -> dict[str, float]:
-        values = dict(result.evaluation.values)
-        if (wrong := result.evaluation.baselines.get("wrong_source", {}).get("garment_delta_e")) is not None:
-            values[WRONG_SOURCE_COLOUR] = wrong
-        if result.steps and result.seconds is not None:
-            values |= {"steps": result.steps, "minutes": result.seconds / 60}
-        return values
+        budget = {"steps": result.steps, "minutes": result.seconds / 60} if result.steps else {}
+        return result.evaluation.values | budget
 
     intervals = _mean_intervals([result.evaluation for result in results], MODEL_ROW)
     measured = {column: [value] for column, value in costs(results[0]).items()}  # they do not depend on the seed

@@ -15,8 +15,7 @@ COSTS = {
     "minutes": Metric("Minutes", "Wall time of training.", decimals=1),
     MEMORY: Metric("Attention, MB", "Peak memory of our generator's attention, forward and backward.", decimals=1),
 } | MODEL_COSTS
-WRONG_SOURCE_COLOUR = "wrong_source_delta_e"
-COLUMNS = COSTS | METRICS | {WRONG_SOURCE_COLOUR: METRICS["garment_delta_e"]}
+COLUMNS = COSTS | METRICS
 USUAL_METRICS = ("test_loss", "fid", "lpips", "ssim", "psnr", "legacy_fid", "lpips_vgg", "l1")
 """Those that a paper's table shows by default, the first choice first."""
 

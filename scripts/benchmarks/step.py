@@ -1,6 +1,5 @@
 """Time, memory and share of the machine's peak for a whole training step. Other words are training options."""
 
-import math
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -15,6 +14,7 @@ from gpa.cli.console import console
 from gpa.cli.train import compose_settings, tune_for
 from gpa.data.batches import Batch, PairStream
 from gpa.data.figures import figure_split
+from gpa.report.costs import FLOP_FORMULAS
 from gpa.training.settings import TrainSettings
 from gpa.training.step import Trainer
 
@@ -67,20 +67,13 @@ def useful_flops(settings: TrainSettings) -> float:
         small = x if transposed else d_out
         return 2 * weight.numel() * small.numel() // small[1] * sum(wanted[:2])
 
-    def full(products: int, q: Any, k: Any) -> int:
-        return 2 * products * q.numel() * k[2]
-
-    def sparse(products: int, q: Any, routes: Any, downsample: list[int]) -> int:
-        return 2 * products * q.numel() * routes[2] * math.prod(downsample)
-
+    # An attention's backward pass has twice the products of its forward pass.
     aten, gpa = torch.ops.aten, torch.ops.gpa
-    formulas = {
+    sparse, full = FLOP_FORMULAS[gpa.attend], FLOP_FORMULAS[aten._scaled_dot_product_flash_attention_for_cpu]
+    formulas = FLOP_FORMULAS | {
         aten.convolution_backward: convolution_backward,  # torch's own formula overcounts depthwise filters
-        aten._scaled_dot_product_flash_attention_for_cpu: lambda q, k, *_, **__: full(2, q, k),
-        aten._scaled_dot_product_flash_attention_for_cpu_backward: lambda _, q, k, *__, **___: full(4, q, k),
-        gpa.route: lambda q, k, _, downsample, *__, **___: 2 * q.numel() * k[2] * k[3] // math.prod(downsample) ** 2,
-        gpa.attend: lambda q, k, v, routes, downsample, *_, **__: sparse(2, q, routes, downsample),
-        gpa.attend_backward: lambda q, k, v, routes, _, downsample, *__, **___: sparse(4, q, routes, downsample),
+        aten._scaled_dot_product_flash_attention_for_cpu_backward: lambda _, *shapes, **__: 2 * full(*shapes),
+        gpa.attend_backward: lambda q, k, v, routes, _, *grid, **__: 2 * sparse(q, k, v, routes, *grid),
     }
     trainer, batch, counts = Trainer(settings, torch.device("cpu")), example_batch(settings), []
     with FakeTensorMode(allow_non_fake_inputs=True) as fake:

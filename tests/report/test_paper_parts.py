@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 import subprocess
 
 import numpy as np
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
 from gpa.errors import UserError
+from gpa.plain_text import as_latex
 from gpa.report.differences import paired_difference
 from gpa.report.published import read_published
 from gpa.report.vocabulary import COLUMNS
@@ -74,14 +74,14 @@ def test_the_latex_has_the_usual_names_arrows_and_the_best_in_bold(scored, repor
     assert sharp["my_light"] > blurred["my_light"] and ours.count("textbf") == 4
     assert f" & {blurred['psnr']:.2f} & " in theirs and "textbf" not in theirs
     assert lead.startswith(f"Lead of Ours & +{sharp['psnr'] - blurred['psnr']:.2f} & ")
+    assert "fewer than 30 outfits" in lines[3]
     psnr = next(csv.DictReader((report / "differences-1.csv").open()))
     assert f"[{float(psnr['low']):+.2f}, {float(psnr['high']):+.2f}]" in interval
 
 
-def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report, tmp_path):
-    if not (shutil.which("pdflatex") and shutil.which("pdftotext")):
-        pytest.skip("pdflatex and pdftotext are not on PATH")
-    pasted = (report / "table-1.tex").read_text()
+def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report, tmp_path, program):
+    program("pdflatex"), program("pdftotext")
+    pasted = (report / "table-1.tex").read_text() + as_latex("αβγδεζηθικλμνξπρστυφχψω ΓΔΘΛΞΠΣΦΨΩ ≤ ≥ → é “ ”")
     (tmp_path / "a.tex").write_text(
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{pasted}\end{{document}}"
     )
