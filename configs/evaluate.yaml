@@ -32,6 +32,7 @@ weights:  # local files in place of the downloads
   detector: null
   loss: null
 cache: null  # for the real images' features; by default ~/.cache/gpa
-batch_size: 4
+seed: 0  # of a generator's noise
+batch_size: 4  # a model with a class of your own draws one pair at a time
 device: auto
 devices: 1  # processes

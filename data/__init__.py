@@ -3,5 +3,6 @@
 from gpa.data.layouts import read_pairs
 from gpa.data.photos import Pair, Photo
 from gpa.data.poses.files import read_pose
+from gpa.data.sources import PairDataset
 
-__all__ = ["Pair", "Photo", "read_pairs", "read_pose"]
+__all__ = ["Pair", "PairDataset", "Photo", "read_pairs", "read_pose"]

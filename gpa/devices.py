@@ -3,6 +3,8 @@
 import ctypes
 import os
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -33,6 +35,16 @@ def choose_dtype(precision: Precision, device: torch.device) -> torch.dtype:
         major, _ = torch.cuda.get_device_capability(device)
         return torch.bfloat16 if major >= 8 else torch.float16 if major == 7 else torch.float32
     return torch.bfloat16 if device.type == "cpu" and cpu_has("avx512_bf16") else torch.float32
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Torch's random numbers follow `seed` in this block, and go on afterwards as if it had not run."""
+    gpus = [torch.cuda.current_device() if device.index is None else device.index] if device.type == "cuda" else []
+    with torch.random.fork_rng(gpus):
+        for generator in (torch.default_generator, *(torch.cuda.default_generators[n] for n in gpus)):
+            generator.manual_seed(seed)
+        yield
 
 
 def cpu_has(feature: Literal["avx2", "avx512_bf16", "amx_tile"]) -> bool:

@@ -14,6 +14,7 @@ Options = dict[str, Any]
 # The values that a release without these options implied.
 _IMPLIED: Options = {
     "model": {"guide": None, "twin_start": False, "colour_path": False, "logit_range": None, "tracking": None},
+    "data": {"dataset": None},
     "generator": {"network": None},
     "perceptual": {"jitter": 0, "stages": 5},
     "loss": {

@@ -12,6 +12,7 @@ T = TypeVar("T")
 _DOORS = {
     "attention.layer": "A layer of your own needs attention=custom.",
     "generator.network": "A generator of your own needs generator=custom.",
+    "data.dataset": "A dataset of your own needs +data.dataset._target_=package.Class.",
     "loss.terms": "A term needs a _target_ and a weight.",
     "loggers": "A logger needs a _target_.",
 }

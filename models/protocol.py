@@ -1,5 +1,6 @@
 """All that training, evaluation, inference and export ask of a generator, and the adapter for a user's class."""
 
+import inspect
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
@@ -38,6 +39,7 @@ class PoseGenerator(nn.Module):
     """
 
     spec: Spec | None = None  # names the class, if it is a user's
+    sees_target = False  # whether training gives `draw` the truth, as a diffusion model needs
     traced: list[Copied] | None = None  # during `trace`, where `draw` leaves what each level copied
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan) -> None:
@@ -57,12 +59,12 @@ class PoseGenerator(nn.Module):
         """The code with the scene of other `photos`, if the generator pastes its figure. Only training calls this."""
         return code if self.drawer() is self else self.drawer().in_scene(code, photos)
 
-    def trace(self, code: Any, pose: Tensor) -> Drawing:
+    def trace(self, code: Any, pose: Tensor, **truth: Tensor) -> Drawing:
         """What `draw` returns, with all that loss terms may look at."""
         drawer = self.drawer()
         copied: list[Copied] = []
         drawer.traced = copied
-        image = self.draw(code, pose)
+        image = self.draw(code, pose, **truth)
         drawer.traced = None
         return Drawing(image, tuple(copied))
 
@@ -93,6 +95,8 @@ class CustomGenerator(PoseGenerator):
         # A subclass of ours that overrides `forward` alone inherits two halves which would pass its change by.
         owner = next(x for x in type(self.network).__mro__ if {"forward", "draw", "encode_source"} & set(vars(x)))
         self.encodes = hasattr(self.network, "encode_source") and bool({"draw", "encode_source"} & set(vars(owner)))
+        drawing: Any = self.network.draw if self.encodes else self.network.forward
+        self.sees_target = "target" in inspect.signature(drawing).parameters
 
     def encode_source(self, images: Tensor, poses: Tensor) -> Any:
         if images.ndim == 5 and images.shape[1] == 1:
@@ -101,9 +105,9 @@ class CustomGenerator(PoseGenerator):
         with blamed_on(self.subject):
             return self.network.encode_source(images, poses) if self.encodes else (images, poses)
 
-    def draw(self, code: Any, pose: Tensor) -> Tensor:
+    def draw(self, code: Any, pose: Tensor, **truth: Tensor) -> Tensor:
         with blamed_on(self.subject):
-            image = self.network.draw(code, pose) if self.encodes else self.network(*code, pose)
+            image = self.network.draw(code, pose, **truth) if self.encodes else self.network(*code, pose, **truth)
         shape = len(pose), 3, self.architecture.height, self.architecture.width
         return check_shape(image, shape, self.subject, "images (B, 3, H, W)").to(pose.dtype)
 

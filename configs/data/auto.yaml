@@ -1,4 +1,5 @@
 root: null  # the dataset's folder, or builtin:figures, builtin:turning or builtin:scenes
+dataset: null  # or a class of your own: +data.dataset._target_=package.Class
 frame: auto  # the keypoints' frame: 256x176, 256x256 (between bars), 128x64 or pixels
 bars: auto  # whether the images lie between DeepFashion's side bars
 order: auto  # or body25b, for keypoint files with 25 joints

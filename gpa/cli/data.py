@@ -14,20 +14,23 @@ from typing import Any, get_args
 from PIL import Image
 
 from gpa.cli.arguments import add_detector_options, number
+from gpa.cli.hydra_app import compose_options
 from gpa.data.canvas import Size
 from gpa.data.check import COLUMNS, check_overlap, check_photos, contact_sheet
-from gpa.data.layouts import SPLITS, no_pairs, read_split
-from gpa.data.layouts.reading import Reading, ReadOptions
+from gpa.data.layouts import SPLITS, no_pairs
+from gpa.data.layouts.reading import Reading
 from gpa.data.poses.frames import FrameName
 from gpa.data.poses.pose import Order, Pose
 from gpa.data.problems import Problem
 from gpa.data.sampling import spread
+from gpa.data.sources import DataSource
 from gpa.data.video.alignment import KeypointOptions
 from gpa.data.video.importing import ImportOptions, import_videos
 from gpa.data.video.store import read_index
 from gpa.devices import choose_device
 from gpa.errors import UserError
 from gpa.inference.detector import Detector
+from gpa.options import validate
 from gpa.output_folder import output_file
 from gpa.plain_text import printable
 from gpa.storage import CannotWrite, save_image
@@ -40,7 +43,8 @@ def main() -> None:
 
     check = commands.add_parser("check", help="say what a dataset holds and what is wrong", formatter_class=defaults)
     check.set_defaults(run=_check)
-    check.add_argument("root", type=Path)
+    check.add_argument("root", help="the dataset's folder, or +data.dataset._target_=CLASS")
+    check.add_argument("options", nargs="*", help="the class's arguments")
     check.add_argument("--json", action="store_true", help="print the report as JSON")
     check.add_argument("--sheet", type=Path, default=Path("runs/contact-sheet.png"), help="skeletons over photos")
     check.add_argument("--frame", choices=("auto", *get_args(FrameName)), default="auto", help="as data.frame")
@@ -85,15 +89,15 @@ def keypoint_options(arguments: argparse.Namespace) -> KeypointOptions:
 
 
 def _check(arguments: argparse.Namespace) -> int:
-    root = arguments.root.expanduser()
-    options = ReadOptions(
-        arguments.frame, "auto" if arguments.bars == "auto" else arguments.bars == "true", arguments.order
-    )
+    words = [arguments.root] * arguments.root.startswith("+data.") + arguments.options
+    flags = [f"data.{name}={getattr(arguments, name)}" for name in ("frame", "bars", "order")]
+    data = validate(DataSource, compose_options("evaluate", flags + words)["data"] | {"root": arguments.root})
+    root = Path(data.name).expanduser()
     readings: dict[str, Reading] = {}
     problems: list[Problem] = []
     for split in SPLITS:
         try:
-            reading = readings[split] = read_split(root, split, options)
+            reading = readings[split] = data.read(split)
             problems += reading.problems + check_photos(root, reading.split, quick=False)
         except UserError as error:
             problems.append(Problem.of(error, "unreadable dataset", root))

@@ -23,6 +23,7 @@ from gpa.evaluation.tasks import ValidationSettings
 from gpa.loggers.tensorboard import TensorBoard
 from gpa.models.model_file import MODEL_NAME, find_model, trained_on
 from gpa.options import validate
+from gpa.plugins import named_classes, refuse_unallowed
 from gpa.processes.launching import run_on_team
 from gpa.processes.team import Team
 from gpa.training.run_folder import read_config
@@ -60,8 +61,9 @@ def _settings(options: dict[str, Any]) -> EvaluateSettings:
     if settings.checkpoint and (run := read_config(run_of(model := find_model(settings.checkpoint)))):
         stored = validate(DataSource, run.get("data", {}))
         if settings.data.anchored().root in (None, stored.root):  # the run's own data is read as the run read it
-            given = {name: value for name, value in options["data"].items() if value != getattr(DataSource, name)}
-            settings = replace(settings, data=replace(stored, **given))
+            given = [name for name, value in options["data"].items() if value != getattr(DataSource(), name)]
+            settings = replace(settings, data=replace(stored, **{name: getattr(settings.data, name) for name in given}))
+            refuse_unallowed(settings.data.dataset, [*settings.allow, *named_classes(options)], run_of(model))
         elif stored.test_outfits and not settings.data.test_outfits:
             moved = replace(settings.data, test_outfits=stored.test_outfits)
             settings = replace(settings, data=moved) if _is_own_data(model, moved) else settings

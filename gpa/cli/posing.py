@@ -20,6 +20,7 @@ def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
     many = {"type": Path, "action": "extend", "nargs": "+"}
     parser.add_argument("--source", required=True, metavar="IMAGE", help="one or more photos of the outfit", **many)  # type: ignore[arg-type]
     parser.add_argument("--source-pose", metavar="FILE", help="one for each; by default found or detected", **many)  # type: ignore[arg-type]
+    parser.add_argument("--seed", type=number(int, 0, 2**32), default=0, help="of a generator's noise (0)")
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument(
         "--frame",
@@ -71,7 +72,8 @@ def open_sources(arguments: argparse.Namespace) -> tuple[Model, Sources]:
         )
     people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
     garments = {name: (getattr(arguments, name), getattr(arguments, f"{name}_pose")) for name in get_args(Garment)}
-    return model, model.encode(people, arguments.frame, model.donors(garments, arguments.order), arguments.mask)
+    donors = model.donors(garments, arguments.order)
+    return model, model.encode(people, arguments.frame, donors, arguments.mask, arguments.seed)
 
 
 def open_target(

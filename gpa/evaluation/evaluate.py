@@ -68,7 +68,7 @@ def _refuse_dataset_folder(out: Path, settings: EvaluateSettings, selection: Sel
     root, out = Path(settings.data.root or "").expanduser(), out.resolve()
     photos = [photo.path.relative_to(root) for photo in selection.split.photos if root in photo.path.parents]
     tops = {name for photo in photos for name in (photo.parts[0], photo.parts[0].replace("test", "train"))}
-    if out == root.resolve() or any(out.is_relative_to((root / top).resolve()) for top in tops):
+    if settings.data.root and (out == root.resolve() or any(out.is_relative_to((root / x).resolve()) for x in tops)):
         raise UserError(f"{out} is the dataset's folder, where results would pass for data. Pass out=DIR.")
 
 
@@ -161,7 +161,7 @@ def _write_results(
     pairs, shown = outputs.pairs, spread(scores.places, SHOWN)
     height = min(scores.protocol["size"][0], MAX_TILE_HEIGHT)
     save_examples(folder, pair_tiles([pairs[n] for n in shown], [outputs.image(n) for n in shown], height))
-    scored, dataset = [pairs[n] for n in scores.places], recognise(data.root, pairs[0].source)
+    scored, dataset = [pairs[n] for n in scores.places], recognise(data.name, pairs[0].source)
     columns = {"outfit": [pair.target.outfit for pair in scored], "file": [outputs.file(n) for n in scores.places]}
     if not dataset.terms:  # a benchmark's names tell its photos in every layout and size, but a user's tell nothing
         digest = cache(lambda photo: short_digest(photo.content()))

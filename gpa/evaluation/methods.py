@@ -11,7 +11,7 @@ import torch
 from gpa.data.images import read_size
 from gpa.data.photos import Photo
 from gpa.errors import UserError
-from gpa.evaluation.outputs import Outputs, model_outputs
+from gpa.evaluation.outputs import Given, Outputs, model_outputs
 from gpa.evaluation.protocols import Framed
 from gpa.evaluation.results import GENERATED_NAME, stored_scores
 from gpa.evaluation.saved_outputs import AmbiguousOutputs, SavedOutputs, find_outputs
@@ -32,10 +32,11 @@ class TrainedModel:
     def __init__(self, checkpoint: Path, settings: EvaluateSettings, device: torch.device) -> None:
         self.path = find_model(checkpoint)
         generator, step = load_model(self.path, allow=settings.allow)
-        self.generator, self._batch_size = generator.to(device), settings.batch_size
+        self.generator, self._at_once = generator.to(device), settings.batch_size
         self.size, self.notes = generator.architecture.size, set[str]()
         self.about: dict[str, Any] = {"model": self.path.name, "step": step, "weights": weights_checksum(self.path)}
         self.about["canvas"] = self.size[::-1]  # height and width, as the protocol's size
+        self.about["seed"], self._given = settings.seed, Given(settings.seed)
         self.out, self.trained_on = settings.out or _default_out(checkpoint, self.path), partial(trained_on, self.path)
 
     def outputs(self, selection: Selection) -> Outputs:
@@ -44,7 +45,7 @@ class TrainedModel:
         if not wrong:
             self.notes.add("there is no wrong-source control, since the pairs show only one outfit")
         warped = pairs if self.generator.architecture.guide else []
-        return model_outputs(self.generator, pairs, self._batch_size, wrong_source=wrong, warp_alone=warped)
+        return model_outputs(self.generator, pairs, self._at_once, self._given, wrong_source=wrong, warp_alone=warped)
 
 
 def run_of(model: Path) -> Path:

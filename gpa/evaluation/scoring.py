@@ -50,12 +50,12 @@ def score(
     if (generator := outputs.generator) and metrics.loss:
         (kind, distance), (width, height) = metrics.loss, generator.architecture.size
         mine = [outputs.pairs[n] for n in team.share(len(outputs.pairs))]
-        for part in team.gather(training_losses(generator, mine, distance, outputs.batch_size)):
+        for part in team.gather(training_losses(generator, mine, distance, outputs.batch_size, outputs.given)):
             scores.extend(Scores({}, on_pairs={row: {"test_loss": values} for row, values in part.items()}))
         scores.protocol["test_loss"] = f"{kind} on the model's canvas of {height} x {width}"
     if generator and posed and metrics.on_sets:
         scorer = _Scorer(protocol, Metrics(on_sets=metrics.on_sets))
-        scorer.run(model_outputs(generator, posed, outputs.batch_size), team)
+        scorer.run(model_outputs(generator, posed, outputs.batch_size, outputs.given), team)
     for name, network in metrics.on_sets.items():
         how = on_sets(name)
         rows = scorer.sets[network, how.masked]

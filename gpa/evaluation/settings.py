@@ -41,6 +41,7 @@ class EvaluateSettings:
     extra_metrics: dict[str, Spec]
     allow: tuple[str, ...]
     allow_overlap: bool
+    seed: Annotated[int, Field(ge=0, lt=2**32)]
     validation: ValidationSettings | None = None  # from the run that the model came from
 
     def __post_init__(self) -> None:

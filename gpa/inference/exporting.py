@@ -77,7 +77,7 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
         program = torch.onnx.export(
             portable, inputs, input_names=INPUTS, output_names=["image"], dynamo=True, verbose=False
         )
-        expected = generator(*inputs).numpy()
+        expected, again = (generator(*inputs).numpy() for _ in range(2))  # these differ by a generator's noise
     assert program
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # stack traces, with this machine's paths
@@ -87,7 +87,7 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch, providers=["CPUExecutionProvider"])
         (found,) = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs, strict=True)})
-        if not (error := float(np.abs(found - expected).mean())) <= _MAX_ERROR:
+        if not (error := float(np.abs(found - expected).mean())) <= _MAX_ERROR + 2 * np.abs(again - expected).mean():
             raise UserError(
                 f"{path} is not written: onnxruntime's picture differs from torch's by {error:.2g} on average. The "
                 "model has diverged, or has a layer that does not export. Use it through gpa.load."

@@ -9,13 +9,15 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 from PIL import Image
+from torch import Tensor
 
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.images import as_rgb
 from gpa.data.poses.pose import OTHER_SIDE, Order, share_outside
-from gpa.devices import choose_device
+from gpa.data.sampling import stable_hash
+from gpa.devices import choose_device, seeded
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind
 from gpa.inference.framing import as_in_training, crop_for, fitted_in_photo, lies_within, onto, parts_shown
@@ -42,6 +44,7 @@ class Sources:
     code: Any
     garments: Mapping[Garment, Wearer] = field(default_factory=dict)  # from other photos, for the frame photo
     wearer: Wearer | None = None  # for the frame photo
+    seed: int = 0  # of the generator's noise, which is the same for every target
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class Targets:
 
 
 class Model:
-    """What `gpa.load` returns. `morph` is its public method; the others are steps that the commands share."""
+    """What `gpa.load` returns. A call and `morph` are public; the others are steps that the commands share."""
 
     def __init__(
         self, path: Path, device: str, detector_weights: Any, allow: Collection[str], detector: DetectorKind
@@ -64,6 +67,16 @@ class Model:
         self.framing = describe_model(file).framing or DatasetFraming.standard(self.size)
         self.picture = self.framing.picture(self.size)
         self.detector = Detector(detector_weights and Path(detector_weights), self.device, kind=detector)
+
+    @without_tf32()
+    def __call__(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
+        """Images (B, 3, H, W) in [−1, 1] on the model's device, for a batch as `gpa.data.PairDataset` gives it."""
+        given, lead = {"source": source, "source_pose": source_pose, "target_pose": target_pose}, source.shape[:-3]
+        shapes = [(*(lead or [1]), 3, *self.size[::-1]), (*lead, 18, 3), (len(source), 18, 3)]
+        for (name, x), shape in zip(given.items(), shapes, strict=True):
+            if not (torch.is_tensor(x) and x.is_floating_point() and x.shape == shape):
+                raise UserError(f"{name} has to be a tensor of floats, of the shape {shape}. See gpa.data.PairDataset.")
+        return self.generator(*(x.to(self.device, torch.float32) for x in given.values())).clamp(-1, 1)
 
     def morph(
         self,
@@ -79,6 +92,7 @@ class Model:
         top_pose: PoseLike | None = None,
         bottom: ImageLike | None = None,
         bottom_pose: PoseLike | None = None,
+        seed: int = 0,
     ) -> Image.Image:
         """Draw the person in `source` in another pose.
 
@@ -94,6 +108,7 @@ class Model:
             mask: for the frame "photo", the person in white on black. By default it is found.
             top: a photo from which to take the top, with its keypoints in `top_pose` or as for a source.
             bottom: likewise, for the trousers or the skirt.
+            seed: of the noise, for a generator that draws any.
         """
         several = isinstance(source, list | tuple)
         images: Any = source if several else [source]
@@ -102,7 +117,7 @@ class Model:
             raise UserError(f"There are {len(images)} sources. Give source_pose as a list with a pose for each.")
         people = [as_person(*x, "source", self.detector) for x in zip(images, poses, strict=True)]
         donors = self.donors({"top": (top, top_pose), "bottom": (bottom, bottom_pose)})
-        sources = self.encode(people, frame, donors, mask)
+        sources = self.encode(people, frame, donors, mask, seed)
         if target is not None:
             person = as_person(target, target_pose, "target", self.detector)
             targets = self.place(sources, person.pose[None], fit, person.image.size)
@@ -130,6 +145,7 @@ class Model:
         frame: Frame,
         donors: Mapping[Garment, Person] | None = None,
         mask: ImageLike | None = None,
+        seed: int = 0,
     ) -> Sources:
         if frame not in get_args(Frame):
             raise UserError(f"frame={frame!r} is not possible. Use auto, none or photo.")
@@ -155,8 +171,9 @@ class Model:
                 "warning: the sources seem to show different outfits, which would be mixed. To take one garment from "
                 "another photo, use --top or --bottom."
             )
-        code = self.generator.encode_source(to_signed(images), joints)
-        return Sources(people, frame, placements, pixels, code, garments, wearer)
+        with seeded(stable_hash(f"{seed} source"), self.device):
+            code = self.generator.encode_source(to_signed(images), joints)
+        return Sources(people, frame, placements, pixels, code, garments, wearer, seed)
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
         """Put target `poses` (n, 18, 3) on the canvas, from an image of `size` or by default the first source."""
@@ -190,7 +207,8 @@ class Model:
     @without_tf32()
     def draw(self, sources: Sources, pose: np.ndarray) -> Image.Image:
         """The whole canvas, for a pose on it."""
-        output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None])
+        with seeded(stable_hash(f"{sources.seed} target"), self.device):
+            output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None])
         if not output.isfinite().all():
             raise UserError("The model's output is not finite: its training diverged. Try its best.safetensors.")
         return Image.fromarray(to_pixels(output)[0])

@@ -101,7 +101,7 @@ def _settings_of(path: Path, described: ModelDescription) -> TrainSettings | Non
 
 def _dataset(settings: TrainSettings | None, stated: Dataset) -> Dataset:
     dataset = Dataset("not recorded")
-    if settings:
+    if settings and not settings.data.dataset:  # a class is imported only by consent
         with suppress(UserError):  # the data has moved; the warning below says what to pass
             photo = settings.data.open("train", settings.model.size, needs_pairs=False).photos[0]
             dataset = recognise(settings.data.root, photo)

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from gpa.attention.probing import Probe, recording
-from gpa.data.affine import places_before, random_affine, warp_poses
-from gpa.data.canvas import to_signed
-from gpa.data.photos import Photo
+from gpa.data.affine import Warped, places_before, random_affine
+from gpa.data.photos import Pair, Photo
 from gpa.data.sampling import spread
+from gpa.evaluation.outputs import Given, draw_batch
 from gpa.evaluation.tasks import AFFINE_NOISE
 from gpa.models import PoseGenerator
 from gpa.models.geometry.bones import pixel_places
@@ -51,10 +51,10 @@ def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: in
     size, device = generator.architecture.size, next(generator.parameters()).device
     found: dict[int, list[LevelHealth]] = defaultdict(list)
     for number, photo in enumerate(spread(photos, most) if generator.attention_layers() else ()):
-        arrays = *photo.on_canvas(size), random_affine(np.random.default_rng(number), AFFINE_NOISE)
-        pixels, pose, affine = (torch.tensor(x, device=device)[None] for x in arrays)
+        matrix = random_affine(np.random.default_rng(number), AFFINE_NOISE)
+        pair, affine = Pair(photo, Warped(photo, matrix)), torch.tensor(matrix, device=device)[None]
         with recording(generator.attention_layers().values()) as calls:
-            generator(to_signed(pixels), pose, warp_poses(pose, affine, size))
+            draw_batch(generator, [pair], Given())
         for layer, q, k, v in calls:
             found[q.shape[2]].append(_measure(Probe(layer, q, k, v.shape[1]), affine, size[1]))
     return {height: LevelHealth(*np.mean([astuple(x) for x in each], 0).tolist()) for height, each in found.items()}

@@ -1,7 +1,7 @@
 """A run's folder, and the configuration stored in it."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -119,8 +119,7 @@ def note_last_step(settings: TrainSettings) -> None:
 
 def as_config(settings: TrainSettings) -> dict[str, Any]:
     """The settings as a run stores them, with paths that hold from any working directory."""
-    config = TypeAdapter(TrainSettings).dump_python(settings, mode="json")
-    config["data"]["root"] = settings.data.anchored().root
+    config = TypeAdapter(TrainSettings).dump_python(replace(settings, data=settings.data.anchored()), mode="json")
     config["init_from"] = settings.init_from and str(hub_model(settings.init_from) or _anchored(settings.init_from))
     for section, names in ((config["perceptual"], ["weights"]), (weights := config["validation"]["weights"], weights)):
         section |= {name: str(_anchored(Path(section[name]))) for name in names if section[name]}

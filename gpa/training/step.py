@@ -125,8 +125,9 @@ class Trainer:
             if task == "affine":
                 affine = batch.affine
                 target, pose = warp_images(source, affine), warp_poses(source_pose, affine, self.settings.model.size)
+            truth = {"target": target} if self.generator.sees_target else {}
             with self.autocast():
-                image, copied = self._draw(self.generator.in_scene(code.value, target), pose)
+                image, copied = self._draw(self.generator.in_scene(code.value, target), pose, **truth)
                 sample = Sample(image, target, source, pose, source_pose, affine, copied, step)
                 losses = self.objective.on_drawn(task, sample)
             self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)

@@ -44,9 +44,9 @@ class TrainingData:
         """This process's part of each batch."""
         settings, options = trainer.settings, trainer.settings.trainer
         draws = settings.seed, settings.loss.affine_noise, options.mirror
+        examples = options.sources, options.neighbour_share, options.affine_share
         part = trainer.team.share(options.batch_size)
-        examples = part, options.sources, options.neighbour_share, options.affine_share
-        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, *examples)
+        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, part, *examples)
 
     def batches(self, trainer: Trainer, first_step: int) -> Generator[tuple[Batch, list[BadFile]], None, None]:
         """The batches from `first_step` on, on the trainer's device. Close the generator to end its workers."""
@@ -91,7 +91,7 @@ def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> T
         return more_sources(split, spread(task_pairs(split, task), most), options.sources)
 
     validation, photos = pairs_of(held_out, held.max_pairs), representatives(training)
-    root = settings.data.anchored().root or ""
+    root = settings.data.anchored().name
     mark = DataMark(
         root=root,
         examples=examples.examples,
@@ -99,7 +99,7 @@ def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> T
         content=digest_of([str(examples.examples), root if root in BUILT_IN else _content_digest(photos)]),
     )
     if len({(other.examples, other.digest) for other in team.gather(mark)}) > 1:
-        raise UserError(f"data.root={settings.data.root} differs between the machines. Copy the same data to each.")
+        raise UserError(f"data.root={settings.data.name} differs between the machines. Copy the same data to each.")
     shown = spread(validation, SHOWN) or pairs_of(training, SHOWN)
     framing, held_outfits = DatasetFraming.of(training.photos, model.size), tuple(sorted(held_out.outfits))
     return TrainingData(whole, examples, task, validation, shown, framing, photos, held_outfits, mark)

@@ -19,7 +19,7 @@ from gpa.data.photos import Pair, Reduced
 from gpa.data.splits import ListedSplit
 from gpa.errors import UserError
 from gpa.evaluation.metrics import make_metrics
-from gpa.evaluation.outputs import generate, model_outputs
+from gpa.evaluation.outputs import Given, generate, model_outputs
 from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import pair_tiles, sample_grid
 from gpa.evaluation.protocols import PROTOCOLS
@@ -74,6 +74,7 @@ class Validator:
         self._model, self._team, self._data, self._settings = trainer.ema, trainer.team, data, trainer.settings
         options, perceptual, run = trainer.settings.validation, trainer.settings.perceptual, trainer.settings.trainer
         self._at_once = run.micro_batch or len(trainer.team.share(run.batch_size))
+        self._given = Given(trainer.settings.seed)
         names = *options.metrics, options.best
         metrics = make_metrics(names, _PROTOCOL, options.weights, trainer.device, "validation.weights")
         for name, reason in metrics.unavailable.items():
@@ -84,13 +85,13 @@ class Validator:
         if "test_loss" in names:
             distance = perceptual_distance(perceptual.kind, perceptual.weights)
             self._metrics.loss = perceptual.kind, distance.to(trainer.device)
-        if extra and (pair := next(filter(_is_readable, data.validation), None)):
+        if extra and (pair := next(filter(self._is_readable, data.validation), None)):
             try_extra_metrics(self._reduced(pair), _PROTOCOL, self._metrics)
 
     def validate(self) -> Validation:
         """Score the validation pairs, which all processes share. The main one also draws the samples."""
         team, wanted, best = self._team, self._data.validation, self._settings.validation.best
-        places = team.gather([n for n in team.share(len(wanted)) if _is_readable(wanted[n])])
+        places = team.gather([n for n in team.share(len(wanted)) if self._is_readable(wanted[n])])
         pairs = [self._reduced(wanted[n]) for part in places for n in part]
         if len(pairs) < len(wanted):
             _log.warning("warning: %d validation pairs cannot be read, and are left out.", len(wanted) - len(pairs))
@@ -99,11 +100,11 @@ class Validator:
         if scores and (reason := scores.unavailable.get(best)):
             _log.warning("warning: validation.best=%s has no value, so %s is not written. %s", best, BEST_NAME, reason)
         result = Validation(scores, pairs=digest_of(f"{x.source.stem} {x.target.stem}" for x in pairs))
-        if not (team.is_main and (shown := list(filter(_is_readable, self._data.shown)))):
+        if not (team.is_main and (shown := list(filter(self._is_readable, self._data.shown)))):
             return result
         images, mass = self._draw_with_attention_mass(shown)
-        grid = self._grid(shown, images)
-        return replace(result, grid=grid, mass=mass, health=attention_health(self._model, [x.source for x in shown]))
+        health = attention_health(self._model, [x.source for x in shown])
+        return replace(result, grid=self._grid(shown, images), mass=mass, health=health)
 
     def publish(self, result: Validation, progress: Progress) -> None:
         """Write the samples, scores and models. The model file comes last, so a restart can tell what is undone."""
@@ -129,8 +130,8 @@ class Validator:
         split = ListedSplit([Pair(x.source, x.source if task == "affine" else x.target) for x in pairs])
         real = RealSet("validation", split.photos, _PROTOCOL, default_cache(), team)
         posed = borrowed_poses(split) if task == "affine" else []
-        outputs, real_sets = model_outputs(model, pairs, self._at_once), dict.fromkeys(self._metrics.on_sets, real)
-        scores = score(outputs, _PROTOCOL, self._metrics, real_sets, team, posed)
+        outputs = model_outputs(model, pairs, self._at_once, self._given)
+        scores = score(outputs, _PROTOCOL, self._metrics, dict.fromkeys(self._metrics.on_sets, real), team, posed)
         scores.split, scores.task = "validation", task
         return scores
 
@@ -138,7 +139,7 @@ class Validator:
         """The samples. A run without pairs also shows each source in another photo's pose, for which it trains."""
         others = pairs[1:] + pairs[:1] if self._data.task == "affine" else []
         posed = [replace(pair, target=other.source) for pair, other in zip(pairs, others, strict=False)]
-        drawn = [*images, *generate(self._model, posed, self._at_once)]
+        drawn = [*images, *generate(self._model, posed, self._at_once, given=self._given)]
         tiles = pair_tiles(pairs + posed, drawn, self._settings.model.height)
         for column, more in zip(tiles, tiles[len(pairs) :], strict=False):
             column |= {"other pose": more["pose"], "re-posed": more["output"]}
@@ -149,11 +150,14 @@ class Validator:
         layers = [x for x in self._model.modules() if isinstance(x, GridAttention)]
         for start in range(0, len(pairs), self._at_once):
             with recording(layers) as calls:
-                images += generate(self._model, pairs[start : start + self._at_once], self._at_once)
+                images += generate(self._model, pairs[start : start + self._at_once], self._at_once, given=self._given)
             for layer, q, k, _ in calls:
                 assert isinstance(layer, GridAttention)
                 mass[q.shape[2]] += float(captured_mass(layer, q, k)[: layer.kappa][-1]) * len(q) / len(pairs)
         return images, dict(mass)
+
+    def _is_readable(self, pair: Pair) -> bool:
+        return not why_unreadable(*pair.sources, pair.target)
 
     def _reduced(self, pair: Pair) -> Pair:
         """Scoring a phone's photos at their own size would take longer than the training between two validations."""
@@ -182,7 +186,3 @@ def _score_to_beat(path: Path, metric: str, pairs: str | None, record: Record | 
         return best.validation.get(metric)
     _log.info("The validation pairs have changed. The best model on the earlier ones is now %s", set_aside(path))
     return None
-
-
-def _is_readable(pair: Pair) -> bool:
-    return not why_unreadable(*pair.sources, pair.target)
