@@ -215,7 +215,7 @@ class Model:
 
     def _wearers(self, person: Person, donors: Mapping[Garment, Person]) -> tuple[Wearer, dict[Garment, Wearer]]:
         wearer = Wearer(self._masked(person))
-        return wearer, {name: Wearer(self._masked(donor), of=wearer) for name, donor in donors.items()}
+        return wearer, {name: Wearer(self._masked(donor), wearer, name) for name, donor in donors.items()}
 
     def _masked(self, person: Person) -> Person:
         """The person with a mask: the given one, a cut-out's own, or else the detector's."""

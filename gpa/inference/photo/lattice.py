@@ -73,9 +73,11 @@ class Lattice:
             costs.append(cv2.blur((0.3 + usable) * unlike, (13, 13)) + 1e3 * (1 - free) + 0.05 * abs(shift))
         best = 2 * np.array(_SHIFTS)[np.argmin(costs, 0)].repeat(2, 0).repeat(2, 1)[: len(guide), : guide.shape[1]]
         lack = guide - sample(colours, fetched := self.cells(self.places) + best)
-        found = sample(known, fetched)[..., None] > 0.5
-        smooth = blurred(lack * found, 3) / (blurred(found, 3)[..., None] + 1e-6)
-        return best * self.step, np.where(found, smooth, lack)
+        found = sample(known, fetched) > 0.5
+        smooth = blurred(lack * found[..., None], 3) / (blurred(found, 3)[..., None] + 1e-6)
+        # Where no patch was found, or only splinters, the guide stands alone.
+        plain = np.maximum(~found, ramp(blurred(np.any(np.gradient(best), 0), 3), 0.2, 0.4))[..., None]
+        return best * self.step, smooth + plain * (lack - smooth)
 
 
 def as_pairs(points: np.ndarray) -> np.ndarray:

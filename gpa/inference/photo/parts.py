@@ -38,7 +38,9 @@ class Parts:
         self.skin = likely & (unlike_face < 12) & rig.seen[0]  # in light or shade
 
         clear = (distance_to(~likely) > 2) & (np.minimum(*gaps[3:]) > np.maximum(0.03, np.min(gaps[:3], 0)))
-        cores = [clear & x for x in (gaps[0] < 0, (down > 0) & (down < 0.55), down > 0.85)]
+        self.waist = _waist(lab, down, clear & (abs(where.imag) < 0.2))
+        cores = [clear & x for x in (gaps[0] < 0, (down > 0.03) & (down < self.waist - 0.04), down > self.waist + 0.04)]
+        gaps[1:3] = (np.maximum(np.minimum(*gaps[1:3]), way * (down - self.waist)) for way in (1, -1))
         self.arms_shown, arm_cores, gaps[3:] = zip(*(self._arm(x, cores, likely) for x in ARMS), strict=True)  # type: ignore[assignment]
         gaps = [x.clip(min=-0.04 if part >= ARM else -0.01) for part, x in enumerate(gaps, HEAD)]  # arms are in front
         depth = (distance_to(~likely) - distance_to(likely)) * self._cell
@@ -63,7 +65,6 @@ class Parts:
         self.stain = self.mask | (likely & masked)
         self.zones = nearest(self.labels, self.mask & (self.labels < ARM))
         self.body, self.hem = self._body(), self._hem(lattice)
-        self.waist = float(np.clip(np.percentile([0.5, *down[(self.zones == TOP) & (gaps[1] < 0.1)]], 97), 0.5, 1.3))
 
     def wearing(self, garment: Garment) -> list[np.ndarray]:
         """Where the garment is on each leg, the body and each arm. The head, hands and feet belong to none."""
@@ -71,8 +72,8 @@ class Parts:
         if garment == "bottom":
             feet = np.any([(x.real < 0) & (abs(x) < 0.6) for x in ends[2:]], 0)
             return [(self.zones == BOTTOM) & ~feet] * 3 + [np.zeros_like(feet)] * 2
-        top = (self.zones == TOP) & ~(self.skin & (self.rig.distance(self.places, NECK) < 0.14))
-        return [top] * 3 + [(distance_to(self.skin) > 2.5) | (x.real > 0.03) for x in ends[:2]]
+        hands = [distance_to(self.skin & (x.real < 0)) < 3 for x in ends[:2]]
+        return [self.zones == TOP] * 3 + [~hand for hand in hands]
 
     def _arm(self, arm: list[int], cores: list[np.ndarray], likely: np.ndarray) -> tuple[int, np.ndarray, np.ndarray]:
         """How many of the arm's pieces show, the cells that surely are of it, and each cell's gap to it."""
@@ -115,6 +116,15 @@ class Parts:
         rows = lattice.cells((left + right)[:, None] / 2 + across)
         spans = (sample(self.mask, rows).min(1) > 0.5) & (sample(self.skin, rows).mean(1) < 0.5)
         return float(depths[np.argmin([*spans[:-1], False])])
+
+
+def _waist(lab: np.ndarray, down: np.ndarray, trunk: np.ndarray) -> float:
+    """How far below the neck the `trunk`'s colour changes to that of the hips."""
+    depths = np.arange(0.36, 1.24, 0.02)
+    with np.errstate(invalid="ignore"):
+        bands = np.array([lab[x].sum(0) / x.sum() for x in (trunk & (abs(down - y - 0.04) < 0.04) for y in depths)])
+    fit = np.linalg.norm(bands[4:] - bands[:-4], axis=1) - 0.7 * np.linalg.norm(bands[4:] - bands[-10], axis=1)
+    return float(depths[4:][np.argmax(np.nan_to_num(fit - 20 * abs(depths[4:] - 0.75), nan=-99))])
 
 
 def _gaps(rig: Rig, places: np.ndarray) -> list[np.ndarray]:

@@ -20,7 +20,7 @@ from gpa.inference.garments import Garment
 from gpa.inference.inputs import Person
 from gpa.inference.photo.lattice import Lattice, as_pairs, blurred, cv2, distance_to, ramp, sample
 from gpa.inference.photo.parts import ARM, WHOLE, Parts
-from gpa.inference.photo.rig import ARMS, LEGS, Rig
+from gpa.inference.photo.rig import ARMS, LEGS, NECK, Rig
 from gpa.marking import credit_of
 
 _MAX_SIDE = 32_000  # OpenCV's limit
@@ -60,9 +60,9 @@ class _Layer:
 
 
 class Wearer:
-    """A person cut into layers. A donor of garments takes the colour profile, skin colour and waist `of` a wearer."""
+    """A person cut into layers. A `garment`'s donor takes the profile, skin colour and waist `of` its wearer."""
 
-    def __init__(self, person: Person, of: "Wearer | None" = None) -> None:
+    def __init__(self, person: Person, of: "Wearer | None" = None, garment: Garment | None = None) -> None:
         if max(person.image.size) > _MAX_SIDE:
             raise UserError(f"{person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
         self.photo: Image.Image = in_colours_of(of.photo, person.image) if of else person.saved or person.image
@@ -70,7 +70,8 @@ class Wearer:
         self.rig = rig = Rig.of(person.pose)
         self.lattice = lattice = Lattice(rig.joints, rig.torso, self.photo.size)
         self.parts = parts = Parts(person, rig, lattice)
-        self._lengthening: float = of.parts.waist - parts.waist if of else 0.0
+        self._lends, tucked_in = garment, 0.05 if garment == "top" else -0.05
+        self._lengthening: float = of.parts.waist - parts.waist + tucked_in if of else 0.0
         if of and parts.skin.any() and of.parts.skin.any():
             own, wanted = (np.median(x.lattice.image(x.pixels)[x.parts.skin], 0) for x in (self, of))
             tint = blurred(parts.skin, 1.5)[..., None] * (wanted - own)
@@ -104,11 +105,21 @@ class Wearer:
 
     def emerging(self, new: Rig) -> list[int]:
         """The sides whose arms the photo hides, wholly or in part, and the new pose brings out."""
-        moved = (abs(new.local(new.joints) - self.rig.local(self.rig.joints)) > 0.25) | ~self.rig.seen
+        moved = (
+            (abs(new.local(new.joints) - self.rig.local(self.rig.joints)) > 0.25) | ~self.rig.seen | bool(self._lends)
+        )
         return [x for x in (0, 1) if self.parts.arms_shown[x] < WHOLE and (moved & new.seen)[ARMS[x][1:]].any()]
 
-    def posable(self, new: Rig, shares: list[np.ndarray]) -> list[_Layer]:
-        """That share of each layer. An emerging arm is the other's mirror image, if the photo shows more of that."""
+    def posable(self, new: Rig, shed: np.ndarray) -> list[_Layer]:
+        """The layers without what is `shed`; of a donor's, the garment with a rim and the neck, to lie underneath.
+
+        An emerging arm is the other's mirror image, if the photo shows more of that.
+        """
+        shares = list(~shed)
+        if self._lends:
+            neck = self.parts.skin & (self.rig.distance(self.lattice.places, NECK) < 0.25) & (self._lends == "top")
+            worn = zip(self.parts.wearing(self._lends), self.layers, strict=True)
+            shares = [distance_to((x | neck) & (layer.alpha > 0.5)) < 3.5 for x, layer in worn]
         layers = [replace(x, alpha=x.alpha * _soft(share)) for x, share in zip(self.layers, shares, strict=True)]
         for side in self.emerging(new):
             if self.parts.arms_shown[1 - side] > self.parts.arms_shown[side]:
@@ -132,14 +143,12 @@ def repose(
     new = Rig.of(pose, like=old)
     lattice = Lattice(np.append(old.joints, new.joints), min(old.torso, new.torso), photo.size)
     shed = np.any([np.zeros((len(wearer.layers), *own.places.shape)), *map(parts.wearing, garments)], 0)
-    outfits = [
-        x.posable(new, [distance_to(y) < 4 for y in x.parts.wearing(name)]) for name, x in sorted(garments.items())
-    ]
+    outfits = [x.posable(new, shed) for x in (*(garments[name] for name in sorted(garments)), wearer)]
     vacated = np.isin(parts.labels, np.add(ARM, wearer.emerging(new))) | (
         shed & [x.alpha > 0 for x in wearer.layers]
     ).any(0)
     warps, changed = [], np.zeros(lattice.places.shape, bool)
-    for layer in chain.from_iterable(zip(*outfits, wearer.posable(new, list(~shed)), strict=True)):
+    for layer in chain.from_iterable(zip(*outfits, strict=True)):
         alpha, offsets, travels = layer.moved(new, lattice)
         warps.append((alpha, layer.pixels, offsets))
         vacated |= travels if layer.lattice is own else False

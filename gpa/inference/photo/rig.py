@@ -95,7 +95,7 @@ class Rig:
 
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
-        weights = 1 / (0.05 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
+        weights = 1 / (0.015 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
         return with_spine(points) + weights @ shifts / weights.sum(-1)
 
     def _move_limb(self, points: np.ndarray, new: "Rig", chain: list[int], root: np.ndarray) -> np.ndarray:
