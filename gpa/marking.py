@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +30,10 @@ def credit_of(photo: Image.Image) -> dict[str, Any]:
     """The `info` that a picture made from this photo keeps: its profile, resolution and credit, and never its place."""
     info, exif, xmp = photo.info, photo.getexif(), photo.info.get("xmp") or b""
     kept = {key: info.get(key) for key in ("icc_profile", "dpi")}
-    kept |= {key: info.get(key) or exif.get(tag) for key, tag in _CREDIT.items()}
+    for key, tag in _CREDIT.items():
+        kept[key] = info.get(key) or exif.get(tag)
+        with suppress(UnicodeError, AttributeError):  # Pillow reads Exif as Latin-1, and editors write UTF-8
+            kept[key] = kept[key].encode("latin-1").decode()  # type: ignore[union-attr]
     kept["xmp"] = b"".join(x[0] for x in re.finditer(rb"<dc:(creator|rights)>.{0,4000}?</dc:\1>", xmp, re.DOTALL))
     return {key: value for key, value in kept.items() if value}
 

@@ -130,3 +130,11 @@ def test_a_scrambled_motion_is_refused_and_sigterm_leaves_nothing(guided_run, fi
     )
     assert gpa(*words, "o.gif", "--order", "body25b") == 143
     assert set(files.iterdir()) == before
+
+
+def test_start_and_end_choose_the_frames(guided_run, files):
+    (files / "motion.json").write_text(json.dumps([as_openpose([pose]) for pose in MOTION]))
+    words = "animate", guided_run, "--source", "photo.png", "--poses", "motion.json", "-o", "o.mp4"
+    assert gpa(*words, "--start", "0.2", "--end", "0.4") is None
+    assert len(list(av.open("o.mp4").decode(video=0))) == 5
+    assert "lasts 1.2 s" in gpa(*words, "--start", "2")

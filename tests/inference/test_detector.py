@@ -149,3 +149,12 @@ def test_pck_counts_joints_within_half_the_heads_box():
     found[7] = 0
     view = PROTOCOLS["patn"].view(PHOTO.image(), PHOTO.framing)
     assert correct_keypoints(lambda _: [found], [view], view, PHOTO.pose) == [16 / 18]
+
+
+def test_a_small_person_in_a_large_frame_is_found(bundle, samples):
+    photo = Image.open(sorted((samples / "unpaired-photos/image").iterdir())[2]).resize((215, 345))
+    frame = Image.new("RGB", (1920, 1080), (120, 130, 120))
+    frame.paste(photo, (1300, 500))
+    detector = Detector(bundle, torch.device("cpu"))
+    found, in_crop = (max(detector.people(x), key=prominence) for x in (frame, photo))
+    assert np.nanmedian(abs(points_of(found) - points_of(in_crop) - (1300, 500))) < 5

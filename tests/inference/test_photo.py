@@ -1,17 +1,23 @@
 """--frame photo, --top and --bottom."""
 
+import json
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
-from PIL import Image
-from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter
+from PIL import ExifTags, Image, ImageCms
+from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, label
 
 from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
-from gpa.data.poses.pose import make_pose
+from gpa.data.poses.files import as_openpose
+from gpa.data.poses.pose import OTHER_SIDE, make_pose
+from gpa.errors import UserError
 from gpa.evaluation.protocols import torso_mask
-from gpa.inference.framing import with_own_build
+from gpa.inference.framing import fitted_in_photo, with_own_build
+from gpa.inference.inputs import Person, with_mask
+from gpa.inference.model import Model
 from tests.datasets import write_openpose
 from tests.runs import gpa
 
@@ -38,10 +44,7 @@ def detail(image):
 @pytest.mark.parametrize("lacks", [[], [9, 10], [4, 9, 10, 12, 13]])
 def test_the_own_pose_gives_back_the_photo(model, photo, lacks):
     pose = make_pose(OWN[:, :2], ~np.isin(np.arange(18), lacks))
-    assert (
-        np.square(np.asarray(model.morph(photo[0], pose, pose, frame="photo"), float) - photo[0]).mean()
-        < 255**2 * 10**-3.5
-    )
+    assert (np.asarray(model.morph(photo[0], pose, pose, frame="photo")) == photo[0]).all()
 
 
 @pytest.mark.parametrize("masked", [False, True])
@@ -131,3 +134,127 @@ def test_crossed_legs_keep_their_trousers(model):
     drawn = np.asarray(model.morph(truth, crossed, apart, frame="none", fit=False), float)
     inside = binary_erosion((source < 250).any(2), iterations=10) & (np.arange(600) > OWN[8, 1] + 30)[:, None]
     assert abs(drawn - source)[inside].mean() < 0.5 * abs(128.0 - source)[inside].mean()
+
+
+STANDING = make_pose(
+    [(200, 64), (200, 100), (158, 104), (142, 150), (134, 194), (242, 104), (258, 150), (266, 194), (178, 200),
+     (174, 256), (172, 310), (222, 200), (226, 256), (228, 310), (190, 58), (210, 58), (176, 62), (224, 62)]
+)  # fmt: skip
+CHANGES = {
+    "an arm raised": {6: (282, 78), 7: (286, 34)},
+    "a hand on the hip": {3: (122, 138), 4: (154, 170)},
+    "an arm across the chest": {6: (250, 152), 7: (208, 140)},
+    "a wider stance": {9: (156, 251), 10: (136, 301), 12: (244, 251), 13: (264, 301)},
+}
+
+
+def changed(name):
+    pose = STANDING.copy()
+    pose[list(CHANGES[name]), :2] = list(CHANGES[name].values())
+    return pose
+
+
+def drawing(pose, outfit=OUTFITS[1], size=(400, 350)):
+    return np.asarray(draw_figure(outfit, pose[:, :2], size))
+
+
+def wrong_share(result, truth):
+    """The share of the true figure's area by which the result differs, without the edges' last pixel."""
+    return binary_erosion(abs(np.asarray(result, int) - truth).max(2) > 60).sum() / (truth < 250).any(2).sum()
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_limbs_move_whole_and_leave_nothing_behind(model, change):
+    for old, new in ((STANDING, changed(change)), (changed(change), STANDING)):
+        result = np.asarray(model.morph(drawing(old), old, new, frame="photo", fit=False))
+        assert label(binary_erosion((result < 225).any(2)))[1] == 1
+        assert wrong_share(result, drawing(new)) < 0.2 * wrong_share(drawing(old), drawing(new))
+
+
+def test_a_hidden_arm_is_the_others_mirror_image_and_without_either_the_model_draws_it(model):
+    raised = changed("an arm raised")
+    truth = drawing(raised)
+    arm = (slice(36, 90), slice(270, 300))
+    inside = binary_erosion((truth[arm] < 250).any(2), iterations=4)
+    source, lacking = drawing(STANDING).copy(), STANDING.copy()
+    source[118:206, 244:], lacking[6:8] = 255, 0
+    assert (
+        abs(np.asarray(model.morph(source, lacking, raised, frame="photo", fit=False), int) - truth)[arm][inside].mean()
+        < 15
+    )
+    source[118:206, :156], lacking[3:5] = 255, 0
+    with patch.object(Model, "draw", return_value=Image.new("RGB", model.size, (10, 200, 90))):
+        result = np.asarray(model.morph(source, lacking, raised, frame="photo", fit=False))
+    assert np.median(result[arm][inside], 0).tolist() == [10, 200, 90]
+
+
+def test_legs_that_the_target_lacks_stay_and_a_lying_figure_stands_up(model):
+    source, upper = drawing(STANDING), changed("an arm raised")
+    upper[8:14] = 0
+    assert (np.asarray(model.morph(source, STANDING, upper, frame="photo", fit=False))[220:] == source[220:]).all()
+    lying = make_pose(STANDING[:, 1::-1] * (1, -1) + (0, 399))
+    result = model.morph(drawing(lying), lying, STANDING, frame="photo", fit=False)
+    assert wrong_share(result, source) < 0.03
+
+
+def test_a_turn_is_named_and_the_figure_keeps_its_side(model, caplog):
+    source = drawing(STANDING)
+    assert (np.asarray(model.morph(source, STANDING, STANDING[OTHER_SIDE], frame="photo")) == source).all()
+    assert "turns the person" in caplog.text
+
+
+def test_the_mask_chooses_the_person_and_a_touching_neighbour_stays(model, tmp_path):
+    size, neighbour = (540, 350), make_pose(STANDING[:, :2] - (140, 0))
+    own, other = drawing(STANDING, size=size), drawing(neighbour, OUTFITS[2], size)
+    mask = (own < 250).any(2)
+    (keypoints := tmp_path / "both.json").write_text(json.dumps(as_openpose([neighbour, STANDING])))
+    (swapped := tmp_path / "swapped.json").write_text(json.dumps(as_openpose([STANDING, neighbour])))
+    away = make_pose(STANDING[:, :2] + (200, 0))
+    for file, given in ((keypoints, mask), (swapped, None)):
+        result = model.morph(np.where(mask[..., None], own, other), file, away, frame="photo", fit=False, mask=given)
+        assert wrong_share(result, np.minimum(other, drawing(away, size=size))) < 0.02
+
+
+def test_masks_are_read_as_parsers_and_editors_save_them(model, tmp_path):
+    source = drawing(STANDING)
+    mask = (source < 250).any(2)
+    labels = (mask * (1 + np.arange(350)[:, None] // 20)).astype(np.uint8)
+    Image.fromarray(mask).convert("L").save(tmp_path / "mask.jpg", quality=80)
+    palette = Image.fromarray(labels).convert("P")
+    palette.putpalette([0, 0, 0] + [0, 0, 128, 128, 0, 0] * 20)
+    for given in (labels, labels.astype(np.int64), palette, tmp_path / "mask.jpg"):
+        person = with_mask(Person(Image.fromarray(source), STANDING, "photo"), given)
+        assert ((person.mask > 0.5) == mask).all()
+    with pytest.raises(UserError, match="inverted"):
+        model.morph(source, STANDING, STANDING, frame="photo", mask=~mask)
+
+
+def test_a_cut_outs_transparency_moves_with_it(model):
+    source, truth = drawing(STANDING), (drawing(changed("an arm raised")) < 250).any(2)
+    cut_out = np.dstack([source, 255 * (source < 250).any(2)]).astype(np.uint8)
+    result = model.morph(cut_out, STANDING, changed("an arm raised"), frame="photo", fit=False)
+    assert binary_erosion((np.asarray(result.getchannel("A")) > 127) != truth).sum() < 0.01 * truth.sum()
+
+
+@pytest.mark.parametrize("kind", ["png", "jpg", "webp"])
+def test_the_profile_resolution_and_credit_are_kept_and_the_place_is_not(guided_run, files, kind):
+    srgb = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    profile = srgb.replace(b"rXYZ", b"????").replace(b"bXYZ", b"rXYZ").replace(b"????", b"bXYZ")
+    profile = profile.replace("sRGB".encode("utf-16-be"), "sBGR".encode("utf-16-be"))
+    exif = Image.Exif()
+    exif[ExifTags.Base.Copyright], exif[ExifTags.Base.GPSInfo] = "© Zoë".encode(), {ExifTags.GPS.GPSAltitude: 12.0}
+    xmp = b"<dc:creator>Ann</dc:creator><exif:GPSLatitude>52N</exif:GPSLatitude>"
+    Image.open("photo.png").save("photo.jpg", icc_profile=profile, dpi=(300, 300), exif=exif, xmp=xmp)
+    words = "--source", "photo.jpg", "--target-pose", "pose.json", "--frame", "photo", "--height", "200"
+    assert gpa("morph", guided_run, *words, "-o", f"o.{kind}") is None
+    result, content = Image.open(f"o.{kind}"), (files / f"o.{kind}").read_bytes()
+    assert result.info["icc_profile"] == profile and round(result.info.get("dpi", [300 * (kind == "webp")])[0]) == 300
+    assert "© Zoë".encode() in content and b"<dc:creator>Ann<" in content
+    assert ExifTags.Base.GPSInfo not in result.getexif() and b"GPS" not in content
+
+
+def test_a_fitted_figure_keeps_its_head_in_the_photo():
+    motion = np.array([make_pose(STANDING[:, :2] + (0, dy)) for dy in (0, 0, 0, -90)])
+    fitted = fitted_in_photo(motion, STANDING, (400, 350))
+    np.testing.assert_allclose(fitted[0], STANDING, atol=1e-3)
+    assert 25 < fitted[3, 0, 1] < 40  # the drawn head's radius is 25

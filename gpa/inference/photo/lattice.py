@@ -24,7 +24,8 @@ class Lattice:
     def __init__(self, joints: np.ndarray, torso: float, photo_size: Size) -> None:
         low = np.clip(as_pairs(joints).min(0) - _REACH * torso, -_OVERHANG * torso, photo_size).round()
         high = np.minimum(as_pairs(joints).max(0) + _REACH * torso, np.add(photo_size, _OVERHANG * torso))
-        self.step = float(max(torso / _TORSO_CELLS, np.sqrt(abs(np.prod(high - low)) / _MOST_CELLS)))
+        finest = np.clip(1, torso / _TORSO_CELLS, 2 * torso / _TORSO_CELLS)  # a cell is a pixel, where that will do
+        self.step = float(max(finest, np.sqrt(abs(np.prod(high - low)) / _MOST_CELLS)))
         rows, columns = np.indices(np.maximum(8, (high - low)[::-1] / self.step).astype(int), np.float32)
         self.origin, self.photo_size = complex(*low), photo_size
         self.places = self.origin + self.step * (columns + 1j * rows)
@@ -64,7 +65,8 @@ class Lattice:
         A guide continues their colours, mostly along the rows, as hems and horizons run. Patches like it add texture.
         """
         colours, known = self.image(pixels), known & (abs(as_pairs(self.places) / self.photo_size - 0.5) < 0.5).all(2)
-        guide = np.where(known[..., None], colours, blurred(nearest(colours, known, upright=3), 4))
+        rim = blurred(colours * known[..., None], 3) / (blurred(known, 3)[..., None] + 1e-6)
+        guide = np.where(known[..., None], colours, blurred(nearest(rim, known, upright=3), 4))
         small, usable, costs = guide[::2, ::2].copy(), (distance_to(~known) > 1)[::2, ::2].astype(np.float32), []
         for shift in _SHIFTS:
             by = np.array([[1, 0, -shift.real], [0, 1, -shift.imag]])
@@ -77,7 +79,7 @@ class Lattice:
         smooth = blurred(lack * found[..., None], 3) / (blurred(found, 3)[..., None] + 1e-6)
         # Where no patch was found, or only splinters, the guide stands alone.
         plain = np.maximum(~found, ramp(blurred(np.any(np.gradient(best), 0), 3), 0.2, 0.4))[..., None]
-        return best * self.step, smooth + plain * (lack - smooth)
+        return np.round(best * self.step), smooth + plain * (lack - smooth)
 
 
 def as_pairs(points: np.ndarray) -> np.ndarray:

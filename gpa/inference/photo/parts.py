@@ -6,8 +6,8 @@ from scipy.spatial import KDTree
 
 from gpa.inference.garments import Garment
 from gpa.inference.inputs import Person
-from gpa.inference.photo.lattice import Lattice, blurred, cv2, distance_to, nearest, sample
-from gpa.inference.photo.rig import ARMS, FACE, LEGS, NECK, PELVIS, Rig
+from gpa.inference.photo.lattice import Lattice, blurred, cv2, distance_to, nearest, ramp, sample
+from gpa.inference.photo.rig import ARMS, FACE, LEGS, PELVIS, Rig
 
 SCENE, HEAD, TOP, BOTTOM, ARM = range(5)  # the left arm is ARM + 1
 WHOLE = 3  # an arm's pieces: the upper arm, the forearm and the hand
@@ -47,9 +47,12 @@ class Parts:
         doubt, clearance = (_RIM, 0.01) if masked else (0.1, 0.2)
         near, nearest_gap = depth > -3 * doubt, np.min(gaps, 0)
         # A detector's mask is loose at its rim, and spans the slits beside the arms.
-        scene = np.where(abs(np.minimum(*gaps[3:]) - 0.04) < 0.075, np.minimum(depth / doubt, 0.3), depth / doubt - 0.5)
+        wrists = np.minimum(*(rig.distance(self.places, arm[2]) for arm in ARMS))
+        slits = (abs(np.minimum(*gaps[3:]) - 0.04) < 0.075) & ((wrists > 0.3) | (min(self.arms_shown) == WHOLE))
+        scene = np.where(slits, np.minimum(depth / doubt, 0.3), depth / doubt - 0.5)
         scene = scene if masked else np.where(others < gap, -3, scene.clip(min=-1))
         priors = np.array([scene, *(4 * np.tanh((x - nearest_gap) / (4 * _PLACE)) for x in gaps)])
+        priors[ARM:] += 2.5 * ramp(np.array(gaps[3:]), 0.01, 0.05) * (np.min(gaps[:3], 0) < 0.2)  # slim on the body
         costs = priors + 4.1
         for part, core in enumerate([abs(depth + clearance + 0.07) < 0.07, *cores, *arm_cores]):
             asked = near & (abs(priors[part]) < 3)
@@ -61,7 +64,7 @@ class Parts:
             thick = (distance_to(distance_to(~self.mask | (parts != part)) > 2.5) < 3.5) | self.skin
             parts[(parts == part) & ~binary_propagation(core, mask=self.mask & (parts == part) & thick)] = SCENE
         self.labels = np.where(parts, parts, nearest(parts, (parts > SCENE) & (parts < ARM))) * self.mask
-        self.neighbours = (others < np.minimum(gap + 0.1, 0.1)) & (distance_to(self.mask) > 1)
+        self.neighbours = (others < np.minimum(gap + 0.1, 0.22)) & (distance_to(self.mask) > 1)
         self.stain = self.mask | (likely & masked)
         self.zones = nearest(self.labels, self.mask & (self.labels < ARM))
         self.body, self.hem = self._body(), self._hem(lattice)
@@ -89,7 +92,8 @@ class Parts:
         reach = self.skin & (abs(wrist - 0.17) < 0.25)
         hand = binary_propagation(reach & (abs(wrist - 0.05) < 0.08), mask=reach)
         hand &= rig.distance(places, *arm, beyond=0.3) < np.minimum(*(rig.distance(places, *x) + 0.03 for x in LEGS))
-        gap = np.minimum(rig.distance(places, *arm, beyond=0.1) - 0.09, distance_to(hand) * self._cell - 0.04)
+        sleeve_gap = rig.distance(places, *arm, beyond=0.0 if hand.any() else 0.15) - 0.09  # a glove is no skin
+        gap = np.minimum(sleeve_gap, distance_to(hand) * self._cell - 0.04)
         has_hand = (hand & (wrist.real > 0.14)).sum() * self._cell**2 > 0.003
         bare = blurred((upper | lower) & self.skin, 5) > 0.3 * blurred(upper | lower, 5)  # there, cloth is the body's
         return 2 + int(has_hand), ((upper | lower) & (self.skin | ~bare)) | (distance_to(~hand) > 1), gap
@@ -103,6 +107,7 @@ class Parts:
         """Behind the arms, the body closes its notches, and has at least a slim trunk that widens to the shoulders."""
         arms, trunk = self.labels >= ARM, self.rig.local(self.places)
         closed = distance_to(distance_to(self.mask & ~arms) * self._cell > 0.5) * self._cell > 0.5
+        closed |= distance_to(self.mask & ~arms) < 2.5  # or a seam would open beside an arm that hardly moves
         width = abs(self.rig.breadth()) * np.interp(trunk.real, (-0.15, 0.1, 0.55, 1.1), (0.55, 0.52, 0.32, 0.3), 0, 0)
         whole = blurred(self.mask & (~arms | closed | (abs(trunk.imag) < width)), 2.5) > 0.5
         body = np.where(distance_to(arms) < 6, whole, self.mask)

@@ -66,7 +66,7 @@ class Wearer:
         if max(person.image.size) > _MAX_SIDE:
             raise UserError(f"{person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
         self.photo: Image.Image = in_colours_of(of.photo, person.image) if of else person.saved or person.image
-        self.pixels = np.array(self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo)
+        self.pixels = np.array(self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo)  # so it blends
         self.rig = rig = Rig.of(person.pose)
         self.lattice = lattice = Lattice(rig.joints, rig.torso, self.photo.size)
         self.parts = parts = Parts(person, rig, lattice)
@@ -78,15 +78,11 @@ class Wearer:
             lattice.paint(self.pixels, parts.mask, self.pixels.copy(), 0 * lattice.places, tint)
 
         # The body has its own copy of the photo, with cloth where the arms were.
-        arms, body = distance_to(parts.labels >= ARM) < 2.5, self.pixels.copy()
+        arms, body = distance_to(parts.labels >= ARM) < 3, self.pixels.copy()
         shoulders = [rig.distance(lattice.places, arm[0]) for arm in ARMS]
         patches = lattice.patches(self.pixels, ~arms & (distance_to(~parts.mask) > 2))
-        lattice.paint(
-            body,
-            arms * _soft(distance_to(parts.body) < 4) * ramp(np.minimum(*shoulders), 0.1, 0.16),
-            self.pixels,
-            *patches,
-        )
+        hidden = arms * _soft(distance_to(parts.body) < 4) * ramp(np.minimum(*shoulders), 0.1, 0.16)
+        lattice.paint(body, hidden, self.pixels, *patches)
         left, depth = rig.between_legs(lattice.places)
         legs = [((left > 0.5) == side) | (rig.distance(lattice.places, *LEGS[side]) < 0.07) for side in (0, 1)]
         alphas = [_soft(parts.body & leg) * (depth > parts.hem - 0.1) for leg in legs]
@@ -105,9 +101,8 @@ class Wearer:
 
     def emerging(self, new: Rig) -> list[int]:
         """The sides whose arms the photo hides, wholly or in part, and the new pose brings out."""
-        moved = (
-            (abs(new.local(new.joints) - self.rig.local(self.rig.joints)) > 0.25) | ~self.rig.seen | bool(self._lends)
-        )
+        moved = abs(new.local(new.joints) - self.rig.local(self.rig.joints)) > 0.25
+        moved |= ~self.rig.seen | bool(self._lends)
         return [x for x in (0, 1) if self.parts.arms_shown[x] < WHOLE and (moved & new.seen)[ARMS[x][1:]].any()]
 
     def posable(self, new: Rig, shed: np.ndarray) -> list[_Layer]:
@@ -144,9 +139,8 @@ def repose(
     lattice = Lattice(np.append(old.joints, new.joints), min(old.torso, new.torso), photo.size)
     shed = np.any([np.zeros((len(wearer.layers), *own.places.shape)), *map(parts.wearing, garments)], 0)
     outfits = [x.posable(new, shed) for x in (*(garments[name] for name in sorted(garments)), wearer)]
-    vacated = np.isin(parts.labels, np.add(ARM, wearer.emerging(new))) | (
-        shed & [x.alpha > 0 for x in wearer.layers]
-    ).any(0)
+    vacated = np.isin(parts.labels, np.add(ARM, wearer.emerging(new)))
+    vacated |= (shed & [layer.alpha > 0 for layer in wearer.layers]).any(0)
     warps, changed = [], np.zeros(lattice.places.shape, bool)
     for layer in chain.from_iterable(zip(*outfits, strict=True)):
         alpha, offsets, travels = layer.moved(new, lattice)
@@ -159,11 +153,12 @@ def repose(
     erased, canvas = ramp(distance_to(vacated), _HALO + 1, _HALO - 1) * ~parts.neighbours, wearer.pixels.copy()
     own.paint(canvas, erased, wearer.pixels, *wearer.scenery)
     changed |= sample(erased, own.cells(lattice.places)) > 0
-    for side in wearer.emerging(new) if drawn and max(parts.arms_shown) < WHOLE else ():
-        arm = ramp(new.distance(lattice.places, *ARMS[side], beyond=0.03), 0.075, 0.055)
-        on_canvas = drawn[1].points(as_pairs(lattice.places)) @ (1, 1j)
-        lattice.paint(canvas, arm, np.asarray(in_colours_of(photo, drawn[0])), on_canvas - lattice.places)
-        changed |= arm > 0
+    if drawn and max(parts.arms_shown) < WHOLE:
+        colours, places = np.asarray(in_colours_of(photo, drawn[0])), drawn[1].points(as_pairs(lattice.places))
+        for side in wearer.emerging(new):
+            arm = ramp(new.distance(lattice.places, *ARMS[side], beyond=0.03), 0.075, 0.055)
+            lattice.paint(canvas, arm, colours, places @ (1, 1j) - lattice.places)
+            changed |= arm > 0
     for alpha, pixels, offsets in warps:
         lattice.paint(canvas, alpha * (distance_to(changed) < 2), pixels, offsets)
     result = Image.frombytes(photo.mode.replace("A", "a"), photo.size, canvas.data).convert(photo.mode)

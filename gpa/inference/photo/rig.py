@@ -35,7 +35,7 @@ class Rig:
         bones = (like.joints[_ENDS] - like.joints[_STARTS]) / like.torso if like else _STANDING
         sizes = abs(joints[_ENDS] - joints[_STARTS]) / np.maximum(abs(bones), 1e-6)
         sizes = sizes.repeat(np.ceil(4 * abs(_STANDING) ** 2).astype(int))  # long bones count for more
-        torso = max(4.0, float(np.nanmedian(sizes) if np.isfinite(sizes).any() else 2 * np.nanstd(points)))
+        torso = max(4.0, float(np.nanpercentile(sizes, 60) if np.isfinite(sizes).any() else 2 * np.nanstd(points)))
         seen = np.isfinite(joints)
         joints[NECK] = joints[NECK] if seen[NECK] else np.nanmean(points.real) + 1j * np.nanmin(points.imag)
         for end, start, bone in zip(_ENDS, _STARTS, bones, strict=True):
