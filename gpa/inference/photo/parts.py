@@ -23,7 +23,8 @@ class Parts:
 
     def __init__(self, person: Person, rig: Rig, lattice: Lattice) -> None:
         self.rig, self.places, self._cell = rig, lattice.places, lattice.step / rig.torso
-        lab = cv2.cvtColor(lattice.image(np.asarray(person.image)) / 255, cv2.COLOR_RGB2Lab)
+        small = np.asarray(person.image.reduce(max(1, int(lattice.step))))
+        lab = cv2.cvtColor(lattice.image(small) / 255, cv2.COLOR_RGB2Lab)
         where = rig.local(self.places)  # sleeves and hems end at some distance from the neck, so that counts most
         self._features = np.dstack([lab * (0.7, 1, 1), 70 * abs(where), 10 * where.imag])
         gaps, face = _gaps(rig, self.places), lab[rig.distance(self.places, 0) < 0.08]

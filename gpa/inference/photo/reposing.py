@@ -161,7 +161,8 @@ def repose(
             changed |= arm > 0
     for alpha, pixels, offsets in warps:
         lattice.paint(canvas, alpha * (distance_to(changed) < 2), pixels, offsets)
-    result = Image.frombytes(photo.mode.replace("A", "a"), photo.size, canvas.data).convert(photo.mode)
+    result = Image.frombytes(photo.mode.replace("A", "a"), photo.size, canvas.data)
+    result = result.convert("RGBA") if photo.mode == "RGBA" else result
     result.info = credit_of(photo)
     return result
 
