@@ -71,9 +71,8 @@ def _recoloured(image: Image.Image, old: bytes | None, new: bytes | None) -> Ima
                 ImageCms.ImageCmsProfile(io.BytesIO(x) if x else ImageCms.createProfile("sRGB")) for x in (old, new)
             ]
             if not all("sRGB" in ImageCms.getProfileDescription(x) for x in profiles):
-                return (
-                    ImageCms.profileToProfile(image, *profiles, outputMode=image.mode.replace("CMYK", "RGB")) or image
-                )
+                mode = image.mode.replace("CMYK", "RGB")
+                return ImageCms.profileToProfile(image, profiles[0], profiles[1], outputMode=mode) or image
     return image
 
 

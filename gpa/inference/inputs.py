@@ -54,7 +54,9 @@ def as_image(image: ImageLike, name: str) -> Image.Image:
 def with_mask(person: Person, mask: ImageLike) -> Person:
     """Whoever in the person's photo is on the mask: white on black, a parser's labels, or a cut-out's opaque part."""
     name, size = str(mask) if isinstance(mask, str | PathLike) else "mask", person.image.size
-    image = as_image(np.uint8(mask > 0) if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi" else mask, name)
+    if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi":
+        mask = (mask > 0).astype(np.uint8)
+    image = as_image(mask, name)
     if image.mode == "RGBA" and image.getchannel("A").getextrema()[0] == 0:
         image = image.getchannel("A")
     if abs(image.width * size[1] / (image.height * size[0]) - 1) > 0.02:
@@ -63,7 +65,7 @@ def with_mask(person: Person, mask: ImageLike) -> Person:
             "Give that photo's mask."
         )
     image.thumbnail((_MASK_SIDE, _MASK_SIDE), Image.Resampling.NEAREST)
-    values = np.atleast_3d(image)[..., :3].max(2)
+    values = np.atleast_3d(np.asarray(image))[..., :3].max(2)
     # A label fills an area, unlike the greys of a soft edge or of a JPEG's noise.
     flat = values[(values > 0) & (morphological_gradient(values, 5) == 0)]
     white = values > min(np.flatnonzero(np.bincount(flat) > 0.005 * len(flat)), default=values.max()) / 2

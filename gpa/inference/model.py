@@ -153,7 +153,8 @@ class Model:
             raise UserError(f"There are {len(people)} sources. Give 1 to {MAX_SOURCES}.")
         if mask is not None and frame != "photo":
             raise UserError("A mask is only used with the frame photo. Choose that frame, or leave the mask out.")
-        people, wearer, garments = list(people), None, {}
+        people, wearer = list(people), None
+        garments: dict[Garment, Wearer] = {}
         if mask is not None:
             people[0] = with_mask(people[0], mask)
         if frame == "photo":

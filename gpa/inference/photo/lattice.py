@@ -44,7 +44,7 @@ class Lattice:
         self, canvas: np.ndarray, alpha: np.ndarray, pixels: np.ndarray, offsets: np.ndarray, tint: Any = None
     ) -> None:
         """Paint a photo's `pixels` from `offsets` away, plus a `tint`, over the `canvas`. All maps are of cells."""
-        pairs, grid = as_pairs(offsets), np.dstack(np.indices((_TILE, _TILE), np.float32)[::-1])
+        pairs, grid = as_pairs(offsets), np.dstack([*np.indices((_TILE, _TILE), np.float32)[::-1]])
         for top, left in product(*(range(0, side, _TILE) for side in canvas.shape[:2])):
             tile, corner = canvas[top : top + _TILE, left : left + _TILE], self.cells(complex(left, top))
             to_cells = np.array([[1 / self.step, 0, corner.real], [0, 1 / self.step, corner.imag]])

@@ -35,14 +35,14 @@ class Parts:
         # A detector's mask that reaches far from the upper body has taken in a neighbour.
         masked = person.mask_is_given or (found & (gap > 0.3) & (down < 0.8)).sum() < 0.02 * found.sum()
         likely = found if masked else gap < np.minimum(others, 0.06)
-        unlike_face = np.linalg.norm((lab - np.median(face, 0) if len(face) else np.inf) * (0.3, 1, 0.8), axis=2)
+        unlike_face = np.linalg.norm((lab - (np.median(face, 0) if len(face) else 1e3)) * (0.3, 1, 0.8), axis=2)
         self.skin = likely & (unlike_face < 12) & rig.seen[0]  # in light or shade
 
         clear = (distance_to(~likely) > 2) & (np.minimum(*gaps[3:]) > np.maximum(0.03, np.min(gaps[:3], 0)))
         self.waist = _waist(lab, down, clear & (abs(where.imag) < 0.2))
         cores = [clear & x for x in (gaps[0] < 0, (down > 0.03) & (down < self.waist - 0.04), down > self.waist + 0.04)]
         gaps[1:3] = (np.maximum(np.minimum(*gaps[1:3]), way * (down - self.waist)) for way in (1, -1))
-        self.arms_shown, arm_cores, gaps[3:] = zip(*(self._arm(x, cores, likely) for x in ARMS), strict=True)  # type: ignore[assignment]
+        self.arms_shown, arm_cores, gaps[3:] = zip(*(self._arm(x, cores, likely) for x in ARMS), strict=True)
         gaps = [x.clip(min=-0.04 if part >= ARM else -0.01) for part, x in enumerate(gaps, HEAD)]  # arms are in front
         depth = (distance_to(~likely) - distance_to(likely)) * self._cell
         doubt, clearance = (_RIM, 0.01) if masked else (0.1, 0.2)

@@ -137,7 +137,9 @@ def repose(
     old, own, parts, photo = wearer.rig, wearer.lattice, wearer.parts, wearer.photo
     new = Rig.of(pose, like=old)
     lattice = Lattice(np.append(old.joints, new.joints), min(old.torso, new.torso), photo.size)
-    shed = np.any([np.zeros((len(wearer.layers), *own.places.shape)), *map(parts.wearing, garments)], 0)
+    shed = np.zeros((len(wearer.layers), *own.places.shape), bool)
+    for name in garments:
+        shed |= parts.wearing(name)
     outfits = [x.posable(new, shed) for x in (*(garments[name] for name in sorted(garments)), wearer)]
     vacated = np.isin(parts.labels, np.add(ARM, wearer.emerging(new)))
     vacated |= (shed & [layer.alpha > 0 for layer in wearer.layers]).any(0)
@@ -163,7 +165,7 @@ def repose(
         lattice.paint(canvas, alpha * (distance_to(changed) < 2), pixels, offsets)
     result = Image.frombytes(photo.mode.replace("A", "a"), photo.size, canvas.data)
     result = result.convert("RGBA") if photo.mode == "RGBA" else result
-    result.info = credit_of(photo)
+    result.info.update(credit_of(photo).items())
     return result
 
 
