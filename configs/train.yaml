@@ -26,6 +26,7 @@ model:  # height, width and channels come from architecture and scale
   fusion: concatenate  # or residual
   heatmap_sigma: 24.0  # pixels at a height of 256
   heatmap_gain: 3.0  # on the generator's pose inputs
+  conditions: []  # the names of the data.maps that the networks get beside the heatmaps
   twin_start: true  # both UNets start with the same weights, and the keys with the queries'
   colour_path: true  # three channels start by carrying the source's colours to the output
   logit_range: 50.0  # normalises queries and keys, so that an unrelated key's logit is this far below a match's

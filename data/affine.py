@@ -14,6 +14,7 @@ from PIL import Image
 from torch import Tensor
 
 from gpa.data.canvas import Size, to_pixels, to_signed
+from gpa.data.maps import Bands, Map
 from gpa.data.photos import Photo
 from gpa.data.poses.pose import Pose
 from gpa.data.sampling import stable_hash
@@ -56,6 +57,17 @@ class Warped(Photo):
         pixels, pose = self._photo.on_canvas(canvas_size)
         return self._warp(pixels), warp_poses(torch.tensor(pose)[None], self._affine, canvas_size)[0].numpy()
 
+    def map(self, kind: Map) -> Bands:
+        pixels = torch.tensor(np.array([band.resize(self.size) for band in self._photo.map(kind)]))
+        warped = warp_map(kind, pixels[None], self._affine, self._padding)[0].numpy()
+        return [Image.frombytes("P" if kind.labels else "L", self.size, band) for band in warped]
+
+    def map_on_canvas(self, kind: Map, canvas_size: Size, as_file: bool = False) -> NDArray[np.uint8]:
+        if as_file:
+            return super().map_on_canvas(kind, canvas_size)
+        pixels = torch.tensor(self._photo.map_on_canvas(kind, canvas_size))
+        return warp_map(kind, pixels[None], self._affine, self._padding)[0].numpy()
+
     def _warp(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
         return to_pixels(warp_images(to_signed(torch.tensor(pixels)[None]), self._affine, self._padding))[0]
 
@@ -82,7 +94,16 @@ def places_before(affine: Tensor, height: int, width: int) -> Tensor:
 
 def warp_images(images: Tensor, affine: Tensor, padding: str = "zeros") -> Tensor:
     """Images (B, 3, H, W) in [−1, 1] after the matrices (B, 2, 3), filled with white or by "reflection"."""
+    return _resampled(images - 1, affine, "bilinear", padding) + 1
+
+
+def warp_map(kind: Map, pixels: Tensor, affine: Tensor, padding: str = "zeros") -> Tensor:
+    """A map's pixels (B, C, H, W), as `warp_images` moves their photos. What is white there is 0 here."""
+    return _resampled(pixels.float(), affine, "nearest" if kind.labels else "bilinear", padding).round().byte()
+
+
+def _resampled(images: Tensor, affine: Tensor, mode: str, padding: str) -> Tensor:
     height, width = images.shape[2:]
     x, y = places_before(affine, height, width).unbind(1)
     grid = torch.stack([x * (height / width), y], 3)
-    return F.grid_sample(images - 1, grid.to(images.dtype), padding_mode=padding, align_corners=False) + 1
+    return F.grid_sample(images, grid.to(images.dtype), mode, padding, align_corners=False)

@@ -7,17 +7,19 @@ restart, with any number of loader workers, and however a batch is divided among
 import itertools
 import multiprocessing
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_flatten, tree_map, tree_unflatten
 from torch.utils.data import DataLoader, Dataset, default_collate
 
 from gpa.data.affine import Warped, random_affine
 from gpa.data.canvas import Size
+from gpa.data.maps import MapSet
 from gpa.data.poses.pose import mirror_pose
 from gpa.data.splits import Split
 from gpa.errors import UserError
@@ -32,7 +34,7 @@ _ATTEMPTS = 30
 class Batch(NamedTuple):
     """A batch of examples: uint8 images (B, H, W, 3), poses (B, 18, 3) on the canvas, and `affine` (B, 2, 3).
 
-    The sources have one more dimension after B, for the S photos of each example.
+    The maps are uint8 (B, C, H, W), by name. The sources have one more dimension after B, for the S photos of each.
     """
 
     sources: Tensor
@@ -40,6 +42,8 @@ class Batch(NamedTuple):
     target: Tensor
     target_pose: Tensor
     affine: Tensor
+    source_maps: dict[str, Tensor]
+    target_maps: dict[str, Tensor]
 
     @property
     def source(self) -> Tensor:
@@ -50,10 +54,11 @@ class Batch(NamedTuple):
         return self.source_poses[:, 0]
 
     def to(self, device: torch.device) -> "Batch":
-        return Batch(*(x.to(device, non_blocking=True) for x in self))
+        return tree_map(lambda x: x.to(device, non_blocking=True), self)
 
     def split(self, size: int) -> list["Batch"]:
-        return [Batch(*part) for part in zip(*(x.split(size) for x in self), strict=True)]
+        tensors, layout = tree_flatten(self)
+        return [tree_unflatten(part, layout) for part in zip(*(x.split(size) for x in tensors), strict=True)]
 
 
 @dataclass(eq=False)
@@ -70,6 +75,7 @@ class PairStream(Dataset):
     sources: int = 1
     neighbour_share: float = 0.0  # of the examples are two photos that follow each other in an outfit
     affine_share: float = 0.0  # and of these the target is the source under τ
+    maps: MapSet = field(default_factory=dict)
 
     def batch(self, step: int, bad: list[BadFile] | None = None) -> Batch:
         """That step's batch. An example with an unreadable photo gives way to another, and the file joins `bad`."""
@@ -102,7 +108,7 @@ class PairStream(Dataset):
             if workers:
                 loader._shutdown_workers()  # type: ignore[attr-defined]
 
-    def _example(self, position: int, bad: list[BadFile]) -> list[np.ndarray]:
+    def _example(self, position: int, bad: list[BadFile]) -> list[Any]:
         epoch, place = divmod(position, self.split.examples)
         rng = np.random.default_rng([self.seed, 1, position])
         index = int(_order(self.seed, epoch, self.split.examples)[place])
@@ -115,12 +121,17 @@ class PairStream(Dataset):
             elif 1 - self.affine_share < kind < 1:
                 pair = replace(pair, target=Warped(pair.source, affine, "reflection"))
             pair, pixels, poses = self.split.with_sources(pair, self.sources, rng), [], []
+            maps: dict[str, list[np.ndarray]] = {name: [] for name in self.maps}
             try:
                 for photo in (*pair.sources, pair.target):
                     image, pose = photo.on_canvas(self.size)
                     pixels.append(image[:, ::-1].copy() if mirrored else image)
                     poses.append(mirror_pose(pose, self.size[0]) if mirrored else pose)
-                return [np.stack(pixels[:-1]), np.stack(poses[:-1]), pixels[-1], poses[-1], affine]
+                    for name, entry in self.maps.items():
+                        layer = photo.map_on_canvas(entry, self.size)
+                        maps[name].append(entry.mirrored(layer) if mirrored else layer)
+                own = {name: np.stack(x[:-1]) for name, x in maps.items()}, {name: x[-1] for name, x in maps.items()}
+                return [np.stack(pixels[:-1]), np.stack(poses[:-1]), pixels[-1], poses[-1], affine, *own]
             except UserError as error:
                 bad.append((str(photo.path), str(error)))
                 index = int(rng.integers(self.split.examples))

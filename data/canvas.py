@@ -1,6 +1,8 @@
 """The one mapping between a file's pixels and a canvas: crop, resize and pad, and back."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -77,6 +79,14 @@ class Placement:
             image = _on_white(image, _extent(self.box), (-self.box[0], -self.box[1]))
         image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box)
         return _on_white(image, self.canvas_size, self.canvas_box[:2])
+
+    def map(self, bands: Sequence[Image.Image]) -> NDArray[np.uint8]:
+        """The channels of a map of the image, which may have another size, on a canvas of zeros: (C, H, W)."""
+        box: Any = tuple(round(edge * bands[0].size[n % 2] / self.size[n % 2]) for n, edge in enumerate(self.box))
+        canvas, (left, top, right, bottom) = np.zeros((len(bands), *self.canvas_size[::-1]), np.uint8), self.canvas_box
+        for channel, band in zip(canvas, bands, strict=True):
+            channel[top:bottom, left:right] = np.asarray(band.crop(box).resize(_extent(self.canvas_box)))
+        return canvas
 
     def points(self, points: ArrayLike) -> np.ndarray:
         """Points (..., 2) of the image, on the canvas."""

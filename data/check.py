@@ -3,13 +3,15 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from itertools import compress
+from dataclasses import replace
+from itertools import compress, product, repeat
 from pathlib import Path
 
 from PIL import Image, ImageDraw
 from tqdm import tqdm
 
 from gpa.data.fingerprints import fingerprint_all, recognise, representatives
+from gpa.data.maps import Map, MapSet
 from gpa.data.photos import Photo
 from gpa.data.poses.drawing import draw_skeleton
 from gpa.data.poses.pose import IMPLAUSIBLE, misfit
@@ -25,13 +27,14 @@ COLUMNS = 8
 _TILE, _CAPTION, _GAP = (176, 256), 16, 4
 
 
-def check_photos(root: Path, split: Split, quick: bool) -> list[Problem]:
-    """Decode the images and read the poses: of a sample if `quick`, and otherwise all, or a few frames of each clip."""
+def check_photos(root: Path, split: Split, quick: bool, maps: MapSet | None = None) -> list[Problem]:
+    """Read the images, poses and `maps`: of a sample if `quick`, and otherwise all, or a few frames of each clip."""
     photos: Sequence[Photo] = spread(split.photos, QUICK_PHOTOS) if quick else split.photos
     if not quick and isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups):
         photos = [frame for clip in split.groups for frame in spread(clip.photos, _FRAMES_PER_CLIP)]
     with ThreadPoolExecutor() as pool:
-        results = tqdm(pool.map(_check_photo, photos), "Checking", len(photos), leave=False, disable=quick or None)
+        checks = pool.map(_check_photo, photos, repeat(with_channels(maps or {}, split)))
+        results = tqdm(checks, "Checking", len(photos), leave=False, disable=quick or None)
         problems = list(dict.fromkeys(problem for found in results for problem in found))
     misfits = sum(problem.kind == "keypoints do not fit" for problem in problems)
     if misfits > len(photos) / 2:
@@ -71,10 +74,19 @@ def check_overlap(train: Split, test: Split, quick: bool) -> list[Problem]:
     ]
 
 
-def why_unreadable(*photos: Photo, poses: bool = True) -> str | None:
+def with_channels(maps: MapSet, split: Split) -> dict[str, Map]:
+    """The maps, each with the number of channels that the first of its readable files has."""
+    found = dict(maps)
+    for name, photo in product(maps, spread(split.photos, QUICK_PHOTOS)):
+        with suppress(UserError):
+            found[name] = replace(maps[name], channels=found[name].channels or len(photo.map(maps[name])))
+    return found
+
+
+def why_unreadable(*photos: Photo, poses: bool = True, maps: MapSet | None = None) -> str | None:
     try:
         for photo in photos:
-            _ = photo.image(8), poses and photo.pose
+            _ = photo.image(8), poses and photo.pose, maps and [*map(photo.map, maps.values())]
     except UserError as error:
         return str(error)
     return None
@@ -86,7 +98,7 @@ def _has_joints(photo: Photo) -> bool:
     return False
 
 
-def _check_photo(photo: Photo) -> list[Problem]:
+def _check_photo(photo: Photo, maps: MapSet) -> list[Problem]:
     try:
         photo.image(8)
     except UserError as error:
@@ -99,6 +111,9 @@ def _check_photo(photo: Photo) -> list[Problem]:
     problems = [Problem("warning", kind, photo.pose_path, None, doubt) for doubt in photo.doubts]
     if message := misfit(pose, photo.size):
         problems.append(Problem("warning", "keypoints do not fit", photo.path, None, message))
+    for name, entry in maps.items():
+        if reason := why_unreadable(photo, maps={name: entry}):
+            problems.append(Problem("error", "bad map", photo.path, None, f"its map {name}, {reason}"))
     return problems
 
 

@@ -28,7 +28,7 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None, saved:
     A JPEG may come up to `shrink` times smaller, which decodes several times faster. With `content`, `path` is
     only a name.
     """
-    with _opened(path, content) as file:
+    with opened(path, content) as file:
         if shrink > 1:
             file.draft(None, (max(1, file.width // shrink), max(1, file.height // shrink)))
         return as_saved(file) if saved else as_rgb(file)
@@ -39,7 +39,7 @@ def as_saved(image: Image.Image) -> Image.Image:
     info = image.info | {"exif": image.getexif().tobytes()} if image.getexif() else image.info
     image = ImageOps.exif_transpose(image)
     if image.mode.startswith(("I", "F")):
-        image = _as_8_bits(np.asarray(image))
+        image = as_8_bits(np.asarray(image))
     if image.mode == "CMYK":
         image = _recoloured(image, info.get("icc_profile"), None)
     if image.mode != (mode := "RGBA" if image.has_transparency_data else "RGB"):
@@ -76,7 +76,7 @@ def _recoloured(image: Image.Image, old: bytes | None, new: bytes | None) -> Ima
     return image
 
 
-def _as_8_bits(pixels: np.ndarray) -> Image.Image:
+def as_8_bits(pixels: np.ndarray) -> Image.Image:
     """Pixels of 16 bits, or floats or integers that run up to 1, 255 or 65,535."""
     whites = [65535] if pixels.dtype.str.endswith("u2") else [1, 255, 65535]
     values = pixels.astype(np.float64)
@@ -88,7 +88,7 @@ def _as_8_bits(pixels: np.ndarray) -> Image.Image:
 
 def read_size(path: Path) -> Size:
     """The size of `read_image(path)`, from the file's header."""
-    with _opened(path) as file:
+    with opened(path) as file:
         turned = file.getexif().get(ExifTags.Base.Orientation) in (5, 6, 7, 8)
         return file.size[::-1] if turned and file.format != "TIFF" else file.size  # Pillow turns a TIFF's size itself
 
@@ -116,14 +116,14 @@ def _float_tiff(source: Path | io.BytesIO) -> Image.Image:
             raise Image.DecompressionBombError
         if page.sampleformat != 3 or page.photometric not in (1, 2) or page.axes not in ("YX", "YXS", "SYX"):
             raise UnidentifiedImageError
-        image = _as_8_bits(np.moveaxis(page.asarray(), 0, 2) if page.axes == "SYX" else page.asarray())
+        image = as_8_bits(np.moveaxis(page.asarray(), 0, 2) if page.axes == "SYX" else page.asarray())
         image.getexif()[ExifTags.Base.Orientation] = page.tags.valueof("Orientation", 1)
         image.info["icc_profile"] = page.tags.valueof("InterColorProfile")
     return image
 
 
 @contextmanager
-def _opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
+def opened(path: Path, content: bytes | None = None) -> Iterator[Image.Image]:
     try:
         if content is None and path.stat().st_size > MAX_IMAGE_BYTES:
             raise Image.DecompressionBombError

@@ -12,6 +12,7 @@ from PIL import Image
 
 from gpa.data.canvas import AS_IT_IS, Framing, Placement, Size
 from gpa.data.images import read_image, read_size
+from gpa.data.maps import Bands, Map, MapSet
 from gpa.data.poses.pose import Pose
 
 
@@ -54,6 +55,15 @@ class Photo(ABC):
         placement = Placement.fit(self.size, canvas_size, self.framing)
         return np.array(placement.image(self.image(placement.shrink))), placement.pose(self.pose)
 
+    def map(self, kind: Map) -> Bands:
+        """One of its maps, which covers the whole file."""
+        path = kind.find(self.stem, f"{self.path.parent.name}/{self.path.stem}", self.path.stem)
+        return kind.read(path, self.size, path)
+
+    def map_on_canvas(self, kind: Map, canvas_size: Size, as_file: bool = False) -> NDArray[np.uint8]:
+        """A map (C, H, W) that lies over `on_canvas`, or `as_file` over the `image` once that is placed."""
+        return Placement.fit(self.size, canvas_size, self.framing).map(self.map(kind))
+
     def __repr__(self) -> str:
         return f"Photo({str(self.path)!r})"
 
@@ -83,6 +93,9 @@ class Reduced(Photo):
     def image(self, shrink: int = 1) -> Image.Image:
         return self._placement.image(self._photo.image(self._placement.shrink))
 
+    def map(self, kind: Map) -> Bands:
+        return self._photo.map(kind)
+
 
 @dataclass(frozen=True, slots=True)
 class Pair:
@@ -102,3 +115,8 @@ class Pair:
         placed = [(Placement.fit(photo.size, canvas_size, photo.framing), photo) for photo in self.sources]
         pixels = np.stack([np.asarray(placement.image(photo.image())) for placement, photo in placed])
         return pixels, np.stack([placement.pose(photo.pose) for placement, photo in placed])
+
+    def maps_on_canvas(self, maps: MapSet, canvas_size: Size, as_file: bool = False) -> list[dict[str, np.ndarray]]:
+        """The sources' maps (S, C, H, W) and the target's (C, H, W), each by name."""
+        sources = {name: np.stack([x.map_on_canvas(maps[name], canvas_size) for x in self.sources]) for name in maps}
+        return [sources, {name: self.target.map_on_canvas(maps[name], canvas_size, as_file) for name in maps}]

@@ -13,7 +13,7 @@ Severity = Literal["error", "warning"]
 Kind = Literal[
     "bad name", "bad row", "corrupt image", "doubtful pose", "empty pose", "images left out", "keypoints do not fit",
     "missing image", "missing pose", "no contact sheet", "outfit in both splits", "pairs left out", "row left out",
-    "no poses", "unreadable dataset", "unreadable pose", "wrong frame",
+    "bad map", "no poses", "unreadable dataset", "unreadable pose", "wrong frame",
 ]  # fmt: skip
 _SHOWN = 3  # of each kind
 _log = logging.getLogger(__name__)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from os import PathLike
 from pathlib import Path
@@ -14,6 +15,7 @@ from gpa.data.check import check_overlap, check_photos
 from gpa.data.figures import BUILT_IN
 from gpa.data.layouts import SPLITS, no_pairs, read_split
 from gpa.data.layouts.reading import Reading, ReadOptions
+from gpa.data.maps import Map, MapSet, expand_maps
 from gpa.data.photos import Pair, Photo
 from gpa.data.problems import Kind, warn_or_refuse
 from gpa.data.splits import ListedSplit, Split
@@ -21,7 +23,7 @@ from gpa.errors import UserError, first_line
 from gpa.options import validate
 from gpa.plugins import Spec, blamed_on, build
 
-_GONE_BAD: tuple[Kind, ...] = ("missing image", "corrupt image", "unreadable pose")
+_GONE_BAD: tuple[Kind, ...] = ("missing image", "corrupt image", "unreadable pose", "bad map")
 _log = logging.getLogger(__name__)
 
 
@@ -29,6 +31,7 @@ _log = logging.getLogger(__name__)
 class DataSource(ReadOptions):
     root: str | None = None
     skip_bad: bool = False
+    maps: dict[str, Map] = field(default_factory=dict, hash=False)
     dataset: Spec | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
@@ -39,6 +42,12 @@ class DataSource(ReadOptions):
     def name(self) -> str:
         """The dataset's class, or else its root."""
         return str(self.dataset.get("_target_")) if self.dataset else self.root or ""
+
+    def conditions(self, names: Collection[str]) -> MapSet:
+        """The maps that a model with these conditions needs."""
+        for name in set(names) - set(self.maps):
+            raise UserError(f"The model's condition {name} is no map. Add '+data.maps.{name}={{folder:DIR}}'.")
+        return {name: self.anchored().maps[name] for name in names}
 
     def read(self, split: str, figure_size: Size = (256, 256), height: int | None = None) -> Reading:
         """A split, unchecked. Of several copies of the photos the largest is read, or the smallest of this `height`."""
@@ -58,7 +67,7 @@ class DataSource(ReadOptions):
         Up to `bad_share` of the images may be missing or corrupt, as they may be in the middle of a run.
         """
         reading, root = self.read(split, figure_size, height), Path(self.name).expanduser()
-        if self.root in BUILT_IN:
+        if self.root in BUILT_IN and not self.maps:
             return reading.split
         problems = list(reading.problems)
         (other,) = set(SPLITS) - {split}
@@ -67,7 +76,7 @@ class DataSource(ReadOptions):
             problems += check_overlap(splits["train"], splits["test"], quick=True)
         except UserError as error:
             _log.warning("warning: the %s split cannot be read: %s", other, first_line(error))
-        problems += check_photos(root, reading.split, quick=True)
+        problems += check_photos(root, reading.split, quick=True, maps=self.anchored().maps)
         warn_or_refuse([problem for problem in problems if problem.kind in ("wrong frame", "no poses")], skip_bad=False)
         gone = sum(problem.kind in _GONE_BAD for problem in problems)
         if gone and gone <= math.ceil(bad_share * reading.split.files):
@@ -89,15 +98,16 @@ class DataSource(ReadOptions):
 
     def anchored(self) -> "DataSource":
         """The same source, from any working directory."""
-        return replace(self, root=self.root if self.root in BUILT_IN else self.root and _anchored(self.root))
+        maps = {name: replace(x, folder=_anchored(x.folder)) for name, x in self.maps.items()}
+        return replace(self, root=self.root if self.root in BUILT_IN else self.root and _anchored(self.root), maps=maps)
 
 
 class PairDataset(Dataset):
-    """A split's pairs on a canvas of `size`, as the model takes them. `options` are those of `data`."""
+    """A split's pairs on a canvas of `size`, as the model takes them. `options` are those of `data`, such as `maps`."""
 
     def __init__(self, root: str | PathLike[str], split: str, size: Size, **options: Any) -> None:
         source = validate(DataSource, {"root": str(root), **options}).anchored()
-        self.pairs, self.size = source.open(split, size, needs_pairs=True).pairs, size
+        self.pairs, self.size, self.maps = source.open(split, size, needs_pairs=True).pairs, size, source.maps
 
     def __len__(self) -> int:
         return len(self.pairs)
@@ -107,6 +117,8 @@ class PairDataset(Dataset):
         for role, photo in {"source": pair.source, "target": pair.target}.items():
             pixels, pose = default_convert(photo.on_canvas(self.size))
             item |= {role: to_signed(pixels), f"{role}_pose": pose}
+            if maps := default_convert({name: photo.map_on_canvas(x, self.size) for name, x in self.maps.items()}):
+                item[f"{role}_maps"] = expand_maps(self.maps, maps)
         return item
 
 

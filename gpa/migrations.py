@@ -14,7 +14,7 @@ Options = dict[str, Any]
 # The values that a release without these options implied.
 _IMPLIED: Options = {
     "model": {"guide": None, "twin_start": False, "colour_path": False, "logit_range": None, "tracking": None},
-    "data": {"dataset": None},
+    "data": {"maps": {}, "dataset": None},
     "generator": {"network": None},
     "perceptual": {"jitter": 0, "stages": 5},
     "loss": {
@@ -106,6 +106,7 @@ def _upgrade_generator(model: Options, attention: Options, users_weights: str) -
     """Drop the parts that the model's options named and its generator ignored."""
     for name, value in _IMPLIED["model"].items():
         model.setdefault(name, value)
+    model["conditions"] = []
     if users_weights:  # a user's class had only the parts of the generator that it derived from
         if not (_GUIDED_WEIGHT.search(users_weights) or ".gate.logits." in users_weights):
             model["guide"] = None

@@ -13,6 +13,7 @@ _DOORS = {
     "attention.layer": "A layer of your own needs attention=custom.",
     "generator.network": "A generator of your own needs generator=custom.",
     "data.dataset": "A dataset of your own needs +data.dataset._target_=package.Class.",
+    "data.maps": "A map needs a folder, and may have labels and swap.",
     "loss.terms": "A term needs a _target_ and a weight.",
     "loggers": "A logger needs a _target_.",
 }

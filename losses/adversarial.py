@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from gpa.attention.tensors import without_autocast
+from gpa.data.maps import Maps
 from gpa.losses.sample import Sample
 from gpa.models import Architecture, Discriminator
 
@@ -25,20 +26,20 @@ class Adversarial(nn.Module):
     ) -> None:
         super().__init__()
         self.discriminator = Discriminator(architecture, minibatch_std, heatmap_gain, detail_gain)
-        self.r1_gamma, self.r1_every = r1_gamma, r1_every
+        self.r1_gamma, self.r1_every, self.conditions_in = r1_gamma, r1_every, architecture.conditions_in
 
     def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         """The generator's loss and the discriminator's on the drawn images, from one pass; and the logits."""
-        logits = self.discriminator(sample.output, sample.target_pose)
+        logits = self.discriminator(sample.output, sample.target_pose, *self.conditions_in(sample.target_maps))
         return loss_as_real(logits), loss_as_fake(logits), {"fake_logit": logits}
 
     def on_real(
-        self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float
+        self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float, *maps: Maps
     ) -> dict[str, tuple[float, Tensor]]:
         """The discriminator's losses on real images, by name, each with its weight. One of weight 0 is only logged."""
         regularise = self.r1_gamma > 0 and step % self.r1_every == 0
         image = image.detach().requires_grad_(regularise)
-        logits = self.discriminator(image, pose)
+        logits = self.discriminator(image, pose, *maps)
         losses = {"discriminator": (1.0, loss_as_real(logits)), "real_logit": (0.0, logits)}
         if regularise:
             with without_autocast(image):

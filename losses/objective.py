@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from gpa.data.maps import Maps
 from gpa.errors import UserError
 from gpa.losses.sample import Sample
 from gpa.plugins import Spec, blamed_on, build_module, check_shape
@@ -85,12 +86,12 @@ class Objective:
             losses.logged.append((term.name, loss))
         return losses
 
-    def on_real(self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float) -> Losses:
+    def on_real(self, image: Tensor, pose: Tensor, step: int, loss_scale: Tensor | float, *maps: Maps) -> Losses:
         """The discriminators' losses on real images."""
         losses = Losses()
         for term in (x for x in self.terms if x.is_adversarial):
             with blamed_on(term.subject):
-                for name, (weight, loss) in term.module.on_real(image, pose, step, loss_scale).items():
+                for name, (weight, loss) in term.module.on_real(image, pose, step, loss_scale, *maps).items():
                     losses.discriminator += [weight * loss] if weight else []
                     losses.logged.append((term.own(name), loss))
         return losses

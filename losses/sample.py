@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from gpa.data.maps import Maps
 from gpa.models.protocol import Copied
 
 
@@ -24,4 +25,6 @@ class Sample:
     affine: Tensor | None = None  # τ (B, 2, 3), if the target is the source under it
     copied: tuple[Copied, ...] = ()  # what each level's attention fetched, if the generator tracks that
     step: int = 0  # how many the run has taken
+    source_maps: Maps = field(default_factory=dict)  # each of `data.maps`, (B, C, H, W)
+    target_maps: Maps = field(default_factory=dict)
     shared: dict[object, Any] = field(default_factory=dict, repr=False, compare=False)  # what several terms need

@@ -1,12 +1,15 @@
 """What a model is made of. A model file stores this record and an `AttentionPlan`, and is rebuilt from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
+import torch
 from pydantic import Field, PositiveFloat
 from torch import Tensor
 
+from gpa.data.maps import Map, Maps
 from gpa.data.poses.heatmaps import draw_heatmaps
+from gpa.data.poses.pose import JOINTS
 from gpa.errors import UserError
 
 Fusion = Literal["concatenate", "residual"]
@@ -55,6 +58,8 @@ class Architecture:
     colour_path: bool
     logit_range: PositiveFloat | tuple[PositiveFloat | None, ...] | None  # or one for each level, as `channels`
     tracking: Tracking | None
+    conditions: tuple[str, ...] = ()
+    maps: dict[str, Map] = field(default_factory=dict, hash=False)  # the conditions' labels and channels, from the data
 
     def __post_init__(self) -> None:
         for part, least in {"guide": 8, "tracking": 8, "colour_path": 4}.items():
@@ -83,10 +88,22 @@ class Architecture:
         """That of one level, counted from the lowest."""
         return self.logit_range[-1 - level] if isinstance(self.logit_range, tuple) else self.logit_range
 
-    def pose_input(self, poses: Tensor) -> Tensor:
-        """What the networks get for poses (B, 18, 3).
+    @property
+    def pose_channels(self) -> int:
+        """Those of `pose_input`."""
+        return len(JOINTS) + sum(self.maps[name].width for name in self.conditions)
+
+    def conditions_in(self, *maps: Maps) -> list[Maps]:
+        """A network's last arguments: the conditions among each of these, or nothing if the model has none."""
+        return [{name: x[name] for name in self.conditions} for x in maps if self.conditions]
+
+    def pose_input(self, poses: Tensor, maps: Maps | None = None) -> Tensor:
+        """What the networks get for poses (B, 18, 3): their heatmaps, and then the conditions among the `maps`.
 
         Heatmaps are nearly all zero. Without a gain the layers after them, which are initialised for inputs of unit
         variance, would start with almost no signal, and attention would start uniform.
         """
-        return draw_heatmaps(poses, self.size, self.heatmap_sigma) * self.heatmap_gain
+        inputs = draw_heatmaps(poses, self.size, self.heatmap_sigma)
+        if maps and self.conditions:
+            inputs = torch.cat([inputs, *(maps[name].flatten(0, -4) for name in self.conditions)], 1)
+        return inputs * self.heatmap_gain

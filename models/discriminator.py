@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.data.poses.pose import JOINTS
+from gpa.data.maps import Maps
 from gpa.models.architecture import Architecture
 from gpa.models.layers import Linear
 from gpa.models.unet import Encoder
@@ -33,14 +33,14 @@ class Discriminator(nn.Module):
         self.minibatch_std, self.detail_gain = minibatch_std, detail_gain
         channels = architecture.channels
         positions = math.prod(math.ceil(side / 2 ** len(channels)) for side in architecture.size)
-        self.encoder = Encoder(3 + len(JOINTS), channels)
+        self.encoder = Encoder(3 + architecture.pose_channels, channels)
         self.hidden = Linear((channels[-1] + minibatch_std) * positions, channels[-1], activate=True)
         self.logit = Linear(channels[-1], 1)
 
-    def forward(self, image: Tensor, pose: Tensor) -> Tensor:
+    def forward(self, image: Tensor, pose: Tensor, *maps: Maps) -> Tensor:
         if self.detail_gain:
             image = image + self.detail_gain * (image - F.avg_pool2d(image, 3, 1, 1, count_include_pad=False))
-        x = self.encoder(torch.cat([image, self.architecture.pose_input(pose)], 1))[-1]
+        x = self.encoder(torch.cat([image, self.architecture.pose_input(pose, *maps)], 1))[-1]
         x = F.avg_pool2d(x, 2, ceil_mode=True)  # to the 4 × 4 at which StyleGAN2 flattens
         if self.minibatch_std:
             spread = (x.float().var(0, correction=0) + 1e-8).sqrt().mean()

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from gpa.attention.backends import Backend
-from gpa.data.poses.pose import JOINTS
+from gpa.data.maps import Maps
 from gpa.errors import UserError
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
@@ -37,9 +37,7 @@ class SourceCode(NamedTuple):
     images: Tensor
     poses: Tensor
     scenes: Tensor | None = None  # the images without their figures, for a guide that uses them
-    backdrop: tuple[Tensor, Tensor] | None = (
-        None  # for one that pastes: the photo to paste into, and the source's cover
-    )
+    backdrop: tuple[Tensor, Tensor] | None = None  # for one that pastes: the photo to paste into, the source's cover
 
 
 class Generator(PoseGenerator):
@@ -57,14 +55,12 @@ class Generator(PoseGenerator):
             )
         self.pose_map = PoseMap(architecture.size) if guide else None
         self.gate = self._gate()
-        inputs = len(JOINTS) + (
-            WARP_CHANNELS * guide.warp + SILHOUETTES * guide.yielding + guide.pastes if guide else 0
-        )
+        of_guide = WARP_CHANNELS * guide.warp + SILHOUETTES * guide.yielding + guide.pastes if guide else 0
         outputs = self.gate.drawn_channels if self.gate else 3
 
         # The source's decoder stops at the last level that copies from it.
-        self.source = UNet(3 + len(JOINTS), channels, levels=len(self.copy_blocks))
-        self.target = UNet(inputs, channels, levels=len(channels))
+        self.source = UNet(3 + architecture.pose_channels, channels, levels=len(self.copy_blocks))
+        self.target = UNet(architecture.pose_channels + of_guide, channels, levels=len(channels))
         self.to_rgb = nn.ModuleList(ToRGB(width, channels[-1], _RGB_GAIN, outputs) for _, width in levels)
 
         branches = self.source, self.target, list(self.copy_blocks)
@@ -73,11 +69,11 @@ class Generator(PoseGenerator):
         if architecture.colour_path:
             open_colour_path(*branches, cast(ToRGB, self.to_rgb[len(self.copy_blocks) - 1]))
 
-    def encode_source(self, images: Tensor, poses: Tensor) -> SourceCode:
+    def encode_source(self, images: Tensor, poses: Tensor, *maps: Maps) -> SourceCode:
         """The source branch: its decoder gives each copy block the keys and the values."""
         if images.ndim == 4:
             images, poses = images[:, None], poses[:, None]
-        inputs = torch.cat([images.flatten(0, 1), self.architecture.pose_input(poses.flatten(0, 1))], 1)
+        inputs = torch.cat([images.flatten(0, 1), self.architecture.pose_input(poses.flatten(0, 1), *maps)], 1)
         skips, style = self.source(inputs, self.recompute)
         x, levels, styles = None, [], modulations(self.source.decoder, style)
         for level, (block, copy) in enumerate(zip(self.source.decoder, self.copy_blocks, strict=True)):
@@ -94,9 +90,9 @@ class Generator(PoseGenerator):
         pastes = isinstance(code, SourceCode) and code.backdrop  # a subclass may have a code of its own
         return code._replace(backdrop=(photos, code.backdrop[1])) if pastes else code
 
-    def draw(self, code: SourceCode, pose: Tensor) -> Tensor:
+    def draw(self, code: SourceCode, pose: Tensor, *maps: Maps) -> Tensor:
         """The target branch: its decoder asks the queries, and draws from what they copy."""
-        inputs, guidance, warp = self._target_inputs(code, pose)
+        inputs, guidance, warp = self._target_inputs(code, pose, self.architecture.pose_input(pose, *maps))
         skips, style = self.target(inputs, self.recompute)
         styles = modulations([*self.target.decoder, *self.to_rgb], style)
         x, image, rgb_styles = None, None, styles[len(skips) :]
@@ -118,10 +114,11 @@ class Generator(PoseGenerator):
         blocks = zip(self.architecture.levels, self.copy_blocks, strict=False)
         return {height: cast(CopyBlock, block).attention for (height, _), block in blocks}
 
-    def _target_inputs(self, code: SourceCode, pose: Tensor) -> tuple[Tensor, Guidance | None, Warp | None]:
+    def _target_inputs(
+        self, code: SourceCode, pose: Tensor, heatmaps: Tensor
+    ) -> tuple[Tensor, Guidance | None, Warp | None]:
         """What the target UNet sees: the heatmaps, and what a guide adds. Then that guide's map and its warp."""
-        heatmaps, guide = self.architecture.pose_input(pose), self.architecture.guide
-        if not (guide and self.pose_map):
+        if not ((guide := self.architecture.guide) and self.pose_map):
             return heatmaps, None, None
         guidance = self.pose_map.to_each(code.poses, pose)
         warp = warp_sources(code.images, code.scenes, guidance)

@@ -4,8 +4,10 @@ import inspect
 from typing import Any, NamedTuple
 
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from gpa.attention.backends import Backend
+from gpa.data.maps import Maps
 from gpa.models.architecture import Architecture
 from gpa.models.attention_plan import AttentionPlan
 from gpa.plugins import Spec, blamed_on, build_module, check_shape
@@ -35,7 +37,8 @@ class PoseGenerator(nn.Module):
     """A generator: it encodes the source once, draws any number of poses from that code, and lists its attention.
 
     Images are (B, 3, H, W) in [−1, 1]. Poses are (B, 18, 3): x and y in the canvas's pixels, and confidence. Several
-    sources are (B, S, 3, H, W) with (B, S, 18, 3), and S may differ from what it was in training.
+    sources are (B, S, 3, H, W) with (B, S, 18, 3), and S may differ from what it was in training. Only a model with
+    `conditions` is given `maps`: the source's, the target's, or in `forward` both.
     """
 
     spec: Spec | None = None  # names the class, if it is a user's
@@ -47,11 +50,11 @@ class PoseGenerator(nn.Module):
         self.architecture, self.attention = architecture, attention
         self.recompute = False  # activation checkpointing
 
-    def encode_source(self, images: Tensor, poses: Tensor) -> Any:
+    def encode_source(self, images: Tensor, poses: Tensor, *maps: Maps) -> Any:
         """The source's code: tensors in any nest of tuples, lists and dicts."""
         raise NotImplementedError
 
-    def draw(self, code: Any, pose: Tensor) -> Tensor:
+    def draw(self, code: Any, pose: Tensor, *maps: Maps) -> Tensor:
         """The encoded person in this pose. The result is not clamped to [−1, 1]."""
         raise NotImplementedError
 
@@ -59,12 +62,12 @@ class PoseGenerator(nn.Module):
         """The code with the scene of other `photos`, if the generator pastes its figure. Only training calls this."""
         return code if self.drawer() is self else self.drawer().in_scene(code, photos)
 
-    def trace(self, code: Any, pose: Tensor, **truth: Tensor) -> Drawing:
+    def trace(self, code: Any, pose: Tensor, *maps: Maps, **truth: Tensor) -> Drawing:
         """What `draw` returns, with all that loss terms may look at."""
         drawer = self.drawer()
         copied: list[Copied] = []
         drawer.traced = copied
-        image = self.draw(code, pose, **truth)
+        image = self.draw(code, pose, *maps, **truth)
         drawer.traced = None
         return Drawing(image, tuple(copied))
 
@@ -76,8 +79,8 @@ class PoseGenerator(nn.Module):
         """The layers that copy from the source, by their queries' height, lowest first. Each takes (q, k, v)."""
         return {}
 
-    def forward(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
-        return self.draw(self.encode_source(source, source_pose), target_pose)
+    def forward(self, source: Tensor, source_pose: Tensor, target_pose: Tensor, *maps: Maps) -> Tensor:
+        return self.draw(self.encode_source(source, source_pose, *maps[:1]), target_pose, *maps[1:])
 
 
 class CustomGenerator(PoseGenerator):
@@ -98,16 +101,17 @@ class CustomGenerator(PoseGenerator):
         drawing: Any = self.network.draw if self.encodes else self.network.forward
         self.sees_target = "target" in inspect.signature(drawing).parameters
 
-    def encode_source(self, images: Tensor, poses: Tensor) -> Any:
+    def encode_source(self, images: Tensor, poses: Tensor, *maps: Maps) -> Any:
         if images.ndim == 5 and images.shape[1] == 1:
-            images, poses = images[:, 0], poses[:, 0]
+            images, poses, maps = tree_map(lambda x: x[:, 0], (images, poses, maps))
         self.drawer().recompute = self.recompute
         with blamed_on(self.subject):
-            return self.network.encode_source(images, poses) if self.encodes else (images, poses)
+            return self.network.encode_source(images, poses, *maps) if self.encodes else (images, poses, *maps)
 
-    def draw(self, code: Any, pose: Tensor, **truth: Tensor) -> Tensor:
+    def draw(self, code: Any, pose: Tensor, *maps: Maps, **truth: Tensor) -> Tensor:
+        inputs = (code, pose) if self.encodes else (*code[:2], pose, *code[2:])
         with blamed_on(self.subject):
-            image = self.network.draw(code, pose, **truth) if self.encodes else self.network(*code, pose, **truth)
+            image = (self.network.draw if self.encodes else self.network)(*inputs, *maps, **truth)
         shape = len(pose), 3, self.architecture.height, self.architecture.width
         return check_shape(image, shape, self.subject, "images (B, 3, H, W)").to(pose.dtype)
 

@@ -34,6 +34,7 @@ OF_THE_OPTIMISER = (
     "decay_share", "warmup_steps", "average_half_life", "average_ramp", "redraw_every", "precision", "given_exposure",
 )  # fmt: skip
 TRAINED = [x for x in OPTIONS if any(is_within(x, section) for section in SECTIONS) and not x.endswith("_target_")]
+TRAINED.remove("model.conditions")  # it needs files; test_maps.py has it
 TRAINED += [f"trainer.{x}" for x in OF_THE_OPTIMISER]
 
 # For a key whose value cannot just be halved or flipped, or whose part is off: another value, and what switches it on.

@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import zipfile
 
 import pytest
@@ -63,3 +64,17 @@ def test_without_a_compiler_the_wheel_still_works_and_says_so_once(wheel, tmp_pa
     done = python("-m", "gpa", "train", *TINY, "trainer.max_steps=2", **options)
     assert done.returncode == 0, done.stderr
     assert done.stderr.count("Install a C++17 compiler") == 1
+
+
+def test_the_docs_small_paper_runs_on_the_wheel_and_its_table_compiles(wheel, tmp_path):
+    script = shutil.copy(ROOT / "examples/small_paper.py", tmp_path)
+    assert len((ROOT / "examples/small_paper.py").read_text().splitlines()) < 150
+    tiny = *TINY, "trainer.max_steps=1", "loss.adversarial=0", "loggers.tensorboard=null", "validation.metrics=[l1]"
+    done = python(script, "paper", *tiny, **installed(wheel, tmp_path))
+    assert done.returncode == 0, done.stderr
+    rows = [line for line in done.stdout.splitlines() if line.startswith(("Ours &", "Pivot &"))]
+    assert len(rows) == 2 and all("pm" in row and "--" not in row.split("&")[3] for row in rows), done.stdout
+    if not shutil.which("pdflatex"):
+        pytest.skip("pdflatex is absent")
+    latex = "pdflatex", "-halt-on-error", "report.tex"
+    assert subprocess.run(latex, cwd=tmp_path / "paper/report", capture_output=True).returncode == 0

@@ -1,5 +1,6 @@
 root: null  # the dataset's folder, or builtin:figures, builtin:turning or builtin:scenes
 dataset: null  # or a class of your own: +data.dataset._target_=package.Class
+maps: {}  # further images of each photo: '+data.maps.NAME={folder:DIR,labels:20,swap:[[14,15]]}'
 frame: auto  # the keypoints' frame: 256x176, 256x256 (between bars), 128x64 or pixels
 bars: auto  # whether the images lie between DeepFashion's side bars
 order: auto  # or body25b, for keypoint files with 25 joints

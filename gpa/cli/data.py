@@ -44,7 +44,7 @@ def main() -> None:
     check = commands.add_parser("check", help="say what a dataset holds and what is wrong", formatter_class=defaults)
     check.set_defaults(run=_check)
     check.add_argument("root", help="the dataset's folder, or +data.dataset._target_=CLASS")
-    check.add_argument("options", nargs="*", help="the class's arguments")
+    check.add_argument("options", nargs="*", help="training's +data.maps.NAME={...}, and the class's arguments")
     check.add_argument("--json", action="store_true", help="print the report as JSON")
     check.add_argument("--sheet", type=Path, default=Path("runs/contact-sheet.png"), help="skeletons over photos")
     check.add_argument("--frame", choices=("auto", *get_args(FrameName)), default="auto", help="as data.frame")
@@ -98,7 +98,7 @@ def _check(arguments: argparse.Namespace) -> int:
     for split in SPLITS:
         try:
             reading = readings[split] = data.read(split)
-            problems += reading.problems + check_photos(root, reading.split, quick=False)
+            problems += reading.problems + check_photos(root, reading.split, quick=False, maps=data.anchored().maps)
         except UserError as error:
             problems.append(Problem.of(error, "unreadable dataset", root))
     if len(readings) == len(SPLITS):

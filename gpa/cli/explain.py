@@ -33,7 +33,7 @@ def main() -> None:
             raise UserError(f"--at {x:g},{y:g} lies outside the output of {width} × {height} px. Choose a pixel.")
     if arguments.at:
         points = [targets.result.back().pose(make_pose(point))[0, :2] for point in arguments.at]
-    output, levels = draw_and_record(model, sources, targets.poses[0])
+    output, levels = draw_and_record(model, sources, targets.poses[0], *targets.maps)
     level = choose_level(levels, arguments.level)
     picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
     with outputs.writing(arguments.out):

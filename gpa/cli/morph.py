@@ -19,7 +19,8 @@ def main() -> None:
     arguments = parser.parse_args()
     out, target, pose = arguments.out, arguments.target, arguments.target_pose
     if folder := next((path for path in (target, pose) if path and path.is_dir()), None):
-        if (target and pose) or out.suffix.lower() in FORMATS or out.resolve() == folder.resolve():
+        more = (target and pose) or arguments.target_map
+        if more or out.suffix.lower() in FORMATS or out.resolve() == folder.resolve():
             raise UserError(f"{folder} is a folder of targets. Give no other target, and another folder as -o.")
         paths = _output_paths(folder, bool(target), out)
         outputs = OutputFolder(out, "pictures", [*posing.inputs_of(arguments), *paths])

@@ -2,16 +2,19 @@
 
 import argparse
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 from PIL import Image
+from torch.utils._pytree import tree_leaves
 
 from gpa.cli.arguments import add_detector_options, model_parser, number
 from gpa.data.poses.pose import Order
 from gpa.errors import UserError
 from gpa.inference.garments import Garment
-from gpa.inference.inputs import as_person, as_pose
+from gpa.inference.inputs import as_person
 from gpa.inference.model import Frame, Model, Sources, Targets
+
+_MAPS: dict[str, Any] = {"action": "append", "nargs": 2, "default": [], "metavar": ("NAME", "FILE"), "type": Path}
 
 
 def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
@@ -20,6 +23,7 @@ def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
     many = {"type": Path, "action": "extend", "nargs": "+"}
     parser.add_argument("--source", required=True, metavar="IMAGE", help="one or more photos of the outfit", **many)  # type: ignore[arg-type]
     parser.add_argument("--source-pose", metavar="FILE", help="one for each; by default found or detected", **many)  # type: ignore[arg-type]
+    parser.add_argument("--source-map", help="for each source and condition", **_MAPS)
     parser.add_argument("--seed", type=number(int, 0, 2**32), default=0, help="of a generator's noise (0)")
     parser.add_argument("-o", "--out", type=Path, required=True)
     parser.add_argument(
@@ -46,6 +50,7 @@ def posing_parser(command: str, description: str) -> argparse.ArgumentParser:
 def add_target_options(parser: argparse.ArgumentParser, more: str = "") -> None:
     parser.add_argument("--target-pose", type=Path, metavar="FILE", help=f"a keypoint file{more}")
     parser.add_argument("--target", type=Path, metavar="IMAGE", help=f"a photo whose pose to take{more}")
+    parser.add_argument("--target-map", help="for each condition", **_MAPS)
 
 
 def add_height_option(parser: argparse.ArgumentParser) -> None:
@@ -54,8 +59,7 @@ def add_height_option(parser: argparse.ArgumentParser) -> None:
 
 def inputs_of(arguments: argparse.Namespace) -> list[Path]:
     """Every path that the command was given, except its output."""
-    values = (x if isinstance(x, list) else [x] for name, x in vars(arguments).items() if name != "out")
-    return [path for paths in values for path in paths if isinstance(path, Path)]
+    return [x for x in tree_leaves(vars(arguments) | {"out": None}) if isinstance(x, Path)]
 
 
 def open_model(arguments: argparse.Namespace) -> Model:
@@ -72,20 +76,20 @@ def open_sources(arguments: argparse.Namespace) -> tuple[Model, Sources]:
         )
     people = [as_person(*given, "source", model.detector, arguments.order) for given in zip(images, poses, strict=True)]
     garments = {name: (getattr(arguments, name), getattr(arguments, f"{name}_pose")) for name in get_args(Garment)}
-    donors = model.donors(garments, arguments.order)
-    return model, model.encode(people, arguments.frame, donors, arguments.mask, arguments.seed)
+    donors, maps = model.donors(garments, arguments.order), _by_name(arguments.source_map)
+    return model, model.encode(people, arguments.frame, donors, arguments.mask, maps, arguments.seed)
 
 
 def open_target(
     model: Model, sources: Sources, image: Path | None, pose: Path | None, arguments: argparse.Namespace
 ) -> Targets:
-    if image:
-        person = as_person(image, pose, "target", model.detector, arguments.order)
-        return model.place(sources, person.pose[None], arguments.fit, person.image.size)
-    if not pose:
+    if not (image or pose):
         raise UserError("There is no pose to draw. Pass --target-pose FILE or --target IMAGE.")
-    joints = as_pose(pose, sources.people[0].image.size, "target", arguments.order)
-    return model.place(sources, joints[None], arguments.fit)
+    return model.target(sources, image, pose, arguments.fit, _by_name(arguments.target_map), arguments.order)
+
+
+def _by_name(maps: list[list[Path]]) -> dict[str, list[Path]]:
+    return {str(name): [path for other, path in maps if other == name] for name, _ in maps}
 
 
 def resized(image: Image.Image, height: int | None) -> Image.Image:

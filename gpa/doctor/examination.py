@@ -17,6 +17,7 @@ from gpa.attention import FullAttention, GridAttention
 from gpa.attention.backends import BACKENDS, Backend
 from gpa.attention.probing import recording
 from gpa.data.canvas import to_signed
+from gpa.data.maps import expand_maps
 from gpa.doctor.findings import Finding, checking
 from gpa.doctor.machine import photo_faults
 from gpa.doctor.oracles import attention_fault, convolution_fault
@@ -57,7 +58,7 @@ def examine(settings: TrainSettings, invocation: Invocation, scratch: Path, pipe
         data = open_training_data(settings, resuming, team)
         finding.detail = f"{data.examples.examples:,} examples, and {len(data.validation):,} to validate"
     with check("weights") as finding:
-        trainer = Trainer(settings, device, team)
+        trainer = Trainer(data.pin_split(settings), device, team)
         rehearse(trainer, data)
         validator = Validator(trainer, replace(data, validation=data.validation[:2], shown=data.shown[:1]))
         if team.is_main and not resuming:
@@ -133,7 +134,9 @@ def _check_kernels(trainer: Trainer, data: TrainingData, finding: Finding) -> No
     batch, chosen = data.stream(trainer).batch(0).split(1)[0].to(trainer.device), trainer.settings.trainer.backend
     layers = [x for x in trainer.ema.modules() if isinstance(x, GridAttention | FullAttention)]
     with torch.no_grad(), trainer.autocast(), recording(layers) as calls:
-        trainer.ema(to_signed(batch.sources), batch.source_poses, batch.target_pose)
+        maps = (expand_maps(data.maps, x) for x in (batch.source_maps, batch.target_maps))
+        conditions = trainer.settings.model.conditions_in(*maps)
+        trainer.ema(to_signed(batch.sources), batch.source_poses, batch.target_pose, *conditions)
     tried, notes = set[str](), []
     for layer, *call in calls:
         assert isinstance(layer, GridAttention | FullAttention)

@@ -36,6 +36,7 @@ def evaluate(settings: EvaluateSettings, team: Team = ALONE) -> tuple[Scores, Pa
     device, protocol = team.device(settings.device), PROTOCOLS[settings.protocol].at_height(settings.size)
     extra = make_extra_metrics(settings.extra_metrics, "extra_metrics", device)
     method = TrainedModel(settings.checkpoint, settings, device) if settings.checkpoint else SavedFolder(settings)
+    settings = replace(settings, data=replace(settings.data, maps=dict(method.maps)))  # no others are needed
     selection = select_pairs(settings, method.size, method.trained_on)
     _refuse_dataset_folder(method.out, settings, selection)
     _refuse_unusable_size(settings.size, selection)
@@ -98,7 +99,8 @@ def _real_sets(
 
     @cache
     def real_set(name: str, posed: bool) -> RealSet:
-        split = settings.data.open(name, method.size, needs_pairs=False) if name == "train" else selection.split
+        data = replace(settings.data, maps={})
+        split = data.open(name, method.size, needs_pairs=False) if name == "train" else selection.split
         return RealSet(name, selection.real_images(split, posed), protocol, settings.cache or default_cache(), team)
 
     real = {}

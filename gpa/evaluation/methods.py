@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import torch
 from gpa.data.images import read_size
 from gpa.data.photos import Photo
 from gpa.errors import UserError
-from gpa.evaluation.outputs import Given, Outputs, model_outputs
+from gpa.evaluation.outputs import NOTHING, Given, Outputs, model_outputs
 from gpa.evaluation.protocols import Framed
 from gpa.evaluation.results import GENERATED_NAME, stored_scores
 from gpa.evaluation.saved_outputs import AmbiguousOutputs, SavedOutputs, find_outputs
@@ -36,7 +37,9 @@ class TrainedModel:
         self.size, self.notes = generator.architecture.size, set[str]()
         self.about: dict[str, Any] = {"model": self.path.name, "step": step, "weights": weights_checksum(self.path)}
         self.about["canvas"] = self.size[::-1]  # height and width, as the protocol's size
-        self.about["seed"], self._given = settings.seed, Given(settings.seed)
+        self.about["seed"], kinds = settings.seed, generator.architecture.maps
+        self.maps = {name: replace(kinds[name], folder=x.folder) for name, x in settings.data.conditions(kinds).items()}
+        self._given = Given(settings.seed, self.maps)
         self.out, self.trained_on = settings.out or _default_out(checkpoint, self.path), partial(trained_on, self.path)
 
     def outputs(self, selection: Selection) -> Outputs:
@@ -67,7 +70,7 @@ class SavedFolder:
 
     def __init__(self, settings: EvaluateSettings) -> None:
         folder = settings.generated or Path()
-        self._folder, self._settings, whole = folder, settings, folder.resolve()
+        self._folder, self._settings, self.maps, whole = folder, settings, NOTHING.maps, folder.resolve()
         protocol = settings.protocol if settings.size == 256 else f"{settings.protocol}-{settings.size}"
         self.out = settings.out or Path("runs", f"{whole.parent.name}-{whole.name}-{protocol}")
         figures = (path for name in ("figure", "scene") for path in folder.glob(f"{name}*.png"))

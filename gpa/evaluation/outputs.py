@@ -1,16 +1,18 @@
 """A model's output for each pair, and its loss on them."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils._pytree import tree_map
 from torch.utils.data import default_collate
 
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, to_pixels, to_signed
+from gpa.data.maps import MapSet, expand_maps
 from gpa.data.photos import Pair
 from gpa.data.sampling import stable_hash
 from gpa.devices import seeded
@@ -25,9 +27,10 @@ Distance = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Given:
-    """What a generator is given beside the pairs: the seed of its noise."""
+    """What a generator is given beside the pairs: the seed of its noise, and where its conditions lie."""
 
     seed: int = 0
+    maps: MapSet = field(default_factory=dict)
 
 
 NOTHING = Given()
@@ -105,13 +108,14 @@ def draw_batch(
     for pair in pairs:
         placement = Placement.fit(pair.target.size, model.size, pair.target.framing)
         pose = placement.pose(pair.target.pose) if as_files else pair.target.on_canvas(model.size)[1]
-        examples.append((*pair.sources_on_canvas(model.size), pose))
-    source, source_pose, target_pose = (x.to(device) for x in default_collate(examples))
+        maps = pair.maps_on_canvas(given.maps, model.size, as_files)
+        examples.append((*pair.sources_on_canvas(model.size), pose, *maps))
+    source, source_pose, target_pose, *pixels = tree_map(lambda x: x.to(device), default_collate(examples))
     inputs = to_signed(source), source_pose, target_pose
     if warp_alone:
         return warp.warp_alone(*inputs, scene=bool(model.guide and model.guide.scene))
     with seeded(stable_hash(f"{given.seed} {pairs[0].source.stem} {pairs[0].target.stem}"), device):
-        return generator(*inputs)
+        return generator(*inputs, *model.conditions_in(*(expand_maps(model.maps, x) for x in pixels)))
 
 
 @torch.no_grad()

@@ -66,7 +66,7 @@ def select_pairs(settings: EvaluateSettings, figure_size: Size, trained_on: Trai
     pairs, unreadable = {}, []
     for number in spread(range(len(listed)), max_pairs or len(listed)):
         pair = listed[number]
-        if settings.data.skip_bad and (reason := why_unreadable(*pair.sources, pair.target)):
+        if settings.data.skip_bad and (reason := why_unreadable(*pair.sources, pair.target, maps=settings.data.maps)):
             unreadable.append({"source": pair.source.stem, "target": pair.target.stem, "reason": reason})
         else:
             pairs[number] = pair

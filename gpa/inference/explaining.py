@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from gpa.attention import GridAttention
 from gpa.attention.probing import Probe, captured_mass, recording
 from gpa.data.canvas import Box
+from gpa.data.maps import Maps
 from gpa.errors import UserError
 from gpa.inference.model import Model, Sources
 
@@ -93,10 +94,12 @@ def chart(sources: np.ndarray) -> np.ndarray:
     return colours * ((1 - 0.2 * squares) * (0.55 + 0.45 * sources.mean(3) / 255))[..., None]
 
 
-def draw_and_record(model: Model, sources: Sources, pose: np.ndarray) -> tuple[Image.Image, dict[int, Level]]:
+def draw_and_record(
+    model: Model, sources: Sources, pose: np.ndarray, *maps: Maps
+) -> tuple[Image.Image, dict[int, Level]]:
     """The canvas, and each level that copies by its height."""
     with recording(model.generator.attention_layers().values()) as calls:
-        canvas = model.draw(sources, pose)
+        canvas = model.draw(sources, pose, *maps)
     return canvas, {q.shape[2]: Level(layer, q, k, v, model.size[1] // q.shape[2]) for layer, q, k, v in calls}
 
 

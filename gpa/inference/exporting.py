@@ -6,10 +6,12 @@ import logging
 import os
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from gpa.attention import FullAttention, GridAttention
 from gpa.attention.inputs import merge_heads, split_heads
@@ -72,11 +74,13 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
         elif isinstance(layer, FullAttention):
             layer.native = False
     inputs = example_inputs(generator, batch, sources)
+    maps = (f"{role}_map_{name}" for role in ("source", "target") for name in generator.architecture.conditions)
+    feed = dict(zip((*INPUTS, *maps), (x.numpy() for x in tree_leaves(inputs)), strict=True))
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(action="ignore"), torch.no_grad():
         program = torch.onnx.export(
-            portable, inputs, input_names=INPUTS, output_names=["image"], dynamo=True, verbose=False
-        )
+            portable, (*inputs, {}), input_names=[*feed], output_names=["image"], dynamo=True, verbose=False
+        )  # a last dict is taken for keyword arguments
         expected, again = (generator(*inputs).numpy() for _ in range(2))  # these differ by a generator's noise
     assert program
     for node in program.model.graph.all_nodes():
@@ -86,7 +90,7 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
     with replacing(path) as scratch:
         program.save(scratch, external_data=False)
         session = onnxruntime.InferenceSession(scratch, providers=["CPUExecutionProvider"])
-        (found,) = session.run(None, {name: x.numpy() for name, x in zip(INPUTS, inputs, strict=True)})
+        (found,) = session.run(None, feed)
         if not (error := float(np.abs(found - expected).mean())) <= _MAX_ERROR + 2 * np.abs(again - expected).mean():
             raise UserError(
                 f"{path} is not written: onnxruntime's picture differs from torch's by {error:.2g} on average. The "
@@ -95,8 +99,13 @@ def export_onnx(generator: PoseGenerator, path: Path, batch: int, sources: int) 
     return error
 
 
-def example_inputs(generator: PoseGenerator, batch: int, sources: int) -> tuple[Tensor, Tensor, Tensor]:
-    size = generator.architecture.size
+def example_inputs(generator: PoseGenerator, batch: int, sources: int) -> tuple[Any, ...]:
+    """Arguments for the generator: built-in figures, and for each condition their shades of red."""
+    model, size = generator.architecture, generator.architecture.size
     example = PairStream(figure_split("train", size), size, batch, 0, 0, mirror=False, sources=sources).batch(0)
     images, poses = (example.sources, example.source_poses) if sources > 1 else (example.source, example.source_pose)
-    return to_signed(images).contiguous(), poses.contiguous(), example.target_pose
+    maps = (
+        {name: torch.stack([x[..., 0] / 255] * kind.width, -3) for name, kind in model.maps.items()}
+        for x in (images, example.target)
+    )
+    return to_signed(images).contiguous(), poses.contiguous(), example.target_pose, *model.conditions_in(*maps)

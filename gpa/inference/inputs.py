@@ -14,6 +14,7 @@ from scipy.ndimage import map_coordinates, morphological_gradient
 
 from gpa.data.canvas import Size
 from gpa.data.images import as_rgb, as_saved, is_image_name, read_image
+from gpa.data.maps import Bands, Map
 from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array, with_warnings
 from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Order, Pose, looks_scrambled, misfit, share_outside
 from gpa.downloads import MissingWeights
@@ -49,6 +50,15 @@ def as_image(image: ImageLike, name: str) -> Image.Image:
     if not isinstance(image, Image.Image):
         raise UserError(f"{name} is a {type(image).__name__}. Give a path, a PIL image or an array.")
     return as_saved(image)
+
+
+def as_map(kind: Map, image: ImageLike, size: Size, name: str) -> Bands:
+    """The checked map of a photo of this `size`."""
+    if isinstance(image, str | PathLike):
+        return kind.read(Path(image).expanduser(), size, image)
+    if isinstance(image, np.ndarray) and image.ndim == 2:
+        image = Image.fromarray(image.astype(np.int32) if image.dtype.kind == "i" else image)
+    return kind.read(image if isinstance(image, Image.Image) else as_image(image, name), size, name)
 
 
 def with_mask(person: Person, mask: ImageLike) -> Person:

@@ -10,19 +10,21 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from gpa.attention.tensors import without_tf32
 from gpa.data.canvas import Placement, Size, to_pixels, to_signed
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.images import as_rgb
-from gpa.data.poses.pose import OTHER_SIDE, Order, share_outside
+from gpa.data.maps import Maps, expand_maps
+from gpa.data.poses.pose import OTHER_SIDE, Order, Pose, share_outside
 from gpa.data.sampling import stable_hash
 from gpa.devices import choose_device, seeded
 from gpa.errors import UserError
 from gpa.inference.detector import Detector, DetectorKind
 from gpa.inference.framing import as_in_training, crop_for, fitted_in_photo, lies_within, onto, parts_shown
 from gpa.inference.garments import Garment, wear_different_outfits
-from gpa.inference.inputs import ImageLike, Person, PoseLike, as_person, as_pose, with_mask
+from gpa.inference.inputs import ImageLike, Person, PoseLike, as_map, as_person, as_pose, with_mask
 from gpa.inference.photo.reposing import Wearer, repose
 from gpa.inference.photo.rig import Rig
 from gpa.models.model_file import describe_model, find_model, load_model
@@ -53,6 +55,7 @@ class Targets:
 
     poses: np.ndarray
     result: Placement
+    maps: Sequence[Maps] = ()  # those of a single pose, for a model with conditions
 
 
 class Model:
@@ -69,14 +72,22 @@ class Model:
         self.detector = Detector(detector_weights and Path(detector_weights), self.device, kind=detector)
 
     @without_tf32()
-    def __call__(self, source: Tensor, source_pose: Tensor, target_pose: Tensor) -> Tensor:
+    def __call__(
+        self, source: Tensor, source_pose: Tensor, target_pose: Tensor, *, source_maps: Any = (), target_maps: Any = ()
+    ) -> Tensor:
         """Images (B, 3, H, W) in [−1, 1] on the model's device, for a batch as `gpa.data.PairDataset` gives it."""
-        given, lead = {"source": source, "source_pose": source_pose, "target_pose": target_pose}, source.shape[:-3]
+        model, lead = self.generator.architecture, source.shape[:-3]
+        given: dict[str, Any] = {"source": source, "source_pose": source_pose, "target_pose": target_pose}
         shapes = [(*(lead or [1]), 3, *self.size[::-1]), (*lead, 18, 3), (len(source), 18, 3)]
+        for name, kind in model.maps.items():
+            given |= {f"source_maps[{name}]": dict(source_maps).get(name)}
+            given |= {f"target_maps[{name}]": dict(target_maps).get(name)}
+            shapes += [(*x, kind.width, *self.size[::-1]) for x in (lead, lead[:1])]
         for (name, x), shape in zip(given.items(), shapes, strict=True):
             if not (torch.is_tensor(x) and x.is_floating_point() and x.shape == shape):
                 raise UserError(f"{name} has to be a tensor of floats, of the shape {shape}. See gpa.data.PairDataset.")
-        return self.generator(*(x.to(self.device, torch.float32) for x in given.values())).clamp(-1, 1)
+        inputs = source, source_pose, target_pose, *model.conditions_in(source_maps, target_maps)
+        return self.generator(*tree_map(lambda x: x.to(self.device, torch.float32), inputs)).clamp(-1, 1)
 
     def morph(
         self,
@@ -92,6 +103,8 @@ class Model:
         top_pose: PoseLike | None = None,
         bottom: ImageLike | None = None,
         bottom_pose: PoseLike | None = None,
+        source_maps: Mapping[str, ImageLike | Sequence[ImageLike]] | None = None,
+        target_maps: Mapping[str, ImageLike] | None = None,
         seed: int = 0,
     ) -> Image.Image:
         """Draw the person in `source` in another pose.
@@ -108,6 +121,8 @@ class Model:
             mask: for the frame "photo", the person in white on black. By default it is found.
             top: a photo from which to take the top, with its keypoints in `top_pose` or as for a source.
             bottom: likewise, for the trousers or the skirt.
+            source_maps: for a model with conditions, each one's map of the source by name; or a list of them.
+            target_maps: those that lie over the target pose.
             seed: of the noise, for a generator that draws any.
         """
         several = isinstance(source, list | tuple)
@@ -117,15 +132,21 @@ class Model:
             raise UserError(f"There are {len(images)} sources. Give source_pose as a list with a pose for each.")
         people = [as_person(*x, "source", self.detector) for x in zip(images, poses, strict=True)]
         donors = self.donors({"top": (top, top_pose), "bottom": (bottom, bottom_pose)})
-        sources = self.encode(people, frame, donors, mask, seed)
-        if target is not None:
-            person = as_person(target, target_pose, "target", self.detector)
-            targets = self.place(sources, person.pose[None], fit, person.image.size)
-        elif target_pose is not None:
-            targets = self.place(sources, as_pose(target_pose, sources.people[0].image.size, "target_pose")[None], fit)
-        else:
+        sources = self.encode(people, frame, donors, mask, source_maps, seed)
+        if target is None and target_pose is None:
             raise UserError("There is no pose to draw. Give target_pose, or a photo as target.")
+        targets = self.target(sources, target, target_pose, fit, target_maps)
         return self.render(sources, targets, targets.poses[0])
+
+    def target(self, sources: Sources, image: Any, joints: Any, fit: bool, maps: Any, order: Order = "auto") -> Targets:
+        """One target on the canvas, from a photo or its keypoints or both. Its maps move as its joints do."""
+        person = None if image is None else as_person(image, joints, "target", self.detector, order)
+        size = (person or sources.people[0]).image.size
+        pose = person.pose if person else as_pose(joints, size, "target_pose", order)
+        targets = self.place(sources, pose[None], fit, size if person else None)
+        placement = _placement_between(pose, size, targets.poses[0], self.size) if maps else targets.result
+        placed = self._maps("target", maps or {}, [placement])
+        return replace(targets, maps=tree_map(lambda x: x[:, 0], placed))
 
     def donors(
         self, given: Mapping[Garment, tuple[ImageLike | None, PoseLike | None]], order: Order = "auto"
@@ -145,6 +166,7 @@ class Model:
         frame: Frame,
         donors: Mapping[Garment, Person] | None = None,
         mask: ImageLike | None = None,
+        maps: Mapping[str, Any] | None = None,
         seed: int = 0,
     ) -> Sources:
         if frame not in get_args(Frame):
@@ -172,8 +194,9 @@ class Model:
                 "warning: the sources seem to show different outfits, which would be mixed. To take one garment from "
                 "another photo, use --top or --bottom."
             )
+        conditions = self._maps("source", maps or {}, placements)
         with seeded(stable_hash(f"{seed} source"), self.device):
-            code = self.generator.encode_source(to_signed(images), joints)
+            code = self.generator.encode_source(to_signed(images), joints, *conditions)
         return Sources(people, frame, placements, pixels, code, garments, wearer, seed)
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
@@ -200,19 +223,36 @@ class Model:
     def render(self, sources: Sources, targets: Targets, pose: np.ndarray) -> Image.Image:
         """The finished picture, for one of the targets' poses."""
         if not sources.wearer:
-            return targets.result.image(self.draw(sources, pose))
-        drawn = self.draw(sources, pose), targets.result.back()
+            return targets.result.image(self.draw(sources, pose, *targets.maps))
+        drawn = self.draw(sources, pose, *targets.maps), targets.result.back()
         return repose(sources.wearer, targets.result.pose(pose), sources.garments, drawn)
 
     @torch.no_grad()
     @without_tf32()
-    def draw(self, sources: Sources, pose: np.ndarray) -> Image.Image:
+    def draw(self, sources: Sources, pose: np.ndarray, *maps: Maps) -> Image.Image:
         """The whole canvas, for a pose on it."""
+        if self.generator.architecture.conditions and not maps:
+            raise UserError("This model has conditions, so each target needs its maps. Use morph, which takes them.")
         with seeded(stable_hash(f"{sources.seed} target"), self.device):
-            output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None])
+            output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None], *maps)
         if not output.isfinite().all():
             raise UserError("The model's output is not finite: its training diverged. Try its best.safetensors.")
         return Image.fromarray(to_pixels(output)[0])
+
+    def _maps(self, role: str, given: Mapping[str, Any], placements: Sequence[Placement]) -> list[Maps]:
+        """The generator's arguments (1, S, C, H, W) for the maps of the source's or the target's photos."""
+        model, pixels = self.generator.architecture, {}
+        listed = {name: x if isinstance(x, list | tuple) else [x] for name, x in given.items()}
+        if {name: len(x) for name, x in listed.items()} != dict.fromkeys(model.conditions, len(placements)):
+            raise UserError(
+                f"The model's conditions are [{', '.join(model.conditions)}]. Give a map of each, and no other, for "
+                f"each {role} photo: as --{role}-map NAME FILE, or in Python as {role}_maps."
+            )
+        for name, images in listed.items():
+            photos = zip(images, placements, strict=True)
+            placed = [x.map(as_map(model.maps[name], image, x.size, f"{role}_maps[{name}]")) for image, x in photos]
+            pixels[name] = torch.tensor(np.stack(placed), device=self.device)[None]
+        return model.conditions_in(expand_maps(model.maps, pixels))
 
     def _wearers(self, person: Person, donors: Mapping[Garment, Person]) -> tuple[Wearer, dict[Garment, Wearer]]:
         wearer = Wearer(self._masked(person))
@@ -254,3 +294,11 @@ class Model:
             return self.framing.whole_file(person.image.size, self.size)
         move = as_in_training(person.pose[None], self.framing, self.size)
         return crop_for(move, person.image.size, self.size, self.picture, person.name)
+
+
+def _placement_between(pose: Pose, size: Size, placed: Pose, canvas_size: Size) -> Placement:
+    """The placement that has scaled and shifted a pose, in an image of `size`, to where it is on the canvas."""
+    old, new = (x[x[:, 2] > 0, :2] + 0.5 for x in (pose, placed))
+    scale = (old.std(0) + 1e-3) / (new.std(0) + 1e-3)
+    box = (np.array([(0, 0), canvas_size]) - new.mean(0)) * scale + old.mean(0)
+    return Placement(size, tuple(box.round().astype(int).ravel()), canvas_size, (0, 0, *canvas_size))

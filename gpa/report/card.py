@@ -103,7 +103,7 @@ def _dataset(settings: TrainSettings | None, stated: Dataset) -> Dataset:
     dataset = Dataset("not recorded")
     if settings and not settings.data.dataset:  # a class is imported only by consent
         with suppress(UserError):  # the data has moved; the warning below says what to pass
-            photo = settings.data.open("train", settings.model.size, needs_pairs=False).photos[0]
+            photo = replace(settings.data, maps={}).open("train", settings.model.size, needs_pairs=False).photos[0]
             dataset = recognise(settings.data.root, photo)
     dataset = replace(dataset, name=stated.name or dataset.name, terms=stated.terms or dataset.terms)
     if not dataset.terms:

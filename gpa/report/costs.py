@@ -14,6 +14,7 @@ from unittest.mock import patch
 import torch
 from torch import Tensor, nn
 from torch.profiler import ProfilerActivity, profile
+from torch.utils._pytree import tree_map
 from torch.utils.flop_counter import FlopCounterMode, sdpa_flop_count
 
 from gpa.attention import FullAttention
@@ -70,7 +71,7 @@ def measure_costs(model: Path, sources: int, device: torch.device, allow: Collec
     costs["gflops"] = count_flops(generator, *inputs) / 1e9
     if not generator.spec:
         costs["attention_mb"] = attention_memory(generator.architecture, generator.attention, device) / 1e6
-    generator, given = generator.to(device), [x.to(device) for x in inputs]
+    generator, given = generator.to(device), tree_map(lambda x: x.to(device), inputs)
     with torch.no_grad(), without_tf32():
         seconds = timeit.repeat(lambda: generator(*given).cpu(), number=1, repeat=2 + _TIMINGS)[2:]  # two to warm up
     return costs | {"latency_ms": 1000 * statistics.median(seconds)}

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpa.attention.probing import Probe, recording
 from gpa.data.affine import Warped, places_before, random_affine
+from gpa.data.maps import MapSet
 from gpa.data.photos import Pair, Photo
 from gpa.data.sampling import spread
 from gpa.evaluation.outputs import Given, draw_batch
@@ -46,7 +47,9 @@ class LevelHealth:
 
 
 @torch.no_grad()
-def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: int = 4) -> dict[int, LevelHealth]:
+def attention_health(
+    generator: PoseGenerator, photos: Sequence[Photo], most: int = 4, maps: MapSet | None = None
+) -> dict[int, LevelHealth]:
     """Each level's figures by its height, as means over `most` of the photos. Each gets the same τ every time."""
     size, device = generator.architecture.size, next(generator.parameters()).device
     found: dict[int, list[LevelHealth]] = defaultdict(list)
@@ -54,7 +57,7 @@ def attention_health(generator: PoseGenerator, photos: Sequence[Photo], most: in
         matrix = random_affine(np.random.default_rng(number), AFFINE_NOISE)
         pair, affine = Pair(photo, Warped(photo, matrix)), torch.tensor(matrix, device=device)[None]
         with recording(generator.attention_layers().values()) as calls:
-            draw_batch(generator, [pair], Given())
+            draw_batch(generator, [pair], Given(maps=maps or {}))
         for layer, q, k, v in calls:
             found[q.shape[2]].append(_measure(Probe(layer, q, k, v.shape[1]), affine, size[1]))
     return {height: LevelHealth(*np.mean([astuple(x) for x in each], 0).tolist()) for height, each in found.items()}

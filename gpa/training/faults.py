@@ -47,7 +47,7 @@ def rehearse(trainer: Trainer, data: TrainingData) -> None:
         for buffer, before in buffers:
             buffer.copy_(before)
         with blamed_on("Probing the attention layers"):
-            attention_health(trainer.ema, [pair.source for pair in data.shown[:1]])
+            attention_health(trainer.ema, [pair.source for pair in data.shown[:1]], maps=data.maps)
 
 
 class BadFiles:

@@ -152,6 +152,7 @@ class TrainSettings:
     loggers: dict[str, Spec | None]
 
     def __post_init__(self) -> None:
+        self.data.conditions(self.model.conditions)
         if self.trainer.unpaired and self.loss.perceptual:
             raise UserError("loss.perceptual needs pairs, and trainer.unpaired is true. Set loss.perceptual=0.")
         if self.trainer.unpaired and self.trainer.sources > 1:
@@ -261,4 +262,5 @@ def is_adjustable(option: str) -> bool:
 
 def may_change(option: str) -> bool:
     """Whether a command may give an option another value when it resumes a run."""
-    return is_adjustable(option) or any(is_within(option, rate) for rate in _RATES)
+    moved = bool(re.fullmatch(r"data\.maps\.[^.]+\.folder", option))  # but runs with other folders are no repeats
+    return moved or is_adjustable(option) or any(is_within(option, rate) for rate in _RATES)

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from gpa.attention import PerformerAttention
 from gpa.attention.backends import Backend, named_backend
 from gpa.attention.tensors import without_tf32
-from gpa.data.affine import warp_images, warp_poses
+from gpa.data.affine import warp_images, warp_map, warp_poses
 from gpa.data.batches import Batch
 from gpa.data.canvas import to_signed
+from gpa.data.maps import expand_maps
 from gpa.devices import choose_dtype
 from gpa.errors import UserError
 from gpa.losses.objective import Objective
@@ -118,17 +119,22 @@ class Trainer:
         if self.exposure:
             sources = self.exposure(sources, batch.source_poses, to_signed(batch.target), batch.target_pose)
         source, source_pose = sources[:, 0], batch.source_pose
+        model, maps = self.settings.model, self.settings.data.maps
+        of_sources = expand_maps(maps, batch.source_maps)
+        of_source = {name: x[:, 0] for name, x in of_sources.items()}
         with self.autocast():
-            code = DetachedCode(self._encode(sources, batch.source_poses))
+            code = DetachedCode(self._encode(sources, batch.source_poses, *model.conditions_in(of_sources)))
         for task in self.objective.tasks:
-            target, pose, affine = to_signed(batch.target), batch.target_pose, None
+            target, pose, pixels, affine = to_signed(batch.target), batch.target_pose, batch.target_maps, None
             if task == "affine":
                 affine = batch.affine
-                target, pose = warp_images(source, affine), warp_poses(source_pose, affine, self.settings.model.size)
-            truth = {"target": target} if self.generator.sees_target else {}
+                target, pose = warp_images(source, affine), warp_poses(source_pose, affine, model.size)
+                pixels = {name: warp_map(maps[name], x[:, 0], affine) for name, x in batch.source_maps.items()}
+            of_target, truth = expand_maps(maps, pixels), {"target": target} if self.generator.sees_target else {}
             with self.autocast():
-                image, copied = self._draw(self.generator.in_scene(code.value, target), pose, **truth)
-                sample = Sample(image, target, source, pose, source_pose, affine, copied, step)
+                in_scene = self.generator.in_scene(code.value, target)
+                image, copied = self._draw(in_scene, pose, *model.conditions_in(of_target), **truth)
+                sample = Sample(image, target, source, pose, source_pose, affine, copied, step, of_source, of_target)
                 losses = self.objective.on_drawn(task, sample)
             self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)
             self._backward(losses.generator, self._parameters(of_discriminators=False) + code.leaves)
@@ -138,8 +144,10 @@ class Trainer:
 
     def _discriminator_phase(self, batch: Batch, step: int) -> Iterator[tuple[str, Tensor]]:
         """Judge real images, at intervals with the R1 penalty. Add those gradients, and yield each loss."""
+        image, pose, model = to_signed(batch.source), batch.source_pose, self.settings.model
+        maps = expand_maps(model.maps, {name: x[:, 0] for name, x in batch.source_maps.items()})
         with self.autocast():
-            losses = self.objective.on_real(to_signed(batch.source), batch.source_pose, step, self.scaler.factor())
+            losses = self.objective.on_real(image, pose, step, self.scaler.factor(), *model.conditions_in(maps))
         self._backward(losses.discriminator, self._parameters(of_discriminators=True))
         yield from losses.detached()
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpa.data.batches import BadFile, Batch, PairStream
+from gpa.data.check import with_channels
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.figures import BUILT_IN
 from gpa.data.fingerprints import recognise, representatives
+from gpa.data.maps import MapSet
 from gpa.data.photos import Pair, Photo
 from gpa.data.sampling import spread
 from gpa.data.splits import Split, Unpaired
@@ -39,6 +41,7 @@ class TrainingData:
     photos: Sequence[Photo]  # those that stand for the examples in the run's record
     held_outfits: tuple[str, ...]
     mark: DataMark
+    maps: MapSet
 
     def stream(self, trainer: Trainer) -> PairStream:
         """This process's part of each batch."""
@@ -46,7 +49,7 @@ class TrainingData:
         draws = settings.seed, settings.loss.affine_noise, options.mirror
         examples = options.sources, options.neighbour_share, options.affine_share
         part = trainer.team.share(options.batch_size)
-        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, part, *examples)
+        return PairStream(self.examples, settings.model.size, options.batch_size, *draws, part, *examples, self.maps)
 
     def batches(self, trainer: Trainer, first_step: int) -> Generator[tuple[Batch, list[BadFile]], None, None]:
         """The batches from `first_step` on, on the trainer's device. Close the generator to end its workers."""
@@ -57,9 +60,13 @@ class TrainingData:
         return self.stream(trainer).batches(first_step, workers, trainer.device)
 
     def pin_split(self, settings: TrainSettings) -> TrainSettings:
-        """The settings with the validation and test outfits named, so that they stay when data is added."""
+        """The settings with the validation and test outfits named, so that they stay when data is added.
+
+        The model also learns here how many channels its conditions have. It is shared, so it keeps no folder.
+        """
+        model = replace(settings.model, maps={x: replace(self.maps[x], folder="") for x in settings.model.conditions})
         validation = replace(settings.validation, outfits=self.held_outfits)
-        return replace(settings, data=settings.data.pinned(), validation=validation)
+        return replace(settings, data=settings.data.pinned(), model=model, validation=validation)
 
     def check_against(self, progress: Progress, folder: Path) -> None:
         """A run goes on with a dataset that has moved, or has changed where it lies, but not with another one."""
@@ -91,26 +98,23 @@ def open_training_data(settings: TrainSettings, resuming: bool, team: Team) -> T
         return more_sources(split, spread(task_pairs(split, task), most), options.sources)
 
     validation, photos = pairs_of(held_out, held.max_pairs), representatives(training)
-    root = settings.data.anchored().name
-    mark = DataMark(
-        root=root,
-        examples=examples.examples,
-        digest=digest_of(sorted(training.outfits)),
-        content=digest_of([str(examples.examples), root if root in BUILT_IN else _content_digest(photos)]),
-    )
+    root, maps = settings.data.anchored().name, with_channels(settings.data.anchored().maps, whole)
+    content = root if root in BUILT_IN and not maps else _content_digest(photos, maps)
+    content = digest_of([str(examples.examples), content])
+    mark = DataMark(root=root, examples=examples.examples, digest=digest_of(sorted(training.outfits)), content=content)
     if len({(other.examples, other.digest) for other in team.gather(mark)}) > 1:
         raise UserError(f"data.root={settings.data.name} differs between the machines. Copy the same data to each.")
     shown = spread(validation, SHOWN) or pairs_of(training, SHOWN)
     framing, held_outfits = DatasetFraming.of(training.photos, model.size), tuple(sorted(held_out.outfits))
-    return TrainingData(whole, examples, task, validation, shown, framing, photos, held_outfits, mark)
+    return TrainingData(whole, examples, task, validation, shown, framing, photos, held_outfits, mark, maps)
 
 
 def digest_of(lines: Iterable[str]) -> str:
     return hashlib.sha256("\n".join(lines).encode(errors="surrogatepass")).hexdigest()[:16]
 
 
-def _content_digest(photos: Sequence[Photo]) -> str:
-    """A digest of every file's length, and of some photos' bytes and poses. Their names and place do not count."""
+def _content_digest(photos: Sequence[Photo], maps: MapSet) -> str:
+    """A digest of every file's length, and of some photos' bytes, poses and maps. Names and place do not count."""
     digest = hashlib.sha256()
     for path in dict.fromkeys(photo.path for photo in photos):
         with suppress(OSError):
@@ -118,4 +122,5 @@ def _content_digest(photos: Sequence[Photo]) -> str:
     for photo in spread(photos, _READ_FOR_DIGEST):
         with suppress(UserError):
             digest.update(photo.content() + photo.pose.tobytes())
+            digest.update(b"".join(band.tobytes() for name in sorted(maps) for band in photo.map(maps[name])))
     return digest.hexdigest()

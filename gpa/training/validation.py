@@ -74,7 +74,7 @@ class Validator:
         self._model, self._team, self._data, self._settings = trainer.ema, trainer.team, data, trainer.settings
         options, perceptual, run = trainer.settings.validation, trainer.settings.perceptual, trainer.settings.trainer
         self._at_once = run.micro_batch or len(trainer.team.share(run.batch_size))
-        self._given = Given(trainer.settings.seed)
+        self._given = Given(trainer.settings.seed, {name: data.maps[name] for name in trainer.settings.model.maps})
         names = *options.metrics, options.best
         metrics = make_metrics(names, _PROTOCOL, options.weights, trainer.device, "validation.weights")
         for name, reason in metrics.unavailable.items():
@@ -103,7 +103,7 @@ class Validator:
         if not (team.is_main and (shown := list(filter(self._is_readable, self._data.shown)))):
             return result
         images, mass = self._draw_with_attention_mass(shown)
-        health = attention_health(self._model, [x.source for x in shown])
+        health = attention_health(self._model, [x.source for x in shown], maps=self._given.maps)
         return replace(result, grid=self._grid(shown, images), mass=mass, health=health)
 
     def publish(self, result: Validation, progress: Progress) -> None:
@@ -157,7 +157,7 @@ class Validator:
         return images, dict(mass)
 
     def _is_readable(self, pair: Pair) -> bool:
-        return not why_unreadable(*pair.sources, pair.target)
+        return not why_unreadable(*pair.sources, pair.target, maps=self._given.maps)
 
     def _reduced(self, pair: Pair) -> Pair:
         """Scoring a phone's photos at their own size would take longer than the training between two validations."""

@@ -8,6 +8,7 @@ import torch
 from measuring import argument_parser, describe_machine, isolated, machine_peak, peak_memory, print_table, seconds_for
 from torch._subclasses import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map
 from torch.utils.flop_counter import FlopCounterMode, _FlopCounterMode
 
 from gpa.cli.console import console
@@ -80,7 +81,7 @@ def useful_flops(settings: TrainSettings) -> float:
         for step in (1, 0):
             counter = FlopCounterMode(display=False, custom_mapping=formulas)
             with _FlopCounterMode(counter):  # without the counter's hooks on modules, which R1's gradient cannot pass
-                trainer.accumulate_gradients(Batch(*map(fake.from_tensor, batch)), step)
+                trainer.accumulate_gradients(tree_map(fake.from_tensor, batch), step)
             counts.append(counter.get_total_flops())
     return _spread(counts[0], counts[1], settings)
 
@@ -98,7 +99,7 @@ def count_operators(settings: TrainSettings) -> None:
     """Print the operators in a whole step, on fake tensors that deny being on a CPU and so take a GPU's path."""
     trainer, batch = Trainer(settings, torch.device("cpu")), example_batch(settings)
     with FakeTensorMode(allow_non_fake_inputs=True) as fake, patch.object(FakeTensor, "is_cpu", False):
-        batch = Batch(*map(fake.from_tensor, batch))
+        batch = tree_map(fake.from_tensor, batch)
         for step, name in ((1, "The first step"), (2, "A later step"), (0, "One with R1")):
             with OperatorCounter() as counter:
                 trainer.step(batch, step)

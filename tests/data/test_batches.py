@@ -18,8 +18,7 @@ def stream(batch_size, seed=0):
 def test_examples_do_not_depend_on_batch_size_workers_or_the_first_step():
     whole = stream(8).batch(1)
     parts = [x for x, _ in islice(stream(2).batches(first_step=4, workers=2, device=torch.device("cpu")), 4)]
-    for expected, found in zip(whole, zip(*parts, strict=True), strict=True):
-        assert torch.equal(expected, torch.cat(found))
+    torch.testing.assert_close(parts, whole.split(2), rtol=0, atol=0)
     assert not torch.equal(whole.affine, stream(8, seed=1).batch(1).affine)
 
 
