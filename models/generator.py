@@ -3,7 +3,7 @@
 The paper's model has no `architecture.guide` and no `architecture.tracking`. configs/train.yaml describes those parts.
 """
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +37,7 @@ class SourceCode(NamedTuple):
     images: Tensor
     poses: Tensor
     scenes: Tensor | None = None  # the images without their figures, for a guide that uses them
-    backdrop: tuple[Tensor, Tensor] | None = None  # for one that pastes: the photo to paste into, the source's cover
+    cover: Tensor | None = None  # of the first source's figure, for a guide that pastes
 
 
 class Generator(PoseGenerator):
@@ -81,14 +81,10 @@ class Generator(PoseGenerator):
             levels.append(cast(CopyBlock, copy).keys_and_values(x, images, poses))
         scenes, guide = None, self.architecture.guide
         if guide and guide.pastes and self.pose_map:
-            return SourceCode(levels, images, poses, backdrop=(images[:, 0], self.pose_map.cover(poses[:, 0])))
+            return SourceCode(levels, images, poses, cover=self.pose_map.cover(poses[:, 0]))
         if guide and guide.scene and self.pose_map:
             scenes = empty_scene(images.flatten(0, 1), self.pose_map.cover(poses.flatten(0, 1)))
         return SourceCode(levels, images, poses, scenes)
-
-    def in_scene(self, code: Any, photos: Tensor) -> Any:
-        pastes = isinstance(code, SourceCode) and code.backdrop  # a subclass may have a code of its own
-        return code._replace(backdrop=(photos, code.backdrop[1])) if pastes else code
 
     def draw(self, code: SourceCode, pose: Tensor, *maps: Maps) -> Tensor:
         """The target branch: its decoder asks the queries, and draws from what they copy."""
@@ -123,8 +119,8 @@ class Generator(PoseGenerator):
         guidance = self.pose_map.to_each(code.poses, pose)
         warp = warp_sources(code.images, code.scenes, guidance)
         inputs = [heatmaps]
-        if code.backdrop:
-            warp = cut_out(warp, *code.backdrop)
+        if code.cover is not None:
+            warp = cut_out(warp, code.images[:, 0] if self.given_scene is None else self.given_scene, code.cover)
             inputs.append(cast(Tensor, warp.hole))
         if guide.warp:
             inputs.append(warp.as_input())

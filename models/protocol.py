@@ -44,6 +44,7 @@ class PoseGenerator(nn.Module):
     spec: Spec | None = None  # names the class, if it is a user's
     sees_target = False  # whether training gives `draw` the truth, as a diffusion model needs
     traced: list[Copied] | None = None  # during `trace`, where `draw` leaves what each level copied
+    given_scene: Tensor | None = None  # during `trace`, the photos that one that pastes takes in place of the source
 
     def __init__(self, architecture: Architecture, attention: AttentionPlan) -> None:
         super().__init__()
@@ -58,17 +59,13 @@ class PoseGenerator(nn.Module):
         """The encoded person in this pose. The result is not clamped to [−1, 1]."""
         raise NotImplementedError
 
-    def in_scene(self, code: Any, photos: Tensor) -> Any:
-        """The code with the scene of other `photos`, if the generator pastes its figure. Only training calls this."""
-        return code if self.drawer() is self else self.drawer().in_scene(code, photos)
-
-    def trace(self, code: Any, pose: Tensor, *maps: Maps, **truth: Tensor) -> Drawing:
-        """What `draw` returns, with all that loss terms may look at."""
+    def trace(self, code: Any, pose: Tensor, *maps: Maps, scene: Tensor | None = None, **truth: Tensor) -> Drawing:
+        """For training: what `draw` returns, in the `scene` of other photos, with all that loss terms may look at."""
         drawer = self.drawer()
         copied: list[Copied] = []
-        drawer.traced = copied
+        drawer.traced, drawer.given_scene = copied, scene
         image = self.draw(code, pose, *maps, **truth)
-        drawer.traced = None
+        drawer.traced = drawer.given_scene = None
         return Drawing(image, tuple(copied))
 
     def drawer(self) -> "PoseGenerator":

@@ -132,8 +132,7 @@ class Trainer:
                 pixels = {name: warp_map(maps[name], x[:, 0], affine) for name, x in batch.source_maps.items()}
             of_target, truth = expand_maps(maps, pixels), {"target": target} if self.generator.sees_target else {}
             with self.autocast():
-                in_scene = self.generator.in_scene(code.value, target)
-                image, copied = self._draw(in_scene, pose, *model.conditions_in(of_target), **truth)
+                image, copied = self._draw(code.value, pose, *model.conditions_in(of_target), scene=target, **truth)
                 sample = Sample(image, target, source, pose, source_pose, affine, copied, step, of_source, of_target)
                 losses = self.objective.on_drawn(task, sample)
             self._backward(losses.discriminator, self._parameters(of_discriminators=True), keep_graph=True)

@@ -19,8 +19,10 @@ from torch_fidelity.metric_isc import isc_features_to_metric
 from torch_fidelity.metric_kid import kid_features_to_metric
 from torchvision.transforms.functional import normalize
 
+from gpa import evaluate
 from gpa.attention import GridAttention, route
 from gpa.attention.probing import captured_mass
+from gpa.data import read_pairs
 from gpa.data.canvas import AS_IT_IS
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import make_pose
@@ -33,6 +35,7 @@ from gpa.evaluation.tasks import task_pairs, wrong_sources
 from gpa.pretrained import dinov2_small
 from gpa.processes.team import ALONE
 from gpa.report.costs import attention_memory
+from tests import datasets
 from tests.runs import TINY, settings
 from tests.weights import save_backbone
 
@@ -226,3 +229,22 @@ def test_attention_memory_is_the_tensors_of_the_levels_that_attend():
         assert (
             0.9 < attention_memory(options.model, options.attention, CPU) / sum(8 * 4 * 8 * x * x for x in sides) < 1.2
         )
+
+
+def test_figure_kid_gives_a_scene_nothing(online, tmp_path):
+    try:
+        DOWNLOADS["dinov2"].fetch()
+    except MissingWeights as error:
+        pytest.skip(str(error))
+    root, scores = datasets.write_folder(tmp_path / "data/test", figure_split("test", (32, 128)).photos[:10]).parent, []
+    for scene in (None, 0):
+        (folder := tmp_path / f"scene-{scene}").mkdir()
+        for pair in read_pairs(root, "test"):
+            pixels = np.array(pair.target.image())
+            if scene is not None:
+                pixels[~pose_mask(pair.target.pose, pair.target.size)] = scene
+            Image.fromarray(pixels).save(folder / f"{pair.source.stem}_2_{pair.target.stem}_vis.png")
+        options = f"generated={folder}", f"data.root={root}", f"out={folder}-scores", f"cache={tmp_path / 'cache'}"
+        scores.append(evaluate(*options, "metrics=[dino_kid,figure_kid]"))
+    assert scores[0]["figure_kid"] == pytest.approx(scores[1]["figure_kid"], abs=1e-3)
+    assert scores[1]["dino_kid"] > scores[0]["dino_kid"] + 1

@@ -8,6 +8,7 @@ from skimage.metrics import structural_similarity
 
 from gpa.losses.features import _unit
 from gpa.losses.histogram import HistogramLoss
+from gpa.losses.projected import DetailAdversarial
 from gpa.losses.sample import Sample
 from gpa.losses.ssim import SsimLoss
 from gpa.training.checkpoints import state_of
@@ -89,3 +90,22 @@ def test_the_small_market_model_is_within_its_budget():
         x.numel() for network in Trainer(options, torch.device("cpu")).networks.values() for x in network.parameters()
     )
     assert options.model.size == (64, 128) and count < 5e6
+
+
+def test_a_close_up_is_near_a_joint_and_blind_to_the_rest(resnet18):
+    run = Trainer(settings("experiment=market", "scale=small", *SMALL, *resnet18), torch.device("cpu"))
+    term, target = run.objective.terms[-1].module, torch.rand(2, 3, 32, 32) * 2 - 1
+    pose = torch.tensor([[8.0, 8, 1], [31, 31, 1]])[:, None].expand(2, 18, 3)
+    output = torch.zeros_like(target, requires_grad=True)
+    term(Sample(output, target, target, pose, pose))[0].sum().backward()
+    for gradient, (first, last) in zip(output.grad, ((2, 14), (19, 31)), strict=True):  # 32 px / 2.5, inside the image
+        seen = gradient.abs().sum(0).nonzero()
+        assert (seen.amin(0) - first).abs().max() <= 1 and (seen.amax(0) - last).abs().max() <= 1
+
+
+def test_the_detail_discriminator_is_blind_to_smooth_shading():
+    target = torch.rand(1, 3, 32, 32)
+    (shaded, plain), (faint, crisp) = (
+        DetailAdversarial().logits(sample(x, target))[0] for x in (target + torch.linspace(-1, 0, 32), target / 2)
+    )
+    assert (shaded - plain).abs().max() < 1e-4 < (faint - crisp).abs().max()

@@ -35,7 +35,7 @@ def drawn(scene=None):
     torch.manual_seed(0)
     generator = build_generator(options.model, options.attention, "auto", None)
     code = generator.encode_source(SOURCE, BATCH.source_pose)
-    return generator.draw(code if scene is None else generator.in_scene(code, scene), BATCH.target_pose)
+    return generator.trace(code, BATCH.target_pose, scene=scene).image
 
 
 def test_the_figure_is_pasted_into_the_sources_scene_unless_another_is_given():
