@@ -40,8 +40,8 @@ def read_published(path: Path, columns: Mapping[str, Metric]) -> list[Row]:
 
 
 def _figure(cell: str, subject: str) -> str:
+    if re.search(r"(?<![\d.,])[1-9]\d{0,2},\d{3}(?![\d.,])", cell):
+        raise UserError(f"{subject} is {cell}, whose comma may mark thousands or decimals. Drop it, or write a point.")
     if not _NUMBER.fullmatch(text := re.sub(r"\s*±\s*", " ± ", cell).replace(",", ".").replace("−", "-")):
-        raise UserError(
-            f"{subject} is {cell}, which is no number. Write it as 0.767 or 0.767 ± 0.002, or leave it out."
-        )
+        raise UserError(f"{subject} is {cell}, which is no number. Write 0.767 or 0.767 ± 0.002, or leave it out.")
     return text

@@ -98,6 +98,9 @@ def test_the_latex_compiles_and_a_name_stays_text_in_it_and_in_the_figure(report
     ("text", "expected"),
     [
         ("Title\nModel;SSIM ↑;Mask-SSIM;fid\n\nA;0,760;–;8.1±0.2\n", {"ssim": "0.760", "fid": "8.1 ± 0.2"}),
+        ("method;ssim;fid\nA;0,767;13,05 ± 0,125", {"ssim": "0.767", "fid": "13.05 ± 0.125"}),
+        ('method,fid\nA,"1,234"', "line 2: fid is 1,234, whose comma may mark thousands or decimals"),
+        ("method;fid\nA;8,1 ± 12,345", "whose comma may mark thousands or decimals"),
         ("name,ssim\nA,1", "no column called method"),
         ("method,sim\nA,1", "sim is no known column"),
         ("method,ssim\nA,nan", "line 2: ssim is nan, which is no number"),
