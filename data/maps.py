@@ -6,6 +6,7 @@ A map is uint8 (C, H, W) until the networks need it, and one of labels has a sin
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Annotated
 
@@ -45,10 +46,9 @@ class Map:
 
     def find(self, *names: str) -> Path:
         """The file in the folder that has one of these names."""
-        for suffix in ("png", "jpg", "jpeg", "webp", "bmp", "tif", "tiff"):
-            for name in names:
-                if os.path.isfile(path := f"{self.folder}/{name}.{suffix}"):  # noqa: PTH113 (pathlib slows the loader)
-                    return Path(path)
+        for suffix, name in product(("png", "jpg", "jpeg", "webp", "bmp", "tif", "tiff"), names):
+            if os.path.isfile(path := f"{self.folder}/{name}.{suffix}"):  # noqa: PTH113 (pathlib slows the loader)
+                return Path(path)
         raise UserError(f"{Path(self.folder, names[0])}.png: there is no such map. Add it, or check the map's folder.")
 
     def read(self, image: Path | Image.Image, size: Size, name: object) -> Bands:
@@ -64,15 +64,19 @@ class Map:
                 f"{size[1]}. Make the map from that photo."
             )
         if self.labels:
+            if (rgb := image.getpalette()) and rgb[::3] == rgb[1::3] == rgb[2::3] and 0 < max(rgb) < self.labels:
+                image = image.convert("L")  # an optimiser has put the grey labels into a palette, in its own order
             values, *others = map(np.asarray, image.split() if len(image.getbands()) > 1 else [image])
-            if image.format == "JPEG" or image.mode == "F" or any((x != values).any() for x in others):
-                raise UserError(f"{name}: it has colours, floats or JPEG's blur. Save a grey or palette PNG.")
+            if image.format in ("JPEG", "MPO", "WEBP") or image.mode == "F" or any((x != values).any() for x in others):
+                raise UserError(f"{name}: it has colours, floats or a lossy format. Save a grey or palette PNG.")
             if not 0 <= values.min() <= values.max() < self.labels:
                 raise UserError(
                     f"{name}: its labels run from {values.min()} to {values.max()}, and labels={self.labels} ends at "
                     f"{self.labels - 1}. Raise labels, or for a mask leave it out."
                 )
             return [Image.frombytes("P", image.size, values.astype(np.uint8))]
+        if (black := {"L": 1, "I;16": 255}.get(image.mode)) and 0 < (top := np.asarray(image).max()) <= black:
+            raise UserError(f"{name}: its values end at {top}, which is black. Set labels, or save a mask as white.")
         if image.mode.startswith(("I", "F")):
             image = as_8_bits(np.asarray(image))
         bands = (image.convert("L" if image.mode == "1" else "RGB") if image.mode in ("1", "P") else image).split()

@@ -24,13 +24,10 @@ class CloseUp(PatchAdversarial, UsesDistance):
     def __init__(self, distance: Distance, architecture: Architecture, zoom: float, adversarial: float) -> None:
         super().__init__(distance)
         judge = ProjectedAdversarial(distance, architecture) if distance.channels else DetailAdversarial()
-        self.discriminator, self._logits = judge.discriminator, judge.logits
+        self.discriminator, self.logits = judge.discriminator, judge.logits  # type: ignore[method-assign]
         self.size, self.zoom, self.adversarial = architecture.size, zoom, adversarial
         self.joints = nn.Buffer(torch.tensor([JOINTS.index(x) for x in _CENTRES]), persistent=False)
         self.middle = nn.Buffer(torch.tensor(self.size) / 2, persistent=False)
-
-    def logits(self, sample: Sample) -> list[list[Tensor]]:
-        return self._logits(sample)
 
     def forward(self, sample: Sample) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
         pose = sample.target_pose
@@ -44,5 +41,4 @@ class CloseUp(PatchAdversarial, UsesDistance):
         output, target = (warp_images(x, view) for x in (sample.output, sample.target))
         near = replace(sample, output=output, target=target, target_pose=warp_poses(pose, view, self.size), shared={})
         loss, own, logits = super().forward(near)
-        drawn, truth = self.distance.look_at(near)
-        return self.distance.in_features(drawn, truth) + self.adversarial * loss, own, logits
+        return self.distance.in_features(*self.distance.look_at(near)) + self.adversarial * loss, own, logits

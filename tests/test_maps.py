@@ -221,6 +221,41 @@ def test_the_check_names_each_bad_map_and_training_refuses_or_skips_them(tmp_pat
     assert gpa(*words, "data.skip_bad=true", "trainer.max_bad_share=0.5", "validation.share=0.4") is None
 
 
+LABELS = np.uint8([[13, 5], [0, 0]]).repeat(8, 0).repeat(8, 1)
+GREY = Image.fromarray(LABELS)
+
+
+def with_palette(indices, colours):
+    image = Image.fromarray(np.uint8(indices))
+    image.putpalette(np.uint8(colours).tobytes())
+    return image
+
+
+@pytest.mark.parametrize(
+    ("name", "image", "labels", "expected"),
+    [
+        ("grey_palette.png", with_palette(LABELS // 5, [[0] * 3, [5] * 3, [13] * 3]), 20, LABELS),
+        ("coloured_palette.png", with_palette(LABELS, np.arange(60)), 256, LABELS),
+        ("shaded_palette.png", with_palette(LABELS, np.arange(0, 240, 12).repeat(3)), 20, LABELS),
+        ("rgb.png", GREY.convert("RGB"), 20, LABELS),
+        ("deep.png", Image.fromarray(np.uint16(LABELS)), 20, LABELS),
+        ("deep.png", Image.fromarray(np.uint16(LABELS) * 257), None, LABELS),
+        ("deep.png", Image.fromarray(np.uint16(LABELS)), None, "end at 13, which is black"),
+        ("mask.png", Image.fromarray(np.uint8(LABELS > 0)), None, "end at 1, which is black"),
+        ("empty.png", Image.fromarray(0 * LABELS), None, 0 * LABELS),
+        ("blurred.webp", GREY, 20, "lossy"),
+        ("blurred.jpg", GREY, 20, "lossy"),
+    ],
+)
+def test_a_maps_file_gives_what_was_saved_or_is_refused(name, image, labels, expected, tmp_path):
+    image.save(path := tmp_path / name)
+    if isinstance(expected, str):
+        with pytest.raises(UserError, match=expected):
+            Map("", labels).read(path, image.size, path)
+    else:
+        np.testing.assert_array_equal(*Map("", labels).read(path, image.size, path), expected)
+
+
 def test_options_that_cannot_work_are_refused():
     with pytest.raises(UserError, match=r"\+data.maps.parsing="):
         settings(*TINY, "model.conditions=[parsing]")
