@@ -91,5 +91,5 @@ class DetailAdversarial(PatchAdversarial):
         self.discriminator = nn.Sequential(Conv(3, 16, 3, activate=True), *steps, Conv(_WIDTH, 1, 3, gain=0.3))
 
     def logits(self, sample: Sample) -> list[list[Tensor]]:
-        details = (x[..., 3:-3, 3:-3] - blur(blur(x, 0), 0) for x in (sample.output, sample.target))
+        details = (F.pad(x, [-3] * 4) - blur(blur(x, 0), 0) for x in (sample.output, sample.target))
         return [[self.discriminator(_DETAIL_GAIN * x).flatten(1).float() for x in details]]
