@@ -167,7 +167,7 @@ def test_under_one_recipe_the_guides_sweeps_change_the_guide_alone(tmp_path, mon
     off = [x.model.guide and [part for part, used in vars(x.model.guide).items() if not used] for x in jobs]
     assert off == [
         None,
-        *([*x, "yielding", "anchored"] for x in ([], [], ["coordinates"], ["warp"], ["pixels"], ["scene"])),
+        *([*x, "yielding", "anchored", "pasted"] for x in ([], [], ["coordinates"], ["warp"], ["pixels"], ["scene"])),
     ]
     assert all((x.attention, x.loss, x.trainer) == (jobs[0].attention, jobs[0].loss, jobs[0].trainer) for x in jobs)
 
