@@ -3,7 +3,6 @@
 import shutil
 
 import numpy as np
-import pytest
 import torch
 import yaml
 from PIL import Image
@@ -79,7 +78,6 @@ def test_neighbours_follow_each_other_in_one_outfit():
     assert found == {(a, b) for a in range(5, 10) for b in range(5, 10) if abs(a - b) == 1}
 
 
-@pytest.mark.slow
 def test_no_scored_or_shown_picture_changes_when_the_targets_are_noise(resnet18, tmp_path):
     """`morph` and the exported graph are never given a target's pixels."""
     clean, noisy = tmp_path / "clean", tmp_path / "noisy"
