@@ -1,5 +1,6 @@
 """Checks a dataset: quickly before training, or in full and with a contact sheet for `gpa data check`."""
 
+from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -32,6 +33,8 @@ def check_photos(root: Path, split: Split, quick: bool, maps: MapSet | None = No
     photos: Sequence[Photo] = spread(split.photos, QUICK_PHOTOS) if quick else split.photos
     if not quick and isinstance(split, GroupedSplit) and any(isinstance(x.photos, Frames) for x in split.groups):
         photos = [frame for clip in split.groups for frame in spread(clip.photos, _FRAMES_PER_CLIP)]
+    if maps and photos:
+        _refuse_shared_maps(split, maps)
     with ThreadPoolExecutor() as pool:
         checks = pool.map(_check_photo, photos, repeat(with_channels(maps or {}, split)))
         results = tqdm(checks, "Checking", len(photos), leave=False, disable=quick or None)
@@ -90,6 +93,17 @@ def why_unreadable(*photos: Photo, poses: bool = True, maps: MapSet | None = Non
     except UserError as error:
         return str(error)
     return None
+
+
+def _refuse_shared_maps(split: Split, maps: MapSet) -> None:
+    """A map may lie under its photo's bare file name only if no other photo has that name."""
+    counts = Counter(photo.path.stem for photo in representatives(split))
+    for entry, stem in product(maps.values(), (stem for stem, count in counts.items() if count > 1)):
+        try:
+            path = entry.find(stem)
+        except UserError:
+            continue
+        raise UserError(f"{path}: {counts[stem]} photos have this name. Move it into a subfolder named as its photo's.")
 
 
 def _has_joints(photo: Photo) -> bool:

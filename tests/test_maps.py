@@ -261,3 +261,15 @@ def test_options_that_cannot_work_are_refused():
         settings(*TINY, "model.conditions=[parsing]")
     with pytest.raises(UserError, match="swap"):
         settings(*TINY, "+data.maps.parsing={folder:x,labels:3,swap:[[1,3]]}")
+
+
+def test_photos_of_one_name_cannot_share_a_map(tmp_path):
+    root = datasets.write_folder(tmp_path / "photos", PHOTOS[:8])
+    for folder in root.iterdir():
+        first = min(folder.glob("*.png"))
+        first.with_name(f"{first.stem}_keypoints.json").rename(folder / "front_keypoints.json")
+        first.rename(folder / "front.png")
+    (tmp_path / "masks").mkdir()
+    Image.new("L", SIZE).save(tmp_path / "masks/front.png")
+    words = f"data.root={root}", f"+data.maps.mask={{folder:{tmp_path / 'masks'}}}", "data.skip_bad=true"
+    assert "photos have this name" in gpa("train", *TINY, *words, "trainer.max_steps=1", f"run_dir={tmp_path / 'run'}")
