@@ -3,6 +3,7 @@
 model:
   height: 128
   width: 64
+  guide: {pasted: true}  # if there is one. On studio photos it gains little, and leaves a wide hem in the old pose.
   channels: ${scale.market.channels}
 attention:
   routing_size: ${scale.market.routing_size}

@@ -9,7 +9,6 @@ model:
   guide:  # if there is one
     yielding: true
     anchored: true
-    pasted: true
 
 perceptual:
   jitter: 2
