@@ -22,6 +22,9 @@ GPU = os.environ.get("GPA_TEST_DEVICE")
 os.environ |= {"GPA_OFFLINE": "1", "ORT_DISABLE_TELEMETRY": "1", "HF_HUB_DISABLE_TELEMETRY": "1"}
 os.environ |= {} if GPU else {"CUDA_VISIBLE_DEVICES": ""}
 
+# Autograd counts the devices in its first pass. Fake tensors add one, and its thread would break all later forks.
+torch.ones((), requires_grad=True).backward()
+
 SAMPLES = Path(os.environ.get("GPA_SAMPLE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
