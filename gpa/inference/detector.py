@@ -61,7 +61,7 @@ class Detector:
                 return Landmarker(self.weights, self._option, self.min_score)
             return partial(self._by_rcnn, keypoint_rcnn(self.weights, self._option).to(self.device))
         except MissingWeights as error:
-            return error  # the download is not tried again for each photo
+            return MissingWeights(str(error))  # not to download again; its traceback would keep the photo in memory
 
     @property
     def network(self) -> Callable[[Image.Image], Found]:
