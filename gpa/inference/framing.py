@@ -13,14 +13,14 @@ from gpa.data.canvas import Box, Placement, Size
 from gpa.data.dataset_framing import DatasetFraming
 from gpa.data.poses.pose import LIMBS, Pose, make_pose, points_of
 from gpa.errors import UserError
+from gpa.inference.photo.rig import ARMS, HEAD, LEGS, NECK, PELVIS, joints_of
 
 _BODY_LIMBS = (1, 8), (1, 11), (2, 3), (3, 4), (5, 6), (6, 7), (8, 9), (9, 10), (11, 12), (12, 13)
 _BODY = [LIMBS.index(limb) for limb in _BODY_LIMBS]
 _BODY_WEIGHTS = np.array([3, 3, *[1] * 8])  # the torso is seldom foreshortened
 _TRUNK = [1, 2, 5, 8, 11]
-_PARTS = ([0, 14, 15, 16, 17], [1, 2, 5], [8, 11], [9, 12], [10, 13])  # head, shoulders, hips, knees, ankles
-_NECK, _HEAD, _HIPS, _PELVIS = 1, [0, 14, 15, 16, 17], [8, 11], 18
-_CHAINS = (_NECK, 2, 3, 4), (_NECK, 5, 6, 7), (_NECK, _PELVIS), (_PELVIS, 8, 9, 10), (_PELVIS, 11, 12, 13)
+_PARTS = (HEAD, [1, 2, 5], [8, 11], [9, 12], [10, 13])  # head, shoulders, hips, knees, ankles
+_CHAINS = [NECK, PELVIS], *([NECK, *arm] for arm in ARMS), *([PELVIS, *leg] for leg in LEGS)
 _BUILD = 1.3  # the factor by which two people's bones may differ; what is beyond it is foreshortening
 _MARGIN = 0.02  # of the picture's height, around the outermost joints
 _MOST_EXAMPLES = 24
@@ -46,11 +46,8 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
             break
     own, theirs = _typical(points_of(poses)), _typical(points_of(body))
     shared = ~np.isnan(own + theirs).any(1)
-    if (trunk := shared & np.isin(np.arange(len(shared)), _TRUNK)).any():
-        shared = trunk
-    if not shared.any():
-        return Move(scale, np.nanmean(theirs, 0) - scale * np.nanmean(own, 0))
-    return Move(scale, (theirs - scale * own)[shared].mean(0))
+    joints = next((x for x in (shared & np.isin(np.arange(len(shared)), _TRUNK), shared) if x.any()), slice(None))
+    return Move(scale, np.nanmean(theirs[joints], 0) - scale * np.nanmean(own[joints], 0))
 
 
 def fitted_in_photo(poses: np.ndarray, body: Pose, size: Size) -> np.ndarray:
@@ -65,50 +62,44 @@ def fitted_in_photo(poses: np.ndarray, body: Pose, size: Size) -> np.ndarray:
 def _heads(poses: np.ndarray) -> np.ndarray:
     """The corners (n, 2, 2) of a box around each head with its hair, or NaN."""
     points = points_of(poses)
-    reach = 0.9 * np.linalg.norm(points[:, :1] - points[:, _NECK, None], axis=2, keepdims=True)
+    reach = 0.9 * np.linalg.norm(points[:, :1] - points[:, NECK, None], axis=2, keepdims=True)
     return points[:, :1] + reach * np.array([[-0.6, -1], [0.6, 1]])
 
 
 def with_own_build(poses: np.ndarray, body: Pose) -> np.ndarray:
     """The poses (n, 18, 3) with the bones' lengths of `body`, and with its head, tilted as theirs are."""
-    theirs, own = _as_complex(poses), _as_complex(body[None])
+    theirs, own = joints_of(poses), joints_of(body[None])
     shifts = np.zeros_like(theirs)
     for start, end in (bone for chain in _CHAINS for bone in pairwise(chain)):
         bone, length = theirs[:, end] - theirs[:, start], abs(own[:, end] - own[:, start])
         stretch = np.clip(length / np.maximum(abs(bone), 1e-6), 1 / _BUILD, _BUILD)
         shifts[:, end] = shifts[:, start] + np.nan_to_num(bone * (stretch - 1))
     poses = poses.copy()
-    poses[..., :2] += np.stack([shifts.real, shifts.imag], 2)[:, :_PELVIS] * (poses[..., 2:] > 0)
+    poses[..., :2] += np.stack([shifts.real, shifts.imag], 2)[:, :PELVIS] * (poses[..., 2:] > 0)
 
-    head = own[0, _HEAD] - own[0, _NECK]
+    head = own[0, HEAD] - own[0, NECK]
     for pose, points in zip(poses, theirs, strict=True):
-        their_head = points[_HEAD] - points[_NECK]
+        their_head = points[HEAD] - points[NECK]
         if (shared := np.isfinite(their_head * head))[0]:
             tilt = np.angle(their_head[shared].sum() * head[shared].sum().conj())
-            lean = np.nan_to_num(np.angle((points[_PELVIS] - points[_NECK]) * (own[0, _PELVIS] - own[0, _NECK]).conj()))
-            placed = points[_NECK] + head * np.exp(0.5j * np.angle(np.exp(1j * (tilt - lean))) + 1j * lean)
-            pose[_HEAD] = np.nan_to_num(np.column_stack([placed.real, placed.imag, body[_HEAD, 2]]))
+            lean = np.nan_to_num(np.angle((points[PELVIS] - points[NECK]) * (own[0, PELVIS] - own[0, NECK]).conj()))
+            placed = points[NECK] + head * np.exp(0.5j * np.angle(np.exp(1j * (tilt - lean))) + 1j * lean)
+            pose[HEAD] = np.nan_to_num(np.column_stack([placed.real, placed.imag, body[HEAD, 2]]))
     return poses
-
-
-def _as_complex(poses: np.ndarray) -> np.ndarray:
-    """The joints and then the pelvis as x + iy, (n, 19). Missing ones are NaN."""
-    points = points_of(poses) @ (1, 1j)
-    return np.column_stack([points, points[:, _HIPS].mean(1)])
 
 
 def as_in_training(poses: np.ndarray, framing: DatasetFraming, canvas_size: Size) -> Move:
     """The move that puts poses on the canvas like training figures with the same parts, and wholly in the picture."""
-    examples = framing.examples
-    differences = (_parts(examples) != parts_shown(poses)).sum(1)
-    alike, sample = examples[differences == differences.min()][:_MOST_EXAMPLES], poses[:: 1 + len(poses) // 200]
-    moves = [onto(sample, example[None]) for example in alike]
+    differences = (parts_shown(framing.examples[:, None]) != parts_shown(poses)).sum(1)
+    alike = framing.examples[differences == differences.min()][:_MOST_EXAMPLES]
+    moves = [onto(poses[:: 1 + len(poses) // 200], example[None]) for example in alike]
     scale = float(np.median([move.scale for move in moves]))
     trunk = _TRUNK if (poses[:, _TRUNK, 2] > 0).any() else slice(None)
     centre = np.nanmean(_typical(points_of(poses))[trunk], 0)
     place = np.median([move.scale * centre + move.shift for move in moves], 0)
 
-    (low, high), (first, last) = _extent(poses), _inner(framing.picture(canvas_size))
+    (low, high), (first, last) = _extent(poses), np.reshape(framing.picture(canvas_size), (2, 2)) - 0.5
+    first, last = first + (margin := _MARGIN * (last[1] - first[1])), last - margin
     scale = min(scale, *((last - first) / np.maximum(high - low, 1e-6)))
     return Move(scale, np.clip(place - scale * centre, first - scale * low, last - scale * high))
 
@@ -123,11 +114,8 @@ def crop_for(move: Move, size: Size, canvas_size: Size, picture: Box, name: str)
 
 
 def parts_shown(poses: np.ndarray) -> np.ndarray:
-    return _parts(poses).mean(0) >= 0.5
-
-
-def _parts(poses: np.ndarray) -> np.ndarray:
-    return np.stack([(poses[:, joints, 2] > 0).any(1) for joints in _PARTS], 1)
+    """Which of the `_PARTS` most of the poses (..., n, 18, 3) have."""
+    return np.stack([(poses[..., joints, 2] > 0).any(-1).mean(-1) >= 0.5 for joints in _PARTS], -1)
 
 
 def lies_within(poses: np.ndarray, picture: Box) -> bool:
@@ -153,8 +141,3 @@ def _extent(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(poses) > 1:
         points = np.concatenate([points, _heads(poses)], 1)
     return np.percentile(np.nanmin(points, 1), 1, axis=0), np.percentile(np.nanmax(points, 1), 99, axis=0)
-
-
-def _inner(picture: Box) -> tuple[np.ndarray, np.ndarray]:
-    margin = _MARGIN * (picture[3] - picture[1])
-    return np.add(picture[:2], margin - 0.5), np.subtract(picture[2:], margin + 0.5)

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -25,7 +26,7 @@ from gpa.inference.detector import Detector, DetectorKind
 from gpa.inference.framing import as_in_training, crop_for, fitted_in_photo, lies_within, onto, parts_shown
 from gpa.inference.garments import Garment, wear_different_outfits
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_map, as_person, as_pose, with_mask
-from gpa.inference.photo.reposing import Wearer, repose
+from gpa.inference.photo.reposing import Wearer
 from gpa.inference.photo.rig import Rig
 from gpa.models.model_file import describe_model, find_model, load_model
 
@@ -44,7 +45,6 @@ class Sources:
     placements: list[Placement]
     pixels: np.ndarray
     code: Any
-    garments: Mapping[Garment, Wearer] = field(default_factory=dict)  # from other photos, for the frame photo
     wearer: Wearer | None = None  # for the frame photo
     seed: int = 0  # of the generator's noise, which is the same for every target
 
@@ -148,15 +148,11 @@ class Model:
         placed = self._maps("target", maps or {}, [placement])
         return replace(targets, maps=tree_map(lambda x: x[:, 0], placed))
 
-    def donors(
-        self, given: Mapping[Garment, tuple[ImageLike | None, PoseLike | None]], order: Order = "auto"
-    ) -> dict[Garment, Person]:
+    def donors(self, given: Mapping[Garment, tuple[Any, Any]], order: Order = "auto") -> dict[Garment, Person]:
         """The people to take garments from, for each garment's photo and pose."""
         if lone := next((name for name, (photo, pose) in given.items() if photo is None and pose is not None), None):
             raise UserError(f"There is a pose for the {lone}, and no photo. Give the photo too.")
-        return {
-            name: as_person(x, pose, name, self.detector, order) for name, (x, pose) in given.items() if x is not None
-        }
+        return {name: as_person(*x, name, self.detector, order) for name, x in given.items() if x[0] is not None}
 
     @torch.no_grad()
     @without_tf32()
@@ -175,16 +171,10 @@ class Model:
             raise UserError(f"There are {len(people)} sources. Give 1 to {MAX_SOURCES}.")
         if mask is not None and frame != "photo":
             raise UserError("A mask is only used with the frame photo. Choose that frame, or leave the mask out.")
-        people, wearer = list(people), None
-        garments: dict[Garment, Wearer] = {}
-        if mask is not None:
-            people[0] = with_mask(people[0], mask)
-        if frame == "photo":
-            wearer, garments = self._wearers(people[0], donors or {})
-        elif donors:  # the model is given photos in which the garments are worn already
-            for n, person in enumerate(people):
-                own, borrowed = self._wearers(person, donors)
-                people[n] = replace(person, image=as_rgb(repose(own, person.pose, borrowed)))
+        people = [people[0] if mask is None else with_mask(people[0], mask), *people[1:]]
+        wearer = self._wearer(people[0], donors or {}) if frame == "photo" else None
+        if donors and not wearer:  # the model is given photos in which the garments are worn already
+            people = [replace(x, image=as_rgb(self._wearer(x, donors).reposed(x.pose))) for x in people]
         placements = [self._placement(person, frame) for person in people]
         pixels = np.stack([np.asarray(x.image(person.image)) for x, person in zip(placements, people, strict=True)])
         poses = np.stack([x.pose(person.pose) for x, person in zip(placements, people, strict=True)])
@@ -197,7 +187,7 @@ class Model:
         conditions = self._maps("source", maps or {}, placements)
         with seeded(stable_hash(f"{seed} source"), self.device):
             code = self.generator.encode_source(to_signed(images), joints, *conditions)
-        return Sources(people, frame, placements, pixels, code, garments, wearer, seed)
+        return Sources(people, frame, placements, pixels, code, wearer, seed)
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
         """Put target `poses` (n, 18, 3) on the canvas, from an image of `size` or by default the first source."""
@@ -222,10 +212,8 @@ class Model:
 
     def render(self, sources: Sources, targets: Targets, pose: np.ndarray) -> Image.Image:
         """The finished picture, for one of the targets' poses."""
-        if not sources.wearer:
-            return targets.result.image(self.draw(sources, pose, *targets.maps))
-        drawn = self.draw(sources, pose, *targets.maps), targets.result.back()
-        return repose(sources.wearer, targets.result.pose(pose), sources.garments, drawn)
+        draw, result = partial(self.draw, sources, pose, *targets.maps), targets.result
+        return sources.wearer.reposed(result.pose(pose), (draw, result)) if sources.wearer else result.image(draw())
 
     @torch.no_grad()
     @without_tf32()
@@ -254,9 +242,10 @@ class Model:
             pixels[name] = torch.tensor(np.stack(placed), device=self.device)[None]
         return model.conditions_in(expand_maps(model.maps, pixels))
 
-    def _wearers(self, person: Person, donors: Mapping[Garment, Person]) -> tuple[Wearer, dict[Garment, Wearer]]:
+    def _wearer(self, person: Person, donors: Mapping[Garment, Person]) -> Wearer:
         wearer = Wearer(self._masked(person))
-        return wearer, {name: Wearer(self._masked(donor), wearer, name) for name, donor in donors.items()}
+        wearer.donors = [Wearer(self._masked(donors[name]), wearer, name) for name in sorted(donors)]
+        return wearer
 
     def _masked(self, person: Person) -> Person:
         """The person with a mask: the given one, a cut-out's own, or else the detector's."""

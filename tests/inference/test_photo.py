@@ -1,5 +1,6 @@
 """--frame photo, --top and --bottom."""
 
+import gc
 import json
 from dataclasses import replace
 from unittest.mock import patch
@@ -9,6 +10,7 @@ import pytest
 from PIL import ExifTags, Image, ImageCms
 from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, label
 
+from gpa import load
 from gpa.data.figures import figure_split
 from gpa.data.figures.drawing import Outfit, draw_figure
 from gpa.data.poses.files import as_openpose
@@ -18,6 +20,7 @@ from gpa.evaluation.protocols import torso_mask
 from gpa.inference.framing import fitted_in_photo, with_own_build
 from gpa.inference.inputs import Person, with_mask
 from gpa.inference.model import Model
+from gpa.inference.photo.reposing import Wearer
 from tests.datasets import write_openpose
 from tests.runs import gpa
 
@@ -186,6 +189,53 @@ def test_a_hidden_arm_is_the_others_mirror_image_and_without_either_the_model_dr
     with patch.object(Model, "draw", return_value=Image.new("RGB", model.size, (10, 200, 90))):
         result = np.asarray(model.morph(source, lacking, raised, frame="photo", fit=False))
     assert np.median(result[arm][inside], 0).tolist() == [10, 200, 90]
+
+
+def test_the_model_draws_forearms_that_pointed_at_the_camera(model):
+    raised, short = changed("an arm raised"), STANDING.copy()
+    short[[4, 7], :2] = (138, 174), (262, 174)
+    truth, arm = drawing(raised), (slice(56, 76), slice(270, 300))
+    result = np.asarray(model.morph(drawing(short), short, raised, frame="photo", fit=False), int)
+    inside = binary_erosion((truth[arm] < 250).any(2), iterations=6)
+    true = truth[arm][inside].astype(int)
+    assert abs(result[arm][inside] - true).mean() < 0.2 * abs(128 - true).mean()
+
+
+def test_a_hand_that_leaves_its_sleeve_has_fingers_of_the_skins_colour(model):
+    source, raised = drawing(STANDING).copy(), changed("an arm raised")
+    skin = source[194, 266].copy()
+    source[180:210][(abs(source[180:210] - skin.astype(int)) < 60).all(2)] = source[170, 262]  # the sleeve's colour
+    result = np.asarray(model.morph(source, STANDING, raised, frame="photo", fit=False), int)
+    hand = abs(result[:34, 260:] - 0.9 * skin).max(2) < 25
+    assert hand.sum() > 150 and hand[:12].any() and label(binary_erosion((result < 225).any(2)))[1] == 1
+
+
+def test_an_arm_that_keeps_its_place_keeps_what_it_holds(model):
+    pose = changed("an arm across the chest")
+    source = drawing(pose).copy()
+    source[120:160, 196:202] = 255, 0, 0  # a stick, half on the hand and half on the chest
+    leaning, turned = pose.copy(), (pose[:, :2] - (200, 200)) @ [[0.98, 0.2], [-0.2, 0.98]] + (200, 200)
+    leaning[[*range(8), *range(14, 18)], :2] = turned[[*range(8), *range(14, 18)]]
+    result = np.asarray(model.morph(source, pose, leaning, frame="photo", fit=False), int)
+    stick = abs(result - (255, 0, 0)).max(2) < 100
+    assert label(stick)[1] == 1 and stick.sum() == pytest.approx(240, rel=0.2)
+
+
+def test_a_lent_top_leaves_its_donors_long_hair_behind(model):
+    donor, hair = drawing(STANDING, OUTFITS[3]).copy(), (200, 0, 200)
+    donor[36:52, 172:228] = donor[36:140, 170:186] = hair
+    source = drawing(STANDING)
+    result = np.asarray(model.morph(source, STANDING, STANDING, frame="photo", top=donor, top_pose=STANDING), int)
+    assert (abs(result - hair).max(2) < 60).sum() < 10
+    cloth = np.unique(donor[150:190, 165:235].reshape(-1, 3), axis=0)
+    assert (abs(result[112:140, 172:184, None] - cloth).max(3).min(2) < 30).mean() > 0.8
+
+
+def test_the_photo_is_not_kept_after_its_result(guided_run):
+    model = load(guided_run)  # whose detector has yet to find that its weights are missing
+    before = sum(type(x) is Wearer for x in gc.get_objects())
+    model.morph(drawing(STANDING), STANDING, changed("an arm raised"), frame="photo")
+    assert sum(type(x) is Wearer for x in gc.get_objects()) <= before
 
 
 def test_legs_that_the_target_lacks_stay_and_a_lying_figure_stands_up(model):

@@ -10,7 +10,7 @@ from gpa.inference.photo.lattice import ramp
 
 NECK, PELVIS, FACE = 1, 18, 19
 ARMS, LEGS = ([2, 3, 4], [5, 6, 7]), ([8, 9, 10], [11, 12, 13])
-_CORNERS, _HEAD = [2, 5, 8, 11], [0, 14, 15, 16, 17]
+_CORNERS, HEAD = [2, 5, 8, 11], [0, 14, 15, 16, 17]
 # Each bone's end and start, and its vector in a standing figure.
 _ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5, 6, PELVIS, 8, 9, PELVIS, 11, 12]
 _STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
@@ -29,9 +29,8 @@ class Rig:
     @staticmethod
     def of(pose: Pose, like: "Rig | None" = None) -> "Rig":
         """Bones that the pose lacks are as in the rig `like`, or else as in a standing figure."""
-        points = points_of(pose) @ (1, 1j)
-        face = np.nanmean(points[_HEAD]) if pose[_HEAD, 2].any() else np.nan
-        joints = np.array([*points, points[[8, 11]].mean(), face])
+        points = joints_of(pose)
+        joints = np.append(points, np.nanmean(points[HEAD]) if pose[HEAD, 2].any() else np.nan)
         bones = (like.joints[_ENDS] - like.joints[_STARTS]) / like.torso if like else _STANDING
         sizes = abs(joints[_ENDS] - joints[_STARTS]) / np.maximum(abs(bones), 1e-6)
         sizes = sizes.repeat(np.ceil(4 * abs(_STANDING) ** 2).astype(int))  # long bones count for more
@@ -54,8 +53,13 @@ class Rig:
         distances = [abs(self.local(points, chain[0]))]
         for start, end in pairwise(chain):
             local, length = self.local(points, start, end), abs(self.bone(start, end)) / self.torso
-            distances.append(abs(local - local.real.clip(0, max(0, length + beyond * (end == chain[-1])))))
+            distances.append(to_line(local, 0, max(1e-6, length + beyond * (end == chain[-1]))))
         return np.min(distances, 0)
+
+    def from_wrist(self, points: np.ndarray, arm: list[int]) -> np.ndarray:
+        """The points in a hand's frame: x towards the fingertips, and y away from the body."""
+        local = -self.local(points, arm[2], arm[1])
+        return local if self.local(self.joints[arm[0]]).imag > 0 else local.conj()
 
     def between_legs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From 0 on the right leg's bones to 1 on the left one's; and how far below the hips."""
@@ -68,11 +72,10 @@ class Rig:
         """The shoulders' width: positive from the front, and negative from behind."""
         return float(np.diff(self.local(self.joints[[5, 2]]).imag)[0])
 
-    def move_body(self, points: np.ndarray, new: "Rig", hem: float, side: int | None) -> np.ndarray:
-        """The trunk, head and legs. Above the `hem`, cloth stretches between the legs; below, it follows one `side`."""
+    def move_body(self, points: np.ndarray, new: "Rig", side: int | None = None) -> np.ndarray:
+        """The trunk, head and legs. Cloth stretches between the legs, unless it follows one `side`."""
         (left, depth), up = self.between_legs(points), -self.local(points).real
-        if side is not None:
-            left += ramp(depth, hem, hem + 0.12) * (side - left)
+        left += 0 if side is None else ramp(depth, 0.2, 0.34) * (side - left)
         right_leg, left_leg = (self._move_limb(points, new, leg, ramp(depth, -0.2, 0.3)) for leg in LEGS)
         head = self._move_limb(points, new, [NECK, FACE], ramp(up, 0.02, 0.22))
         return np.where(up > 0, head, right_leg + left * (left_leg - right_leg))
@@ -95,19 +98,16 @@ class Rig:
 
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
-        weights = 1 / (0.015 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
+        weights = 1 / (0.002 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
         return with_spine(points) + weights @ shifts / weights.sum(-1)
 
     def _move_limb(self, points: np.ndarray, new: "Rig", chain: list[int], root: np.ndarray) -> np.ndarray:
-        """Where the points go with one or two bones. `root` is from 0 to 1: how far each has left the trunk for them.
-
-        A point near a joint turns about it by a share of the angle, which keeps elbows and knees round.
-        """
+        """Where the points go with one or two bones. `root`, from 0 to 1, is how far each has left the trunk."""
         bones = [self.bone(*ends) for ends in pairwise(chain)]
         halfway = _unit(_unit(bones[0]) + _unit(bones[-1]))
         local = (points - self.joints[chain[1]]) / (halfway * self.torso)
         width = np.minimum(_BEND, 0.01 + 0.6 * abs(local) * (_unit(bones[-1]) / halfway).real)
-        shares = [root, root * ramp(local.real / width, -1, 1)][: len(bones)]
+        shares = [root, root * ramp(local.real / width, -1, 1)][: len(bones)]  # of each turn, which keeps joints round
         pivot, moved = self._move_trunk(self.joints[chain[0]], new), self._move_trunk(points, new)
         turn, parent = _unit(new.bone() / self.bone()) * new.torso / self.torso, new.bone() * (-1) ** (FACE in chain)
         moved += root * (pivot + turn * (points - self.joints[chain[0]]) - moved)
@@ -116,9 +116,22 @@ class Rig:
             along = ((points - self.joints[start]) / own).real.clip(0, 1)
             moved += np.maximum(share * along, later) * _unit(bone) * (abs(wanted) - abs(bone))
             angle = np.angle(wanted / parent) - np.angle(bone / parent)  # by way of a straight joint
-            moved = pivot + (moved - pivot) * np.exp(1j * angle * share)
+            # The crook of a bent joint is further from it than the limb is thick, and shrinks as it straightens.
+            crook = 4 * share * (1 - share) * (start != chain[0]) * (local.imag * (bone / parent).imag > 0)
+            slimmer = min(1, np.cos(np.angle(bone / parent) / 2) / np.cos(np.angle(wanted / parent) / 2))
+            moved = pivot + (moved - pivot) * np.exp(1j * angle * share) * slimmer**crook
             pivot, turn, parent = pivot + wanted, turn * np.exp(1j * angle), wanted
         return moved
+
+
+def joints_of(poses: np.ndarray) -> np.ndarray:
+    """The joints and then the pelvis, (..., 19). Missing ones are NaN."""
+    points = points_of(poses) @ (1, 1j)
+    return np.append(points, points[..., [8, 11]].mean(-1, keepdims=True), -1)
+
+
+def to_line(points: np.ndarray, start: complex, end: complex) -> np.ndarray:
+    return abs(points - start - (end - start) * ((points - start) / (end - start)).real.clip(0, 1))
 
 
 def _unit(vector: complex) -> complex:
