@@ -8,6 +8,7 @@ import signal
 import socket
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from collections.abc import Callable, Mapping
@@ -20,6 +21,7 @@ from typing import Any, TypeVar
 import torch
 import torch.distributed as dist
 from torch.multiprocessing import ProcessExitedException, start_processes
+from tqdm import tqdm
 
 from gpa.devices import choose_device
 from gpa.errors import UserError, first_line
@@ -94,6 +96,7 @@ def _outcome(path: Path, status: int | None) -> Any:
 def _member(rank: int, job: Callable[[Team], Any], size: int, cuda: bool, threads: int, folder: Path) -> None:
     die_with_parent()
     torch.set_num_threads(threads)
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which `os._exit` would leak
     _log.addHandler(logging.StreamHandler())
     _log.setLevel(logging.ERROR if rank else logging.INFO)
     os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")  # all are on this machine

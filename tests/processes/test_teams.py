@@ -65,7 +65,7 @@ def test_a_team_saves_on_a_signal_stops_when_one_dies_and_resumes_alone(tmp_path
     os.killpg(process.pid, signal.SIGINT)
     assert finish(process) == 130
     lines = logged_steps(run)
-    assert f"saved at step {lines}." in output.read_text()
+    assert f"saved at step {lines}." in output.read_text() and "leaked" not in output.read_text()
 
     wait_until(lambda: logged_steps(run) > lines, process := start(*words, "trainer.devices=2", output=output))
     members = [x for x in psutil.Process(process.pid).children() if "spawn_main" in " ".join(x.cmdline())]
