@@ -1,9 +1,11 @@
 import hashlib
+import re
 import socket
 import threading
 from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -26,6 +28,13 @@ def test_the_addresses_and_checksums_are_their_libraries():
         URL_INCEPTION_V3,
     ]
     assert [(x.url, x.sha256) for x in downloads] == [(url, torch.hub.HASH_REGEX.search(url)[1]) for url in urls]
+
+
+@pytest.mark.parametrize("name", [name for name, x in DOWNLOADS.items() if not x.source.startswith("https:")])
+def test_a_hub_file_is_that_of_one_commit(name, tmp_path):
+    with patch("huggingface_hub.hf_hub_download", return_value=tmp_path) as download:
+        DOWNLOADS[name].cached()
+    assert re.fullmatch("[0-9a-f]{40}", download.call_args.kwargs["revision"])
 
 
 def test_weights_load_through_a_link_and_from_its_target_without_a_suffix(tmp_path):

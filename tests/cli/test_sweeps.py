@@ -1,8 +1,10 @@
 """Each job of a sweep is its own run, and no model is trained twice."""
 
 import os
+from contextlib import suppress
 
 import pytest
+from submitit.core.utils import FailedJobError
 
 from gpa.cli.hydra_app import compose_options, pasted
 from tests.runs import TINY, gpa
@@ -90,3 +92,14 @@ def test_local_jobs_take_the_users_gpus_in_turn(tmp_path, monkeypatch):
     monkeypatch.setattr("gpa.cli.train._train", lambda *_: seen.append(os.environ["CUDA_VISIBLE_DEVICES"]))
     assert gpa("train", "-m", "seed=0,1,2", f"run_dir={tmp_path}") is None
     assert seen == ["2", "3", "2"]
+
+
+def test_a_slurm_job_hands_its_cores_on_to_srun(tmp_path, monkeypatch):
+    for name in ("sbatch", "srun"):  # they keep the job's script, and refuse it
+        (tmp_path / name).write_text(f'#!/bin/sh\ncp "$1" {tmp_path}/script\nexit 1')
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    with suppress(FailedJobError):
+        gpa("train", "cluster=slurm", f"run_dir={tmp_path / 'runs'}")
+    before_srun, _ = (tmp_path / "script").read_text().split("\nsrun ")
+    assert "--cpus-per-task=8" in before_srun and "export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK" in before_srun
