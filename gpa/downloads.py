@@ -85,7 +85,7 @@ _DOWNLOADS = (
     Download(
         "vgg",
         "VGG-16",
-        "perceptual=vgg, lpips_vgg",
+        "perceptual=vgg, lpips_vgg, mask_lpips_vgg",
         "timm/vgg16.tv_in1k@b8d8aa2dd860af9233c8c67385a8097fd6c35d3f",
         "57b026918159a6bf9faf8405c3a551903768e7138989d9c6224a14227203fad8",
     ),
@@ -115,7 +115,7 @@ _DOWNLOADS = (
     Download(
         "dinov2",
         "DINOv2",
-        "dino_distance, dino_kid",
+        "dino_distance, dino_kid, figure_kid",
         "facebook/dinov2-small@ed25f3a31f01632728cabb09d1542f84ab7b0056",
         "ae1e99fcefd534ed978cdeb8326f08030c96e28b7a81ffcbc98a857c84d14be1",
     ),
