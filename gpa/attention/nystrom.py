@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from gpa.attention.inputs import check_layer, logit_scale, merge_heads, split_heads
+from gpa.attention.inputs import check_layer, merge_heads, split_heads
 from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 
@@ -17,17 +17,16 @@ class NystromAttention(nn.Module):
     connection on V is left out: it needs values that lie under their queries, and ours come from another image.
     """
 
-    def __init__(self, rank: int, iterations: int | None = 6, scale: float | None = None, heads: int = 1) -> None:
+    def __init__(self, rank: int, iterations: int | None = 6, heads: int = 1) -> None:
         super().__init__()
-        check_layer(scale=scale, rank=rank, heads=heads, iterations=1 if iterations is None else iterations)
-        self.rank, self.iterations, self.scale, self.heads = rank, iterations, scale, heads
+        check_layer(rank=rank, heads=heads, iterations=1 if iterations is None else iterations)
+        self.rank, self.iterations, self.heads = rank, iterations, heads
 
     def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
         q, k, v = split_heads(q, k, v, self.heads)
-        scale = logit_scale(q, self.scale)
 
         def weights(queries: Tensor, keys: Tensor) -> Tensor:
-            return (to_rows(widen(queries)) @ to_rows(widen(keys)).mT * scale).softmax(2)
+            return (to_rows(widen(queries)) @ to_rows(widen(keys)).mT * q.shape[1] ** -0.5).softmax(2)
 
         with without_autocast(q):
             q_marks, k_marks = _landmarks(widen(q), self.rank), _landmarks(widen(k), self.rank)

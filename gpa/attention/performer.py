@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from gpa.attention.inputs import check_layer, logit_scale, merge_heads, split_heads
+from gpa.attention.inputs import check_layer, merge_heads, split_heads
 from gpa.attention.tensors import from_rows, to_rows, widen, without_autocast
 
 
@@ -17,10 +17,10 @@ class PerformerAttention(nn.Module):
 
     projection: Tensor
 
-    def __init__(self, channels: int, rank: int, scale: float | None = None, heads: int = 1) -> None:
+    def __init__(self, channels: int, rank: int, heads: int = 1) -> None:
         super().__init__()
-        check_layer(scale=scale, channels=channels, rank=rank, heads=heads)
-        self.channels, self.scale, self.heads = channels, scale, heads
+        check_layer(channels=channels, rank=rank, heads=heads)
+        self.channels, self.heads = channels, heads
         self.register_buffer("projection", torch.empty(rank, math.ceil(channels / heads)))
         self.redraw()
 
@@ -36,10 +36,8 @@ class PerformerAttention(nn.Module):
         q, k, v = split_heads(q, k, v, self.heads)
         if q.shape[1] * self.heads != self.channels:
             raise ValueError(f"This layer was made for {self.channels} channels; q has {q.shape[1] * self.heads}.")
-        scale = logit_scale(q, self.scale)
-        root = math.sqrt(abs(scale))
         with without_autocast(q):
-            queries, keys = to_rows(widen(q)) * math.copysign(root, scale), to_rows(widen(k)) * root
+            queries, keys = (to_rows(widen(x)) * q.shape[1] ** -0.25 for x in (q, k))
             omega = self.projection.to(keys.dtype).T
             log_keys = keys @ omega - keys.square().sum(2, keepdim=True) / 2
             # φ(q)ᵀΣφ(k)v / φ(q)ᵀΣφ(k), written as two softmaxes: it cannot overflow, and needs no ε that would bias it.

@@ -75,10 +75,10 @@ def model_outputs(
 
 
 def generate(
-    generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int, warp_alone: bool = False, given: Given = NOTHING
+    generator: PoseGenerator, pairs: Sequence[Pair], batch_size: int, given: Given = NOTHING
 ) -> Iterator[Image.Image]:
     """The model's output for each pair, in the frame and size of the target's file."""
-    for pair, output in zip(pairs, draw(generator, pairs, batch_size, warp_alone, given), strict=True):
+    for pair, output in zip(pairs, draw(generator, pairs, batch_size, False, given), strict=True):
         yield output.as_file(pair.target.size, pair.target.framing)
 
 

@@ -4,7 +4,6 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ from gpa.evaluation.pair_metrics import make_extra_metrics
 from gpa.evaluation.pictures import pair_tiles, sample_grid
 from gpa.evaluation.protocols import PROTOCOLS
 from gpa.evaluation.real_sets import RealSet, default_cache
+from gpa.evaluation.results import stored_scores
 from gpa.evaluation.scores import METRICS_NAME, MODEL_ROW, Scores, keep_earlier_scores
 from gpa.evaluation.scoring import score, try_extra_metrics
 from gpa.evaluation.tasks import borrowed_poses
@@ -114,7 +114,8 @@ class Validator:
         described |= {"validation": scores, "validation_pairs": result.pairs}
         if result.grid:
             save_image(folder / "samples" / f"{step:09}.png", result.grid)
-        if not _holds_validation(folder / METRICS_NAME):
+        earlier = stored_scores(folder)
+        if earlier.get("split") != "validation" or "pairs_digest" in earlier:  # not training's, which the log has too
             keep_earlier_scores(folder)
         if result.scores:
             write_text(folder / METRICS_NAME, json.dumps(result.scores.as_json(model=MODEL_NAME, step=step), indent=2))
@@ -165,14 +166,6 @@ class Validator:
         if pair.target.framing != AS_IT_IS or pair.target.size[1] <= 2 * height:
             return pair
         return replace(pair, target=Reduced(pair.target, height))
-
-
-def _holds_validation(path: Path) -> bool:
-    """Whether a metrics.json is one that training wrote, whose scores the log has too."""
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        scores = json.loads(path.read_bytes())
-        return scores["split"] == "validation" and "pairs_digest" not in scores
-    return False
 
 
 def _score_to_beat(path: Path, metric: str, pairs: str | None, record: Record | None) -> float | None:
