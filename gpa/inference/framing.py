@@ -54,8 +54,7 @@ def fitted_in_photo(poses: np.ndarray, body: Pose, size: Size) -> np.ndarray:
     """The poses with `body`'s size, place and build, each shifted as far as keeps the head in its photo."""
     poses = with_own_build(onto(poses, body[None])(poses), body)
     heads, own = _heads(poses), _heads(body[None])[0]
-    first, last = np.fmin(own[0], 0), np.fmax(own[1], size)
-    shifts = np.nan_to_num((first - heads[:, 0]).clip(min=0) + (last - heads[:, 1]).clip(max=0))
+    shifts = np.nan_to_num(np.clip(0, np.fmin(own[0], 0) - heads[:, 0], np.fmax(own[1], size) - heads[:, 1]))
     return make_pose(poses[..., :2] + shifts[:, None], poses[..., 2])
 
 
@@ -137,7 +136,5 @@ def _limb_lengths(poses: np.ndarray) -> np.ndarray:
 
 def _extent(poses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Percentiles, so that one stray detection does not shrink a whole animation, in which whole heads count."""
-    points = points_of(poses)
-    if len(poses) > 1:
-        points = np.concatenate([points, _heads(poses)], 1)
+    points = np.concatenate([points_of(poses), _heads(poses)], 1) if len(poses) > 1 else points_of(poses)
     return np.percentile(np.nanmin(points, 1), 1, axis=0), np.percentile(np.nanmax(points, 1), 99, axis=0)

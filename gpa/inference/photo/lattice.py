@@ -74,14 +74,13 @@ class Layer(NamedTuple):
         a = np.flatnonzero(binary_erosion(near, [[0, 0, 0], [0, 1, 1], [0, 1, 1]]))  # each square's first corner
         triangles = np.add.outer(a, [0, 1, (row := near.shape[1]), row + 1, row, 1]).reshape(-1, 3)
         before, after = vertices.ravel()[triangles], onto.cells(moved.ravel()[triangles])
-        u, v = (after[:, 1:] - after[:, :1]).T
-        area, corners = (u.conj() * v).imag + 1e-9, (as_pairs(after) * 16).round().astype(np.int32)
+        (u, v), corners = (after[:, 1:] - after[:, :1]).T, (as_pairs(after) * 16).round().astype(np.int32)
         owners, source = np.full(onto.places.shape, -1, np.int32), onto.places.copy()
         # Where a joint folds, the triangles with the layer's pixels lie on top.
         for triangle in np.argsort(self.alpha[::_MESH, ::_MESH].ravel()[triangles].sum(1), kind="stable").tolist():
             cv2.fillConvexPoly(owners, corners[triangle], triangle, shift=4)
         n = owners[covered := owners >= 0]
-        point = onto.grid[covered] - after[n, 0]
+        point, area = onto.grid[covered] - after[n, 0], (u.conj() * v).imag + 1e-9
         shares = (np.stack([(point.conj() * v[n]).imag, (u[n].conj() * point).imag], 1) / area[n, None]).clip(-1, 2)
         source[covered] = before[n, 0] + (shares * (before[n, 1:] - before[n, :1])).sum(1)
         offsets, gain, base, alpha = (sample(x, self.lattice.cells(source)) for x in self[2:])

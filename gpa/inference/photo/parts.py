@@ -11,7 +11,6 @@ from gpa.inference.photo.rig import ARMS, FACE, LEGS, NECK, PELVIS, Rig, to_line
 
 SCENE, HEAD, TOP, BOTTOM, ARM = range(5)  # the left arm is ARM + 1
 WHOLE = 3  # an arm's pieces: the upper arm, the forearm and the hand
-_CROTCH = 0.22  # below the hips
 _PLACE, _RIM = 0.1, 0.035  # the distances from a part, and into the mask, that count as e times the colour's
 
 
@@ -42,8 +41,9 @@ class Parts:
         self.waist = _waist(lab, down, clear & (abs(where.imag) < 0.2))
         cores = [clear & x for x in (gaps[0] < 0, (down > 0.03) & (down < self.waist - 0.04), down > self.waist + 0.04)]
         # Long hair has the colours of what is on the head, and not those of the top further down.
-        crown, long = cores[0] & ~self.skin & (down < -0.1), ~self.skin & (abs(where + 0.1) < 0.65)
-        long[long] = self._unlike(long, crown, 3) + 3 < self._unlike(long, cores[1] & (down > 0.4), 3).clip(max=14)
+        crown, long = cores[0] & ~self.skin & (down < -0.1), ~self.skin & (abs(where) < 0.8) & (gap < 0.2)
+        cloth = likely & ((abs(down - 0.9) < 0.1) | (to_line(where, 0.3, 0.8) < 0.06))
+        long[long] = self._unlike(long, crown, 3) + 3 < self._unlike(long, cloth, 3).clip(max=14)
         self._hair = binary_propagation(crown, mask=long & (likely | (not masked))) & (down > -0.05)
         cores[:2] = cores[0] | self._hair, cores[1] & ~self._hair
         gaps[1:3] = (np.maximum(np.minimum(*gaps[1:3]), way * (down - self.waist)) for way in (1, -1))
@@ -75,7 +75,6 @@ class Parts:
         self.neighbours = (others < np.minimum(gap + 0.1, 0.22)) & (distance_to(self.mask) > 1)
         self._feet = np.any([abs(rig.local(self.places, leg[2], leg[1]) + 0.45) < 0.47 for leg in LEGS], 0)
         self.stain = self.mask | (likely & masked) | (self._feet & (distance_to(self.mask) < 7))  # with shoes' shadows
-        self._shoulders = self.mask & (np.minimum(*(rig.distance(self.places, arm[0]) for arm in ARMS)) < 0.13)
         self._hem = self._find_hem(lattice)
 
     def wearing(self, garment: Garment, lent: bool = False) -> np.ndarray:
@@ -91,16 +90,18 @@ class Parts:
         """For each leg and the rest, without the `free` arms: its outline, its own cells, and those that are hidden."""
         rig, trunk, depth = self.rig, self.rig.local(self.places), self.rig.between_legs(self.places)[1] - self._hem
         arms = np.isin(self.labels, np.add(ARM, free)) | (distance_to(np.array(self._hands)[free].sum(0) > 0) < 2.5)
+        shoulders = self.mask & (np.minimum(*(rig.distance(self.places, arm[0]) for arm in ARMS)) < 0.13)
         # Behind the arms, the body closes its notches, and has at least a slim trunk that widens to the shoulders.
         width = abs(rig.breadth()) * np.interp(trunk.real, (-0.15, 0.1, 0.55, 1.1), (0.55, 0.55, 0.34, 0.3), 0, 0)
-        whole = self.mask & (closed(~closed(arms | ~self.mask, 2), 48) | self._shoulders | (abs(trunk.imag) < width))
+        whole = self.mask & (closed(~closed(arms | ~self.mask, 2), 48) | shoulders | (abs(trunk.imag) < width))
         body = self.mask + (ramp(blurred(whole, 3.5), 0.36, 0.58) - self.mask) * ramp(distance_to(arms), 9, 4)
         body *= binary_propagation(distance_to(body < 0.5) > 3, mask=body > 0.2)
-        hidden = (distance_to(arms | ((body > 0.5) & ~self.mask)) < 3) & ~self._shoulders
+        hidden = (distance_to(arms | ((body > 0.5) & ~self.mask)) < 3) & ~shoulders
         hidden |= (distance_to((self.labels == HEAD) & (self._hair | ~self.skin)) < 5) & lent
         cloth, pieces = ~closed(hidden | (distance_to(~self.mask | self._hair) < 2.5), 2), []
         # Where the legs touch, they part along the edge between them.
-        bones, doubt = [rig.distance(self.places, *leg, beyond=0.1) for leg in LEGS], np.where(self._feet, 0.3, 0.14)
+        bones = [rig.distance(self.places, *leg, beyond=0.1) for leg in LEGS]
+        doubt = 0.14 * ramp(depth, 0.1, 0.4) + self._feet / 6
         seeds = [body < 0.5, *((other - own > doubt) | (own < 0.03) for own, other in (bones, bones[::-1]))]
         basins = cv2.watershed(self._colours, np.select(seeds, [1, 2, 3]).astype(np.int32))
         left = blurred(np.where(basins > 1, basins == 3, bones[1] < bones[0]), 2) > 0.5
@@ -120,7 +121,7 @@ class Parts:
         sleeve = closed(own | (self.mask & (bones < np.interp(abs(wrist), (0, 0.35, 0.9), (0.03, 0.055, 0.075)))), 4)
         outline = np.where(hand & (wrist.real > 0.04), own, ramp(blurred(sleeve, 3), 0.38, 0.6))
         outline *= ramp((root := self.rig.local(self.places, *ARMS[side][:2])).real + (abs(root) > 0.25), -0.1, 0.05)
-        own &= closed(self.skin, 3) | (mean(self.skin, own, 5) < 0.4)  # on a bare arm, cloth is the body's
+        own &= closed(self.skin, 3) | (mean(self.skin, own, 5) < 0.55)  # on a bare arm, cloth is the body's
         return outline, (distance_to(~own) > 1.2) & np.where(hand, skin, distance_to(self.mask & ~own) > 2.5)
 
     def _find_arm(self, side: int, cores: list[np.ndarray], likely: np.ndarray) -> tuple[int, *tuple[np.ndarray, ...]]:
@@ -129,8 +130,8 @@ class Parts:
         upper, lower = (likely & (rig.distance(places, *x) < 0.03) & rig.seen[x].all() for x in (arm[:2], arm[1:]))
         upper &= rig.distance(places, arm[0]) > 0.1
         # Detectors also place a forearm that is behind the hips. It has their colours, and not the sleeve's or skin's.
-        sleeve = upper | cores[1] | (self.skin & cores[0])
-        behind = self._unlike(lower, cores[2] & ~self.skin) + 4 < 0.5 * self._unlike(lower, sleeve)
+        sleeve, hips = upper | cores[1] | (self.skin & cores[0]), abs(rig.local(places[lower]).imag) < 0.38
+        behind = hips & (self._unlike(lower, cores[2] & ~self.skin) + 4 < 0.5 * self._unlike(lower, sleeve))
         if not lower.any() or (behind.mean() > 0.3 and self.skin[abs(wrist - 0.05) < 0.1].mean() < 0.15):
             peeps = self.skin & (rig.distance(places, *arm[1:], beyond=0.3) < 0.14) & lower.any()
             peeps &= np.minimum(*(rig.distance(places, NECK, PELVIS, *x) for x in LEGS)) > 0.18
@@ -139,9 +140,9 @@ class Parts:
         reach, palm = abs(wrist - 0.17) < 0.3, likely & (to_line(wrist, 0.03, 0.2) < 0.045)
         hand = self.skin & binary_propagation(self.skin & palm, mask=reach & (distance_to(self.skin) < 2))
         leaks = hand[(abs(wrist - 0.17) > 0.27) & (to_line(wrist, -1, 0) > 0.12)].any()  # it lies on skin, or its like
-        hand &= (to_line(wrist, -0.2, 0.24) < 0.085) | ~leaks
+        hand &= (to_line(wrist, -0.2, 0.24) < 0.11) | ~leaks
         thick, fingers = distance_to(~hand)[wrist.real > 0].max(initial=0) * self._cell, hand[wrist.real > 0.14].sum()
-        whole = not leaks and thick > (0.03 if fingers * self._cell**2 > 0.004 else 0.075)  # or else a fist
+        whole = not leaks and hand[abs(wrist) < 0.08].any() and thick > (0.03 if fingers > 37 else 0.075)  # or a fist
         folded = abs((bone := rig.bone(*arm[1:])) / rig.torso) < 0.27 or abs(np.angle(bone / rig.bone(*arm[:2]))) > 2.2
         gap = rig.distance(places, *arm, beyond=-0.04 if whole else 0.2) - np.interp(abs(wrist), (0, 0.3), (0.06, 0.09))
         core = (upper | lower) & (self.skin | (mean(self.skin, upper | lower, 5) < 0.3)) | (distance_to(~hand) > 1)
@@ -155,14 +156,16 @@ class Parts:
 
     def _find_hem(self, lattice: Lattice) -> float:
         """How far below the hips the legs part: at the crotch, or where a skirt or coat that spans both ends."""
-        depths, legs = np.arange(_CROTCH, 1.5, 0.02), self.rig.joints[np.array(LEGS)]
+        depths, legs = np.arange(0.22, 2, 0.02), self.rig.joints[np.array(LEGS)]  # from the crotch
+        legs[:, 2] += (legs[:, 2] - legs[:, 1]) / 2  # to the floor
         right, left = (np.interp(depths * self.rig.torso, np.cumsum([0, *abs(np.diff(x))]), x) for x in legs)
         across = np.linspace(-0.6, 0.6, 121) * self.rig.torso * np.exp(1j * np.angle(left - right))[:, None]
         rows = lattice.cells((left + right)[:, None] / 2 + across)
-        last = np.argmin([*(sample(self.mask, rows[:-1, 40:81]).min(1) > 0.5), False])
-        widths = [sample(self.mask & (self.labels < ARM) & x, rows).sum(1) for x in (True, ~self.skin)]
-        ends = (widths - np.pad(widths, ((0, 0), (0, 5)))[:, 5:]).max(0)[: last + 1] > 12  # trousers narrow gradually
-        return float(depths[max(np.flatnonzero(ends), default=0)])
+        cloth = np.array([sample(self.mask & (self.labels < ARM) & x, rows) for x in (True, ~self.skin)])
+        halves = np.pad(np.add.reduceat(cloth, [0, 60], 2), ((0, 0), (0, 8), (0, 0)))
+        ends = (halves[:, :-8] - halves[:, 8:]).min(2).max(0) > 6  # a bag ends on one side only
+        spans = np.cumprod([True, *(sample(self.mask, rows[:-1, 40:81]).min(1) > 0.5)])
+        return float(depths[max(np.flatnonzero(ends * spans), default=0)])
 
 
 def _waist(lab: np.ndarray, down: np.ndarray, trunk: np.ndarray) -> float:

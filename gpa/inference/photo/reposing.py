@@ -38,7 +38,7 @@ class Wearer:
         self.parts = parts = Parts(person, self.rig, self.lattice)
         self.colours, self.donors = self.lattice.image(self.pixels), list[Wearer]()
         self._lengthening: float = of.parts.waist - parts.waist + (0.05 if lends == "top" else -0.05) if of else 0.0
-        self.tone: np.ndarray = np.median(self.colours[parts.skin | ~parts.skin.any()], 0)
+        self.tone: np.ndarray = np.percentile(self.colours[parts.skin | ~parts.skin.any()], 65, 0)
         self._tint = blurred(parts.skin, 1.5)[..., None] * (of.tone - self.tone) if of and of.parts.skin.any() else 0
 
     def reposed(self, pose: Pose, model: tuple[Callable[[], Image.Image], Placement] | None = None) -> Image.Image:
@@ -68,9 +68,8 @@ class Wearer:
             changed |= arms > 0
         for layer in layers:
             layer.paint(canvas, distance_to(changed) < 2)
-        result = canvas.convert("RGBA") if canvas.mode == "RGBa" else canvas
-        result.info = dict(credit_of(self.photo).items())
-        return result
+        canvas.info = dict(credit_of(self.photo).items())
+        return canvas.convert("RGBA") if canvas.mode == "RGBa" else canvas
 
     @cached_property
     def _scenery(self) -> Layer:
@@ -96,7 +95,7 @@ class Wearer:
             outline, known = parts.arm(best, side in emerging)
             layer = self._continued(outline * worn[1], known, ~known)
             if side in emerging and shown[best] == WHOLE - 1 and not self._lends:
-                layer = self._with_hand(layer, best)
+                layer = self._with_hand(layer, parts.wrists[best])
             yield layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=best != side)
 
     def _move_body(self, new: Rig, free: list[int], side: int | None, points: np.ndarray) -> np.ndarray:
@@ -122,8 +121,7 @@ class Wearer:
         base = fill + 0.7 * (1 - gain) * (blurred(fill, 1.3) - fill) - gain * there + self._tint
         return Layer(self.lattice, self.pixels, offsets, gain[..., 0], base, alpha)
 
-    def _with_hand(self, arm: Layer, side: int) -> Layer:
-        wrist = self.parts.wrists[side]
+    def _with_hand(self, arm: Layer, wrist: np.ndarray) -> Layer:
         depth = np.max([width - to_line(wrist, start, end) for start, end, width in _HAND], 0)
         share = ramp(wrist.real, -0.04, 0) * (abs(wrist) < 0.45)
         skin = self.tone * (1 - 0.2 * ramp(depth, 0.025, -0.01)[..., None] * (np.arange(len(self.tone)) < 3))
