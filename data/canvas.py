@@ -77,7 +77,7 @@ class Placement:
             box = self.box[0] / factor, self.box[1] / factor, self.box[2] / factor, self.box[3] / factor
         elif self.box != (0, 0, *image.size):
             image = _on_white(image, _extent(self.box), (-self.box[0], -self.box[1]))
-        image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box)
+        image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box, reducing_gap=12)
         return _on_white(image, self.canvas_size, self.canvas_box[:2])
 
     def map(self, bands: Sequence[Image.Image]) -> NDArray[np.uint8]:
