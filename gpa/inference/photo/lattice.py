@@ -84,7 +84,8 @@ class Layer(NamedTuple):
         shares = (np.stack([(point.conj() * v[n]).imag, (u[n].conj() * point).imag], 1) / area[n, None]).clip(-1, 2)
         source[covered] = before[n, 0] + (shares * (before[n, 1:] - before[n, :1])).sum(1)
         offsets, gain, base, alpha = (sample(x, self.lattice.cells(source)) for x in self[2:])
-        alpha, way = ramp(alpha, 0.1, 0.9) * (distance_to(~covered) > 1), source - onto.places
+        alpha = ramp(alpha, 0.1, 0.9) if onto.step > 1 else alpha  # cells of several pixels would blur the edge
+        alpha, way = alpha * (distance_to(~covered) > 1), source - onto.places
         travel = cv2.resize(abs(moved - vertices), self.alpha.shape[::-1]) * (self.alpha > 0.1)
         return Layer(onto, self.pixels, offsets + as_pairs(way), gain, base, alpha), travel, abs(way) * (alpha > 0)
 

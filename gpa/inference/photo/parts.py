@@ -65,7 +65,7 @@ class Parts:
             asked = near & (abs(priors[part]) < 2.5)
             costs[part, asked] = priors[part, asked] + np.log(6 + self._unlike(asked, core).clip(max=50))
         parts = np.argmin([blurred(x.clip(max=1), 1.3) for x in costs[1:] - costs[1:].min(0)], 0) + HEAD
-        mask = near & (blurred((costs[1:].min(0) - costs[SCENE]).clip(-1, 1), 0.8) < 0)
+        mask = near & (blurred((costs[1:].min(0) - costs[SCENE]).clip(-1, 1), 0.8) < 0) | (self._hair & likely)
         self.mask = likely if person.mask_is_given else binary_propagation(mask & (gap < -0.05), mask=mask)
         for part, core in enumerate(arm_cores, ARM):  # slivers, and what is not joined to an arm, are not of it
             thick = (distance_to(distance_to(~self.mask | (parts != part)) > 2.5) < 4) | self.skin
@@ -74,7 +74,8 @@ class Parts:
         self.labels = np.where(parts, parts, nearest(parts, (parts > SCENE) & (parts < ARM))) * self.mask
         self.neighbours = (others < np.minimum(gap + 0.1, 0.22)) & (distance_to(self.mask) > 1)
         self._feet = np.any([abs(rig.local(self.places, leg[2], leg[1]) + 0.45) < 0.47 for leg in LEGS], 0)
-        self.stain = self.mask | (likely & masked) | (self._feet & (distance_to(self.mask) < 7))  # with shoes' shadows
+        # All that may be of the person, with their shoes' shadows.
+        self.stain = self.mask | (likely & masked) | (self._feet & (distance_to(self.mask) < 0.07 / self._cell))
         self._hem = self._find_hem(lattice)
 
     def wearing(self, garment: Garment, lent: bool = False) -> np.ndarray:

@@ -19,7 +19,7 @@ from gpa.inference.photo.rig import ARMS, Rig, to_line
 from gpa.marking import credit_of
 
 _MAX_SIDE = 32_000  # OpenCV's limit
-_HALO, _STILL = 4.5, 0.3  # cells: of a soft edge around the mask, and of travel that is none
+_HALO, _STILL = 0.047, 0.3  # torso lengths of a soft edge around the mask, and cells of travel that is none
 # A plain hand's bones from the wrist, each with its start, end and half width: the palm, the thumb and the fingers.
 _HAND = [(-0.1, 0.04, 0.04), (0.07, 0.13, 0.052), (0.04 - 0.02j, 0.17 - 0.08j, 0.017)]
 _HAND += [(0.14 + 0.025j * x, 0.3 - 0.012 * (x + 0.3) ** 2 + 0.028j * x, 0.014) for x in (-1.5, -0.5, 0.5, 1.5)]
@@ -35,6 +35,7 @@ class Wearer:
         self._blending = self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo
         self.pixels, self.rig, self._lends = np.asarray(self._blending), Rig.of(person.pose), lends
         self.lattice = Lattice(self.rig.joints, self.rig.torso, self.photo.size)
+        self._halo = _HALO * self.rig.torso / self.lattice.step
         self.parts = parts = Parts(person, self.rig, self.lattice)
         self.colours, self.donors = self.lattice.image(self.pixels), list[Wearer]()
         self._lengthening: float = of.parts.waist - parts.waist + (0.05 if lends == "top" else -0.05) if of else 0.0
@@ -56,7 +57,7 @@ class Wearer:
 
         # Only where something left or arrived is the photo painted anew: the scenery, the model's part, and each layer.
         vacated |= parts.stain & (distance_to(vacated) < distance_to(parts.mask & ~vacated))
-        erased, canvas = ramp(distance_to(vacated), _HALO + 1, _HALO - 1) * ~parts.neighbours, self._blending.copy()
+        erased, canvas = ramp(distance_to(vacated) - self._halo, 1, -1) * ~parts.neighbours, self._blending.copy()
         bare = distance_to(np.max([layer.alpha for layer in layers], 0) < 1) < 3
         self._scenery.paint(canvas, erased * (sample(bare, lattice.cells(own.places)) > 0))
         changed |= sample(erased, own.cells(lattice.places)) > 0
@@ -73,7 +74,7 @@ class Wearer:
 
     @cached_property
     def _scenery(self) -> Layer:
-        taken = closed(distance_to(self.parts.stain) < _HALO + 1, 5) | self.parts.neighbours
+        taken = closed(distance_to(self.parts.stain) < self._halo + 1, self._halo) | self.parts.neighbours
         return self._layer(np.ones(taken.shape), *self.lattice.patches(self.colours, ~taken))
 
     def _parting(self, new: Rig) -> tuple[list[int], list[int]]:
