@@ -29,12 +29,12 @@ _CREDIT = {"Author": ExifTags.Base.Artist, "Copyright": ExifTags.Base.Copyright}
 def credit_of(photo: Image.Image) -> dict[str, Any]:
     """The `info` that a picture made from this photo keeps: its profile, resolution and credit, and never its place."""
     info, exif, xmp = photo.info, photo.getexif(), photo.info.get("xmp") or b""
-    kept = {key: info.get(key) for key in ("icc_profile", "dpi")}
+    kept = {"icc_profile": info.get("icc_profile"), "dpi": info.get("dpi", [1])[0] > 1 and info["dpi"]}  # 1 is none
     for key, tag in _CREDIT.items():
         kept[key] = info.get(key) or exif.get(tag)
         with suppress(UnicodeError, AttributeError):  # Pillow reads Exif as Latin-1, and editors write UTF-8
-            kept[key] = kept[key].encode("latin-1").decode()  # type: ignore[union-attr]
-    kept["xmp"] = b"".join(x[0] for x in re.finditer(rb"<dc:(creator|rights)>.{0,4000}?</dc:\1>", xmp, re.DOTALL))
+            kept[key] = kept[key].encode("latin-1").decode()
+    kept["xmp"] = b"".join(x[0] for x in re.finditer(rb"<dc:(creator|rights)[ >].{0,4000}?</dc:\1>", xmp, re.DOTALL))
     return {key: value for key, value in kept.items() if value}
 
 

@@ -81,10 +81,10 @@ def with_mask(person: Person, mask: ImageLike) -> Person:
     white = values > min(np.flatnonzero(np.bincount(flat) > 0.005 * len(flat)), default=values.max()) / 2
     people, zoom = [person.pose, *person.others], image.width / size[0]
     shares = [map_coordinates(white, zoom * x[x[:, 2] > 0, 1::-1].T, order=0, mode="nearest").mean() for x in people]
-    if max(shares) < 0.4:
+    if max(shares) < 0.4 or np.concatenate([*white[[0, -1]], *white.T[[0, -1]]]).mean() > 0.8:
         raise UserError(
-            f"{name}: it is black where the keypoints of {person.name} lie. If it is inverted, make the person white; "
-            "if it shows someone else, give their keypoints."
+            f"{name}: it is black where the keypoints of {person.name} lie, or its background is not black. If it is "
+            "inverted or coloured, make the person white on black; if it shows someone else, give their keypoints."
         )
     if chosen := int(np.argmax(shares)):
         _log.info("%s shows another than the most prominent, who is used instead.", name)

@@ -21,6 +21,7 @@ from gpa.inference.framing import fitted_in_photo, with_own_build
 from gpa.inference.inputs import Person, with_mask
 from gpa.inference.model import Model
 from gpa.inference.photo.reposing import Wearer
+from gpa.marking import save_generated
 from tests.datasets import write_openpose
 from tests.runs import gpa
 
@@ -277,6 +278,18 @@ def test_masks_are_read_as_parsers_and_editors_save_them(model, tmp_path):
         model.morph(source, STANDING, STANDING, frame="photo", mask=~mask)
 
 
+def test_a_mask_without_a_black_background_is_refused_and_a_close_ups_is_not():
+    source, neighbour = drawing(STANDING, size=(800, 350)), make_pose(STANDING[:, :2] + (400, 0))
+    mask, person = (source < 250).any(2), Person(Image.fromarray(source), STANDING, "photo", others=[neighbour])
+    for given in (~mask, source, np.where(mask, 235, 16).astype(np.uint8)):  # the first is white on the neighbour
+        with pytest.raises(UserError, match="background is not black"):
+            with_mask(person, given)
+    close_up = np.zeros_like(mask)
+    close_up[:, 150:650] = close_up[120:] = True  # the head reaches the top, and the shoulders both sides
+    close_up[:40, :300] = close_up[:40, 500:] = False
+    assert (with_mask(person, close_up).mask == close_up).all()
+
+
 def test_a_cut_outs_transparency_moves_with_it(model):
     source, truth = drawing(STANDING), (drawing(changed("an arm raised")) < 250).any(2)
     cut_out = np.dstack([source, 255 * (source < 250).any(2)]).astype(np.uint8)
@@ -299,6 +312,14 @@ def test_the_profile_resolution_and_credit_are_kept_and_the_place_is_not(guided_
     assert result.info["icc_profile"] == profile and round(result.info.get("dpi", [300 * (kind == "webp")])[0]) == 300
     assert "© Zoë".encode() in content and b"<dc:creator>Ann<" in content
     assert ExifTags.Base.GPSInfo not in result.getexif() and b"GPS" not in content
+
+
+def test_a_tiff_without_a_resolution_gets_none_and_rights_may_declare_their_namespace(model, tmp_path):
+    rights = b'<dc:rights xmlns:dc="http://purl.org/dc/elements/1.1/">Ann</dc:rights>'
+    Image.fromarray(drawing(STANDING)).save(tmp_path / "photo.tif", tiffinfo={ExifTags.Base.XMLPacket: rights})
+    save_generated(tmp_path / "o.png", model.morph(tmp_path / "photo.tif", STANDING, STANDING, frame="photo"))
+    with Image.open(tmp_path / "o.png") as result:
+        assert "dpi" not in result.info and rights in result.info["xmp"]
 
 
 def test_a_fitted_figure_keeps_its_head_in_the_photo():
