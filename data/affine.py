@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from PIL import Image
 from torch import Tensor
 
-from gpa.data.canvas import Size, to_pixels, to_signed
-from gpa.data.maps import Bands, Map
+from gpa.data.canvas import Bands, Placement, Size, to_pixels, to_signed
+from gpa.data.maps import Map
 from gpa.data.photos import Photo
 from gpa.data.poses.pose import Pose
 from gpa.data.sampling import stable_hash
@@ -58,9 +58,10 @@ class Warped(Photo):
         return self._warp(pixels), warp_poses(torch.tensor(pose)[None], self._affine, canvas_size)[0].numpy()
 
     def map(self, kind: Map) -> Bands:
-        pixels = torch.tensor(np.array([band.resize(self.size) for band in self._photo.map(kind)]))
-        warped = warp_map(kind, pixels[None], self._affine, self._padding)[0].numpy()
-        return [Image.frombytes("P" if kind.labels else "L", self.size, band) for band in warped]
+        bands = self._photo.map(kind)
+        pixels = torch.tensor(Placement.fit(self.size, self.size).map(bands))
+        warped = warp_map(kind, pixels[None], self._affine, self._padding)[0]
+        return Bands(warped.permute(1, 2, 0).numpy(), bands.resampling)
 
     def map_on_canvas(self, kind: Map, canvas_size: Size, as_file: bool = False) -> NDArray[np.uint8]:
         if as_file:

@@ -1,8 +1,7 @@
 """The one mapping between a file's pixels and a canvas: crop, resize and pad, and back."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -35,6 +34,13 @@ class Framing:
 AS_IT_IS = Framing()
 DEEPFASHION = Framing(aspect=176 / 256)
 DEEPFASHION_WITH_BARS = Framing(bar=40 / 256, aspect=176 / 256)
+
+
+class Bands(NamedTuple):
+    """A map's pixels (H, W, C), and how they are resized: labels by their nearest neighbour."""
+
+    pixels: NDArray[np.uint8]
+    resampling: Image.Resampling
 
 
 @dataclass(frozen=True)
@@ -80,12 +86,15 @@ class Placement:
         image = image.resize(_extent(self.canvas_box), Image.Resampling.BICUBIC, box, reducing_gap=12)
         return _on_white(image, self.canvas_size, self.canvas_box[:2])
 
-    def map(self, bands: Sequence[Image.Image]) -> NDArray[np.uint8]:
-        """The channels of a map of the image, which may have another size, on a canvas of zeros: (C, H, W)."""
-        box: Any = tuple(round(edge * bands[0].size[n % 2] / self.size[n % 2]) for n, edge in enumerate(self.box))
-        canvas, (left, top, right, bottom) = np.zeros((len(bands), *self.canvas_size[::-1]), np.uint8), self.canvas_box
-        for channel, band in zip(canvas, bands, strict=True):
-            channel[top:bottom, left:right] = np.asarray(band.crop(box).resize(_extent(self.canvas_box)))
+    def map(self, bands: Bands) -> NDArray[np.uint8]:
+        """A map of the image, which may have another size, on a canvas of zeros: (C, H, W)."""
+        (height, width, channels), (left, top, right, bottom) = bands.pixels.shape, self.canvas_box
+        box: Any = tuple(round(edge * (width, height)[n % 2] / self.size[n % 2]) for n, edge in enumerate(self.box))
+        canvas = np.zeros((channels, *self.canvas_size[::-1]), np.uint8)
+        for channel, band in zip(canvas, bands.pixels.transpose(2, 0, 1), strict=True):
+            if not box == (0, 0, width, height) == (0, 0, right - left, bottom - top):
+                band = Image.fromarray(band).crop(box).resize(_extent(self.canvas_box), bands.resampling)
+            channel[top:bottom, left:right] = band
         return canvas
 
     def points(self, points: ArrayLike) -> np.ndarray:

@@ -82,7 +82,7 @@ def with_channels(maps: MapSet, split: Split) -> dict[str, Map]:
     found = dict(maps)
     for name, photo in product(maps, spread(split.photos, QUICK_PHOTOS)):
         with suppress(UserError):
-            found[name] = replace(maps[name], channels=found[name].channels or len(photo.map(maps[name])))
+            found[name] = replace(maps[name], channels=found[name].channels or photo.map(maps[name]).pixels.shape[2])
     return found
 
 

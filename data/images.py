@@ -1,12 +1,15 @@
 """Reads photos as people save them."""
 
 import io
+import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import tifffile
+from kornia_rs import io as kornia_io
 from PIL import ExifTags, Image, ImageCms, ImageOps, UnidentifiedImageError
 
 from gpa.data.canvas import WHITE, Size
@@ -32,6 +35,21 @@ def read_image(path: Path, shrink: int = 1, content: bytes | None = None, saved:
         if shrink > 1:
             file.draft(None, (max(1, file.width // shrink), max(1, file.height // shrink)))
         return as_saved(file) if saved else as_rgb(file)
+
+
+def read_plain_png(path: str | Path, indices: bool) -> np.ndarray | None:
+    """The pixels (H, W, C) of a bare 8-bit PNG, three times as fast as `opened`, which is left any other or bad file.
+
+    It is grey or RGB, or with `indices` has a palette of colours.
+    """
+    with suppress(Exception), io.FileIO(path) as file:  # the decoder raises no narrower kind
+        content = file.read(size) if (size := os.fstat(file.fileno()).st_size) <= MAX_IMAGE_BYTES else b""
+        width, height, depth, kind, length, chunk = struct.unpack_from(">16xIIBB7xI4s", content)  # IHDR, next chunk
+        coloured = chunk == b"PLTE" and content[41 : 41 + length : 3] != content[42 : 41 + length : 3]
+        bare = (kind in (0, 2) and chunk == b"IDAT") or (kind == 3 and indices and coloured)
+        if bare and depth == 8 and width * height <= MAX_PIXELS and b"eXIf" not in content and b"exif" not in content:
+            return kornia_io.decode_image_png_u8(content, (height, width), "rgb" if kind == 2 else "mono")
+    return None
 
 
 def as_saved(image: Image.Image) -> Image.Image:

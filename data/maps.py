@@ -4,7 +4,7 @@ A map is uint8 (C, H, W) until the networks need it, and one of labels has a sin
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -16,14 +16,12 @@ from PIL import Image, ImageOps
 from pydantic import Field, NonNegativeInt
 from torch import Tensor
 
-from gpa.data.canvas import Size
-from gpa.data.images import as_8_bits, opened
+from gpa.data.canvas import Bands, Size
+from gpa.data.images import as_8_bits, opened, read_plain_png
 from gpa.errors import UserError
 
 Maps = Mapping[str, Tensor]
 """Maps by name, as networks and loss terms get them: float32 (B, C, H, W) from 0 to 1."""
-Bands = Sequence[Image.Image]
-"""A map's channels. Labels have the mode P, which Pillow never interpolates."""
 
 
 @dataclass(frozen=True)
@@ -44,45 +42,53 @@ class Map:
         """How many channels the networks get."""
         return self.labels or self.channels or 0
 
-    def find(self, *names: str) -> Path:
+    def find(self, *names: str) -> str:
         """The file in the folder that has one of these names."""
         for suffix, name in product(("png", "jpg", "jpeg", "webp", "bmp", "tif", "tiff"), names):
             if os.path.isfile(path := f"{self.folder}/{name}.{suffix}"):  # noqa: PTH113 (pathlib slows the loader)
-                return Path(path)
+                return path
         raise UserError(f"{Path(self.folder, names[0])}.png: there is no such map. Add it, or check the map's folder.")
 
-    def read(self, image: Path | Image.Image, size: Size, name: object) -> Bands:
+    def read(self, image: str | Path | Image.Image, size: Size, name: object) -> Bands:
         """The checked map of a photo of this `size`. It may be larger or smaller than that."""
-        if isinstance(image, Path):
-            with opened(image) as image:
-                image.load()
-                if "exif" in image.info:
-                    ImageOps.exif_transpose(image, in_place=True)
-        if abs(image.width - size[0] * image.height / size[1]) > max(1, 0.02 * image.width):
+        quick = None if isinstance(image, Image.Image) else read_plain_png(image, indices=bool(self.labels))
+        pixels, lossy = self._decoded(image) if quick is None else (quick, False)
+        height, width, channels = pixels.shape
+        if abs(width - size[0] * height / size[1]) > max(1, 0.02 * width):
             raise UserError(
-                f"{name}: it has {image.width} × {image.height} px, another shape than its photo's {size[0]} × "
-                f"{size[1]}. Make the map from that photo."
+                f"{name}: it has {width} × {height} px, another shape than its photo's {size[0]} × {size[1]}. "
+                "Make the map from that photo."
             )
         if self.labels:
-            if (rgb := image.getpalette()) and rgb[::3] == rgb[1::3] == rgb[2::3] and 0 < max(rgb) < self.labels:
-                image = image.convert("L")  # an optimiser has put the grey labels into a palette, in its own order
-            values, *others = map(np.asarray, image.split() if len(image.getbands()) > 1 else [image])
-            if image.format in ("JPEG", "MPO", "WEBP") or image.mode == "F" or any((x != values).any() for x in others):
+            values = pixels[..., :1]
+            if lossy or pixels.dtype.kind == "f" or (channels > 1 and (pixels != values).any()):
                 raise UserError(f"{name}: it has colours, floats or a lossy format. Save a grey or palette PNG.")
-            if not 0 <= values.min() <= values.max() < self.labels:
+            if values.max() >= self.labels or (values.dtype.kind == "i" and values.min() < 0):
                 raise UserError(
                     f"{name}: its labels run from {values.min()} to {values.max()}, and labels={self.labels} ends at "
                     f"{self.labels - 1}. Raise labels, or for a mask leave it out."
                 )
-            return [Image.frombytes("P", image.size, values.astype(np.uint8))]
-        if (black := {"L": 1, "I;16": 255}.get(image.mode)) and 0 < (top := np.asarray(image).max()) <= black:
+            return Bands(values.astype(np.uint8, copy=False), Image.Resampling.NEAREST)
+        if channels == 1 and 0 < (top := pixels.max()) <= {"|u1": 1, "<u2": 255}.get(pixels.dtype.str, 0):
             raise UserError(f"{name}: its values end at {top}, which is black. Set labels, or save a mask as white.")
-        if image.mode.startswith(("I", "F")):
-            image = as_8_bits(np.asarray(image))
-        bands = (image.convert("L" if image.mode == "1" else "RGB") if image.mode in ("1", "P") else image).split()
-        if len(bands) != (self.channels or len(bands)):
-            raise UserError(f"{name}: it has {len(bands)} channels, and the others {self.channels}. Save it like them.")
-        return bands
+        if pixels.dtype != np.uint8:
+            pixels = np.asarray(as_8_bits(pixels[..., 0]))[..., None]
+        if channels != (self.channels or channels):
+            raise UserError(f"{name}: it has {channels} channels, and the others {self.channels}. Save it like them.")
+        return Bands(pixels, Image.Resampling.BICUBIC)
+
+    def _decoded(self, image: str | Path | Image.Image) -> tuple[np.ndarray, bool]:
+        """The upright values (H, W, C) of any image, and whether its format is lossy."""
+        if not isinstance(image, Image.Image):
+            with opened(Path(image)) as image:
+                image.load()
+                if "exif" in image.info:
+                    ImageOps.exif_transpose(image, in_place=True)
+        if not self.labels:
+            image = image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode))
+        elif (rgb := image.getpalette()) and rgb[::3] == rgb[1::3] == rgb[2::3] and 0 < max(rgb) < self.labels:
+            image = image.convert("L")  # an optimiser has put the grey labels into a palette, in its own order
+        return np.atleast_3d(np.asarray(image)), image.format in ("JPEG", "MPO", "WEBP")
 
     def mirrored(self, pixels: np.ndarray) -> np.ndarray:
         table = np.arange(256, dtype=np.uint8)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from gpa.data.canvas import AS_IT_IS, Framing, Placement, Size
+from gpa.data.canvas import AS_IT_IS, Bands, Framing, Placement, Size
 from gpa.data.images import read_image, read_size
-from gpa.data.maps import Bands, Map, MapSet
+from gpa.data.maps import Map, MapSet
 from gpa.data.poses.pose import Pose
 
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import ExifTags, Image, PngImagePlugin
 from torch import nn
 from torch.utils.data import DataLoader
 
@@ -237,6 +237,9 @@ def with_palette(indices, colours):
         ("grey_palette.png", with_palette(LABELS // 5, [[0] * 3, [5] * 3, [13] * 3]), 20, LABELS),
         ("coloured_palette.png", with_palette(LABELS, np.arange(60)), 256, LABELS),
         ("shaded_palette.png", with_palette(LABELS, np.arange(0, 240, 12).repeat(3)), 20, LABELS),
+        ("coloured_palette.png", with_palette(LABELS, np.arange(60)), None, 3 * LABELS[..., None] + [0, 1, 2]),
+        ("long_grey_palette.png", with_palette(19 - LABELS, np.arange(19, -1, -1).repeat(3)), 20, LABELS),
+        ("short_palette.png", with_palette(LABELS, np.arange(42)), 20, LABELS),
         ("rgb.png", GREY.convert("RGB"), 20, LABELS),
         ("deep.png", Image.fromarray(np.uint16(LABELS)), 20, LABELS),
         ("deep.png", Image.fromarray(np.uint16(LABELS) * 257), None, LABELS),
@@ -253,7 +256,17 @@ def test_a_maps_file_gives_what_was_saved_or_is_refused(name, image, labels, exp
         with pytest.raises(UserError, match=expected):
             Map("", labels).read(path, image.size, path)
     else:
-        np.testing.assert_array_equal(*Map("", labels).read(path, image.size, path), expected)
+        np.testing.assert_array_equal(Map("", labels).read(path, image.size, path).pixels, np.atleast_3d(expected))
+
+
+def test_a_map_is_turned_as_its_exif_says_also_where_that_follows_the_pixels(tmp_path):
+    (exif := Image.Exif())[ExifTags.Base.Orientation] = 3
+    GREY.save(path := tmp_path / "turned.png")
+    with path.open("r+b") as file:
+        file.seek(-12, 2)
+        PngImagePlugin.putchunk(file, b"eXIf", exif.tobytes()[6:])
+        PngImagePlugin.putchunk(file, b"IEND")
+    np.testing.assert_array_equal(Map("", 20).read(path, GREY.size, path).pixels[..., 0], LABELS[::-1, ::-1])
 
 
 def test_options_that_cannot_work_are_refused():

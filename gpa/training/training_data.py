@@ -122,5 +122,5 @@ def _content_digest(photos: Sequence[Photo], maps: MapSet) -> str:
     for photo in spread(photos, _READ_FOR_DIGEST):
         with suppress(UserError):
             digest.update(photo.content() + photo.pose.tobytes())
-            digest.update(b"".join(band.tobytes() for name in sorted(maps) for band in photo.map(maps[name])))
+            digest.update(b"".join(photo.map(maps[name]).pixels.transpose(2, 0, 1).tobytes() for name in sorted(maps)))
     return digest.hexdigest()
