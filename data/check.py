@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import compress, product, repeat
 from pathlib import Path
 
+import numpy as np
 from PIL import Image, ImageDraw
 from tqdm import tqdm
 
@@ -15,12 +16,13 @@ from gpa.data.fingerprints import fingerprint_all, recognise, representatives
 from gpa.data.maps import Map, MapSet
 from gpa.data.photos import Photo
 from gpa.data.poses.drawing import draw_skeleton
-from gpa.data.poses.pose import IMPLAUSIBLE, misfit
+from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, misfit
 from gpa.data.problems import Kind, Problem
 from gpa.data.sampling import spread
 from gpa.data.splits import GroupedSplit, ListedSplit, Split
 from gpa.data.video.store import Frames
 from gpa.errors import UserError
+from gpa.plugins import blamed_on
 
 QUICK_PHOTOS = 48
 _FRAMES_PER_CLIP = 3
@@ -118,7 +120,10 @@ def _check_photo(photo: Photo, maps: MapSet) -> list[Problem]:
     except UserError as error:
         return [Problem.of(error, "corrupt image", photo.path)]
     try:
-        pose = photo.pose
+        with blamed_on("reading its pose"):
+            pose = photo.pose
+        if not isinstance(pose, np.ndarray) or pose.shape != (len(JOINTS), 3):
+            raise UserError("its pose is no NumPy array (18, 3) of x, y and confidence. gpa.data.read_pose gives one.")
     except UserError as error:
         return [Problem.of(error, "unreadable pose", photo.pose_path)]
     kind: Kind = "doubtful pose" if pose[:, 2].any() else "empty pose"

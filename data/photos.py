@@ -19,9 +19,9 @@ from gpa.data.poses.pose import Pose
 class Photo(ABC):
     """One picture of one person. Nothing is read from the disk until it is asked for."""
 
-    def __init__(self, path: Path, outfit: str, framing: Framing = AS_IT_IS) -> None:
-        self.path, self.outfit, self.framing = path, outfit, framing
-        self.pose_path = path  # the file to name in a message about the pose
+    def __init__(self, path: Path | str, outfit: str | int, framing: Framing = AS_IT_IS) -> None:
+        self.path, self.outfit, self.framing = Path(path) if isinstance(path, str) else path, str(outfit), framing
+        self.pose_path = self.path  # the file to name in a message about the pose
 
     @property
     @abstractmethod

@@ -12,8 +12,10 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import gpa as library
-from gpa.data import Pair, PairDataset, read_pairs
+from gpa.data import Pair, PairDataset, Photo, read_pairs
+from gpa.data.check import check_photos
 from gpa.data.figures import Figure, figure_split
+from gpa.data.splits import ListedSplit
 from gpa.errors import UserError
 from tests import datasets
 from tests.runs import TINY, gpa, last_checkpoint, read_log
@@ -98,6 +100,21 @@ def test_a_faulty_dataset_class_is_named(name, message, run, tmp_path, capsys):
     assert gpa("data", "check", f"+data.dataset._target_=own.{name}", "--json", "--sheet", tmp_path / "sheet.png") == 1
     problem = json.loads(capsys.readouterr().out)["problems"][0]["message"]
     assert f"own.{name}" in problem and message in problem
+
+
+@pytest.mark.parametrize(
+    ("pose", "message"),
+    [
+        (lambda photo: np.load(photo.path.with_suffix(".npy")), "FileNotFoundError"),
+        (lambda _: np.ones((17, 3)), "(18, 3)"),
+        (lambda _: torch.ones(18, 3), "NumPy array"),
+    ],
+)
+def test_the_check_names_a_photo_whose_class_gives_no_pose(pose, message, tmp_path):
+    Image.new("RGB", (8, 8)).save(path := tmp_path / "a.png")
+    photo = type("Own", (Photo,), {"pose": property(pose)})(str(path), 7)
+    (problem,) = check_photos(tmp_path, ListedSplit([Pair(photo, photo)]), quick=True)
+    assert problem.file == path and message in problem.message and photo.outfit == "7"
 
 
 def test_a_loaders_batch_gives_the_pictures_that_morph_does(guided_run, tmp_path):
