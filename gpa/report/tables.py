@@ -109,8 +109,8 @@ class Table:
 
     @property
     def printed(self) -> list[str]:
-        """The metrics of the paper's table: the chosen ones; or the most usual, the cited and the user's own."""
-        usual = [name for name in dict.fromkeys([*USUAL_METRICS, *METRICS]) if name in self.metrics][:_PRINTED]
+        """The metrics of the paper's table: the chosen; or the most usual measured, the cited and the user's own."""
+        usual = [name for name in dict.fromkeys([*USUAL_METRICS, *METRICS]) if name in self.words.measured][:_PRINTED]
         usual += [name for row in self.cited for name in row.values]
         return [name for name in self.metrics if self.chosen or name in usual or name not in METRICS]
 

@@ -16,6 +16,8 @@ from gpa.errors import UserError
 from gpa.plain_text import as_latex
 from gpa.report.differences import paired_difference
 from gpa.report.published import read_published
+from gpa.report.runs import Result, read_evaluation
+from gpa.report.tables import make_tables
 from gpa.report.vocabulary import COLUMNS
 from tests import datasets
 from tests.runs import ROOT, gpa
@@ -131,6 +133,13 @@ def test_the_difference_is_that_of_the_two_means(scored, report):
     for name in ("psnr", "l1", "my_light"):
         assert float(rows[name]["difference"]) == pytest.approx(sharp[name] - blurred[name])
     assert (rows["l1"]["outfits"], float(rows["l1"]["high"]) < 0) == ("10", True)
+
+
+def test_cited_metrics_push_no_measured_one_out_of_the_papers_table(scored, tmp_path):
+    (path := tmp_path / "published.csv").write_text("method,fid,lpips,ssim,lpips_vgg\nPG2,1,2,3,4")
+    result = Result(scored / "sharp", read_evaluation(scored / "sharp"))
+    (table,) = make_tables([result], lambda _: {}, cited=read_published(path, COLUMNS))
+    assert set(table.printed) == {*result.evaluation.values, "fid", "lpips", "ssim", "lpips_vgg"}
 
 
 @given(st.integers(0, 1000), st.integers(2, 9))
