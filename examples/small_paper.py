@@ -95,7 +95,7 @@ def main(folder, *options):
     }
 
     classes = "small_paper.Shop", "small_paper.Diffusion"
-    for config in (path for sweep in sweeps.values() for path in sorted(sweep.glob("*/config.yaml"))):
+    for config in (path for sweep in sweeps.values() for path in sorted(sweep.glob("[!.]*/config.yaml"))):
         scores = gpa.evaluate(f"checkpoint={config.parent}", "metrics=[ssim,l1]", f"allow=[{','.join(classes)}]")
         print(f"{config.parent}: SSIM {scores['ssim']:.3f}")
 

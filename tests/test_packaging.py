@@ -72,6 +72,7 @@ def test_the_docs_small_paper_runs_on_the_wheel_and_its_table_compiles(wheel, tm
     tiny = *TINY, "trainer.max_steps=1", "loss.adversarial=0", "loggers.tensorboard=null", "validation.metrics=[l1]"
     done = python(script, "paper", *tiny, **installed(wheel, tmp_path))
     assert done.returncode == 0, done.stderr
+    assert done.stdout.count(": SSIM") == 4
     rows = [line for line in done.stdout.splitlines() if line.startswith(("Ours &", "Pivot &"))]
     assert len(rows) == 2 and all("pm" in row and "--" not in row.split("&")[3] for row in rows), done.stdout
     if not shutil.which("pdflatex"):
