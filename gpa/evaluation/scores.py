@@ -24,7 +24,7 @@ TAKEN_NAMES = (
     "pairs_digest", "examples", "split", "task", "pairs", "protocol", "extra_metrics", "unavailable", "baselines",
     "intervals", "warnings", "missing", "source", "target", "outfit", "file", "runs", "steps", "minutes",
     "photos", "weights", "overlap", "real_sets", "attention_mb", "canvas", "parameters_m",
-    "gflops", "latency_ms",
+    "gflops", "latency_ms", "seed",
 )  # fmt: skip
 """What metrics.json, pairs.csv and a report's tables already use, so no user's metric can be called."""
 _NAMED = 5
