@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import resource
 import statistics
 import sys
 import time
@@ -20,6 +19,7 @@ import torch.nn.functional as F
 from gpa.attention.backends import seconds_for
 from gpa.attention.tensors import without_tf32
 from gpa.errors import is_out_of_memory
+from gpa.training import health
 
 T = TypeVar("T")
 CPU = torch.device("cpu")
@@ -69,11 +69,11 @@ def restart_peak_memory(device: torch.device) -> int:
 
 def peak_memory(device: torch.device) -> int:
     """The most bytes in use so far: resident on a CPU, allocated on a GPU."""
-    if device.type == "cuda":
-        return torch.cuda.max_memory_allocated(device)
-    if sys.platform == "linux":  # getrusage would also count the process that started this one
+    if (
+        device.type != "cuda" and sys.platform == "linux"
+    ):  # getrusage would also count the process that started this one
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return health.peak_memory(device)
 
 
 def machine_peak(device: torch.device, dtype: torch.dtype = torch.float32) -> float:
