@@ -35,7 +35,7 @@ def recording(layers: Iterable[nn.Module]) -> Iterator[list[tuple[nn.Module, Ten
 
 @dataclass(frozen=True)
 class Probe:
-    """A layer with the queries (B, C, H, W) and keys (B, C, Hk, Wk) that it was given, and its values' channels.
+    """A layer with the queries (B, C, H, W), keys (B, C, Hk, Wk) and values (B, Cv, Hk, Wk) that it was given.
 
     An attention's output is a weighted mean of its values, so other values show the weights. Heads are averaged.
     """
@@ -43,13 +43,13 @@ class Probe:
     layer: nn.Module
     q: Tensor
     k: Tensor
-    value_channels: int
+    v: Tensor
 
     @torch.no_grad()
     def fetch(self, values: Tensor) -> Tensor:
         """What each query would get, (B, F, H, W), of the values (F, Hk, Wk). The layer sees its usual width."""
         heads = getattr(self.layer, "heads", 1)
-        width, parts = self.value_channels // heads, []
+        width, parts = self.v.shape[1] // heads, []
         for part in values.split(width):
             padded = F.pad(part, (0, 0, 0, 0, 0, width - len(part))).repeat(heads, 1, 1).expand(len(self.q), -1, -1, -1)
             out = self.layer(self.q, self.k, padded.to(self.q.dtype))

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure, SubFigure
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
 
 from gpa.attention import GridAttention
 from gpa.attention.probing import Probe, captured_mass, recording
@@ -36,13 +36,9 @@ class Link:
 
 
 @dataclass(frozen=True)
-class Level:
+class Level(Probe):
     """One level's attention layer, and what it was given."""
 
-    layer: nn.Module
-    q: Tensor
-    k: Tensor
-    v: Tensor
     factor: int  # the canvas's pixels in one of its own
 
     def weights(self, point: Sequence[float]) -> Tensor:
@@ -80,8 +76,7 @@ class Level:
         """What each query gets of images (S, H, W, 3) on the sources' canvases, (h, w, 3) from 0 to 1."""
         stacked = torch.tensor(images, dtype=torch.float32, device=self.q.device).flatten(0, 1).permute(2, 0, 1)
         on_keys = F.adaptive_avg_pool2d(stacked, (self.k.shape[2], self.k.shape[3]))
-        found = Probe(self.layer, self.q, self.k, self.v.shape[1]).fetch(on_keys)
-        return found[0].permute(1, 2, 0).clamp(0, 1).cpu().numpy()
+        return self.fetch(on_keys)[0].permute(1, 2, 0).clamp(0, 1).cpu().numpy()
 
 
 def chart(sources: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def attention_health(
         with recording(generator.attention_layers().values()) as calls:
             draw_batch(generator, [pair], Given(maps=maps or {}))
         for layer, q, k, v in calls:
-            found[q.shape[2]].append(_measure(Probe(layer, q, k, v.shape[1]), affine, size[1]))
+            found[q.shape[2]].append(_measure(Probe(layer, q, k, v), affine, size[1]))
     return {height: LevelHealth(*np.mean([astuple(x) for x in each], 0).tolist()) for height, each in found.items()}
 
 

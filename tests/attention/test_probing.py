@@ -17,7 +17,7 @@ def test_the_probe_finds_the_moments_of_the_dense_weights(height, width, heads, 
     mean = weights @ places
     variance = (weights * (places - mean[:, :, None]).square().sum(3)).sum(2)
 
-    probe = Probe(FullAttention(scale=1.0, heads=heads), q, k, heads * channels)
+    probe = Probe(FullAttention(scale=1.0, heads=heads), q, k, torch.zeros(2, heads * channels, height, width))
     position, spread = probe.position_and_width()
     torch.testing.assert_close(position.flatten(2).mT, mean, atol=1e-4, rtol=0)
     torch.testing.assert_close(spread.flatten(1).square(), variance, atol=1e-3, rtol=0)
@@ -26,9 +26,11 @@ def test_the_probe_finds_the_moments_of_the_dense_weights(height, width, heads, 
 
 @pytest.mark.parametrize("layer", [GridAttention(2, 2, 12), NystromAttention(16), PerformerAttention(8, 16)])
 def test_queries_that_are_all_alike_use_one_key_in_every_kind_of_attention(layer):
-    assert Probe(layer, torch.ones(1, 8, 32, 32), torch.randn(1, 8, 32, 32), 8).keys_in_use() == (1, 256)
+    keys = torch.randn(1, 8, 32, 32)
+    assert Probe(layer, torch.ones(1, 8, 32, 32), keys, keys).keys_in_use() == (1, 256)
 
 
 def test_keys_are_counted_in_blocks_at_a_large_level():
     places = torch.stack(torch.meshgrid(torch.arange(64.0), torch.arange(32.0), indexing="ij"))[None]
-    assert Probe(FullAttention("euclidean"), places[:, :, :8], places, 16).keys_in_use() == (2 * 8, 16 * 8)
+    values = torch.zeros(1, 16, 64, 32)
+    assert Probe(FullAttention("euclidean"), places[:, :, :8], places, values).keys_in_use() == (2 * 8, 16 * 8)

@@ -102,7 +102,7 @@ def test_the_dot_product_with_a_flow_is_the_logit_written_out(sources, height, w
 def test_what_a_level_says_it_copied_is_what_its_attention_does(kind):
     generator, probes = build(*TINY, "recipe=quick", *f"attention={kind}".split()), {}
     for layer in generator.attention_layers().values():  # with several heads, a level calls its layer twice
-        layer.register_forward_pre_hook(lambda layer, qkv: probes.update({layer: Probe(layer, *qkv[:2], 8)}))
+        layer.register_forward_pre_hook(lambda layer, qkv: probes.update({layer: Probe(layer, *qkv)}))
     image, source_pose, pose = inputs(generator)
     drawing = generator.trace(generator.encode_source(image, source_pose), pose)
     for copied, probe in zip(drawing.copied, list(probes.values()), strict=True):
