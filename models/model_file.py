@@ -134,7 +134,7 @@ def find_model(run_or_file: Path) -> Path:
     return path
 
 
-def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = ()) -> tuple[PoseGenerator, int]:
+def load_model(path: Path, allow: Collection[str] = ()) -> tuple[PoseGenerator, int]:
     """The generator of a model file or checkpoint, on the CPU and in eval mode, and the step at which it was saved.
 
     `allow` names the user's classes that may be imported for it.
@@ -145,7 +145,7 @@ def load_model(path: Path, backend: Backend = "auto", allow: Collection[str] = (
     custom = bool(named_classes(specs))
     try:
         with torch.device("cpu" if custom else "meta"):  # a user's class may keep tensors that the file lacks
-            generator = build_generator(description.model, description.attention, backend, description.network)
+            generator = build_generator(description.model, description.attention, "auto", description.network)
         generator.load_state_dict(weights, assign=True)
     except (UserError, RuntimeError, TypeError) as error:
         remedy = "Its classes have to be as they were in training." if custom else "Copy it again from its run."

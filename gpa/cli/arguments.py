@@ -1,8 +1,8 @@
 """What several commands tell argparse."""
 
 import argparse
-import math
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -11,11 +11,9 @@ T = TypeVar("T", int, float)
 
 def number(kind: Callable[[str], T], low: T, high: T) -> Callable[[str], T]:
     def parse(text: str) -> T:
-        try:
-            if low <= (value := kind(text)) <= high and math.isfinite(value):
+        with suppress(ValueError):
+            if low <= (value := kind(text)) <= high:
                 return value
-        except ValueError:
-            pass
         raise argparse.ArgumentTypeError(f"{text} is not a {'whole ' * (kind is int)}number from {low} to {high}")
 
     return parse

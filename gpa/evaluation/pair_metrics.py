@@ -16,6 +16,7 @@ from torch import Tensor, nn
 
 from gpa.data.poses.files import choose_person
 from gpa.data.poses.pose import Pose, points_of
+from gpa.devices import seeded
 from gpa.errors import UserError
 from gpa.evaluation.features import Features
 from gpa.evaluation.protocols import GREY, PROTOCOLS, View, torso_mask
@@ -130,6 +131,5 @@ class ExtraMetric:
 
 def make_extra_metrics(specs: Mapping[str, Spec], option: str, device: torch.device) -> dict[str, ExtraMetric]:
     """The metrics that the mapping `option` names. Every process builds them from the same random numbers."""
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(0)
+    with seeded(0, torch.device("cpu")):
         return {name: ExtraMetric(spec, f"{option}.{name}", device) for name, spec in specs.items()}

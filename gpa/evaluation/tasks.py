@@ -61,8 +61,6 @@ def task_pairs(split: Split, task: Task) -> Sequence[Pair]:
 
 def more_sources(split: Split, pairs: Sequence[Pair], count: int) -> Sequence[Pair]:
     """The pairs with `count` sources each, the same every time."""
-    if count == 1:
-        return pairs
     return [split.with_sources(pair, count, np.random.default_rng(place)) for place, pair in enumerate(pairs)]
 
 
