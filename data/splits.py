@@ -145,13 +145,6 @@ def count_for_test(outfits: int, share: float) -> int:
     return max(0, min(math.ceil(round(outfits * share, 6)), outfits - 1))
 
 
-def hold_out(split: Split, share: float, most: int) -> tuple[Split, Split]:
-    """Training and validation parts that share no outfit."""
-    outfits = split.outfits
-    held = choose_outfits(outfits, min(int(len(outfits) * share), most))
-    return split.only(outfits - held), split.only(held)
-
-
 class _Chain(Sequence):
     """A sequence of `counts` items for each group, made when they are asked for."""
 

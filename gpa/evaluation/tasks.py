@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from gpa.data.affine import Warped
 from gpa.data.photos import Pair
 from gpa.data.sampling import spread
-from gpa.data.splits import Split, hold_out
+from gpa.data.splits import Split, choose_outfits
 from gpa.errors import UserError
 from gpa.evaluation.metrics import Weights
 from gpa.evaluation.scores import check_names
@@ -39,17 +39,17 @@ class ValidationSettings:
 
     def divide(self, whole: Split, paired: bool) -> tuple[Split, Split]:
         """The training split's outfits to train on, and those to validate on."""
-        if self.outfits is not None:
-            if absent := set(self.outfits) - whole.outfits:
-                raise UserError(
-                    f"validation.outfits: {min(absent)} is not in the training data. Restore it under that name, or "
-                    "start a new run from this one's weights with init_from=."
-                )
-            return whole.only(whole.outfits - set(self.outfits)), whole.only(set(self.outfits))
-        training, held_out = hold_out(whole, self.share, self.max_outfits)
-        if paired and not training.examples:
+        count = min(int(len(whole.outfits) * self.share), self.max_outfits)
+        held = choose_outfits(whole.outfits, count) if self.outfits is None else set(self.outfits)
+        if absent := held - whole.outfits:
+            raise UserError(
+                f"validation.outfits: {min(absent)} is not in the training data. Restore it under that name, or "
+                "start a new run from this one's weights with init_from=."
+            )
+        training = whole.only(whole.outfits - held)
+        if self.outfits is None and paired and not training.examples:
             return whole, whole.only(())  # its only pairs happened to be held out
-        return training, held_out
+        return training, whole.only(held)
 
 
 def task_pairs(split: Split, task: Task) -> Sequence[Pair]:

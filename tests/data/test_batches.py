@@ -3,10 +3,11 @@ from itertools import islice
 import numpy as np
 import torch
 
+from gpa.cli.train import compose_settings
 from gpa.data.batches import PairStream
 from gpa.data.figures import figure_split
 from gpa.data.poses.pose import JOINTS
-from gpa.data.splits import ListedSplit, Unpaired, hold_out
+from gpa.data.splits import ListedSplit, Unpaired
 
 PAIRS = figure_split("test", (32, 32)).pairs[:6]
 
@@ -30,7 +31,8 @@ def test_each_pass_shows_every_pair_once_in_a_new_order():
 
 
 def test_no_outfit_is_in_two_splits():
-    training, validation = hold_out(figure_split("train", (32, 32)), share=0.05, most=30)
+    options = compose_settings(["validation.share=0.05", "validation.max_outfits=30"]).validation
+    training, validation = options.divide(figure_split("train", (32, 32)), paired=True)
     outfits = [
         {pair.source.outfit for pair in split.pairs} for split in (training, validation, figure_split("test", (32, 32)))
     ]
