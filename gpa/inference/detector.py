@@ -16,7 +16,7 @@ from gpa.data.canvas import Box
 from gpa.data.poses.pose import Pose, convert, extent, points_of, prominence
 from gpa.downloads import DOWNLOADS, MissingWeights
 from gpa.errors import UserError, first_line, require
-from gpa.inference.landmarker_process import find_people, silence
+from gpa.inference.landmarker_process import Sighting, find_people, silence
 from gpa.pretrained import keypoint_rcnn
 
 DetectorKind = Literal["auto", "mediapipe", "rcnn"]
@@ -82,9 +82,9 @@ class Detector:
 
     def mask(self, image: Image.Image, pose: Pose) -> tuple[np.ndarray | None, list[Pose]]:
         """The mask of the person with this pose, if MediaPipe is at hand and finds them; and whom else it finds."""
-        if self.kind != "mediapipe" or isinstance(self._loaded, MissingWeights):
+        if self.kind != "mediapipe" or not isinstance(self._loaded, Landmarker):
             return None, []
-        found = sorted(self._loaded(image), key=lambda person: _apart(pose, person[0]))
+        found = sorted(self._loaded(image, twice=True), key=lambda person: _apart(pose, person[0]))
         if not found or _apart(pose, found[0][0]) > _SAME_PERSON:
             return None, []
         return found[0][1], [other for other, _ in found if _apart(pose, other) > _SAME_PERSON]
@@ -129,34 +129,35 @@ class Landmarker:
         self._error = UserError if weights else MissingWeights
         self._find = partial(find_people, (weights or DOWNLOADS["landmarker"].fetch(option)).absolute(), min_score)
         self._worker = ProcessPoolExecutor(1, timeout=_IDLE_SECONDS, initializer=silence, env=_NO_NETWORK)
-        self._ask(np.zeros((4, 4, 3), np.uint8))
+        self._ask(np.zeros((4, 4, 3), np.uint8), False)
 
-    def __call__(self, image: Image.Image) -> Found:
+    def __call__(self, image: Image.Image, twice: bool = False) -> Found:
         """It misses people who are small in the picture, so a large one without any is searched again in tiles."""
-        if (people := self._in_box(image, (0, 0, *image.size))) or max(image.size) <= _LANDMARKER_SIDE:
+        if (people := self._in_box(image, (0, 0, *image.size), twice)) or max(image.size) <= _LANDMARKER_SIDE:
             return people
         side = max(min(image.size) * 3 // 5, max(image.size) // 4)
         starts = (np.linspace(0, max(0, x - side), round(2 * x / side)).astype(int).tolist() for x in image.size)
         for left, top in product(*starts):
-            people += self._in_box(image, (left, top, min(left + side, image.width), min(top + side, image.height)))
+            box = left, top, min(left + side, image.width), min(top + side, image.height)
+            people += self._in_box(image, box, twice)
         people.sort(key=lambda person: -prominence(person[0]))
         return [x for n, x in enumerate(people) if all(_apart(y[0], x[0]) > 2 * _SAME_PERSON for y in people[:n])]
 
-    def _in_box(self, image: Image.Image, box: Box) -> Found:
+    def _in_box(self, image: Image.Image, box: Box, twice: bool) -> Found:
         size = np.subtract(box[2:], box[:2])
         zoom = min(1.0, _LANDMARKER_SIDE / size.max())
         width, height = (max(4, round(side * zoom / 4) * 4) for side in size)  # it aborts on padded rows
         margins = (np.array([(box[1], image.height - box[3]), (box[0], image.width - box[2])]) * zoom).round()
         people: Found = []
-        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), box=box, reducing_gap=2.0))):
+        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), box=box, reducing_gap=2.0)), twice):
             landmarks[:, 2] *= (abs(landmarks[:, :2] - 0.5) <= 0.5).all(1)  # it guesses beyond the picture
             pose = convert(landmarks * (*size, 1) + (box[0] - 0.5, box[1] - 0.5, 0), "auto")
             people.append((pose, np.pad(mask, margins.astype(int))))
         return [person for person in people if person[0][:, 2].any()]
 
-    def _ask(self, pixels: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _ask(self, pixels: np.ndarray, twice: bool) -> list[Sighting]:
         try:
-            return self._worker.submit(self._find, pixels).result()
+            return self._worker.submit(self._find, pixels, twice).result()
         except Exception as error:  # the library raises all kinds, or its process dies
             remedy = f"It takes the bundle at {DOWNLOADS['landmarker'].url}"
             if ".so" in str(error):

@@ -158,3 +158,16 @@ def test_a_small_person_in_a_large_frame_is_found(bundle, samples):
     detector = Detector(bundle, torch.device("cpu"))
     found, in_crop = (max(detector.people(x), key=prominence) for x in (frame, photo))
     assert np.nanmedian(abs(points_of(found) - points_of(in_crop) - (1300, 500))) < 5
+
+
+def test_two_people_who_touch_are_told_apart(bundle, samples):
+    detector, files = Detector(bundle, torch.device("cpu")), sorted((samples / "unpaired-photos/image").iterdir())
+    for n, m in ((2, 4), (3, 6), (13, 14)):
+        photos = [np.asarray(Image.open(files[x])) for x in (n, m)]
+        both = np.minimum(
+            *(np.pad(x, ((0, 0), pad, (0, 0)), "edge") for x, pad in zip(photos, ((0, 108), (108, 0)), strict=True))
+        )
+        found = sorted(detector.people(Image.fromarray(both)), key=lambda pose: pose[1, 0])
+        for photo, pose, shift in zip(photos, found, (0, 108), strict=True):
+            alone = detector.people(Image.fromarray(photo))[0]
+            assert np.nanpercentile(abs(points_of(pose) - points_of(alone) - (shift, 0)), 90) < 0.05 * len(photo)
