@@ -24,12 +24,15 @@ _XMP = (
 FORMATS = {".png": "PNG", ".jpg": "JPEG", ".jpeg": "JPEG", ".webp": "WEBP"}
 _log = logging.getLogger(__name__)
 _CREDIT = {"Author": ExifTags.Base.Artist, "Copyright": ExifTags.Base.Copyright}  # PNG's keys and Exif's tags
+_RESOLUTION = ExifTags.Base.XResolution, ExifTags.Base.YResolution
 
 
 def credit_of(photo: Image.Image) -> dict[str, Any]:
     """The `info` that a picture made from this photo keeps: its profile, resolution and credit, and never its place."""
     info, exif, xmp = photo.info, photo.getexif(), photo.info.get("xmp") or b""
-    kept = {"icc_profile": info.get("icc_profile"), "dpi": info.get("dpi", [1])[0] > 1 and info["dpi"]}  # 1 is none
+    inch = 2.54 if exif.get(ExifTags.Base.ResolutionUnit) == 3 else 1
+    dpi = info.get("dpi") or tuple(inch * float(exif.get(tag, 0)) for tag in _RESOLUTION)
+    kept = {"icc_profile": info.get("icc_profile"), "dpi": min(dpi) > 1 and dpi}  # 1 is none
     for key, tag in _CREDIT.items():
         kept[key] = info.get(key) or exif.get(tag)
         with suppress(UnicodeError, AttributeError):  # Pillow reads Exif as Latin-1, and editors write UTF-8
@@ -44,6 +47,7 @@ def marks(kind: str, image: Image.Image | None = None) -> dict[str, Any]:
     xmp = _XMP.format(credit=kept.pop("xmp", b"").decode(errors="replace"))
     credit = {key: str(kept.pop(key)) for key in _CREDIT if key in kept}
     exif.update({_CREDIT[key]: text.encode() for key, text in credit.items()})
+    exif.update(zip(_RESOLUTION, kept.get("dpi", ()), strict=False))
     if kind == "PNG":
         info = PngInfo()
         for key, text in ({"Software": "gpa", "Description": NOTICE} | credit).items():

@@ -3,6 +3,7 @@
 import logging
 import textwrap
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
@@ -13,7 +14,7 @@ from PIL import Image
 from scipy.ndimage import map_coordinates, morphological_gradient
 
 from gpa.data.canvas import Size
-from gpa.data.images import as_rgb, as_saved, is_image_name, read_image
+from gpa.data.images import as_rgb, as_saved, is_image_name, opened, read_image
 from gpa.data.maps import Bands, Map
 from gpa.data.poses.files import KeypointFile, choose_person, pose_from_array, with_warnings
 from gpa.data.poses.pose import IMPLAUSIBLE, JOINTS, Order, Pose, looks_scrambled, misfit, share_outside
@@ -64,6 +65,9 @@ def as_map(kind: Map, image: ImageLike, size: Size, name: str) -> Bands:
 def with_mask(person: Person, mask: ImageLike) -> Person:
     """Whoever in the person's photo is on the mask: white on black, a parser's labels, or a cut-out's opaque part."""
     name, size = str(mask) if isinstance(mask, str | PathLike) else "mask", person.image.size
+    with opened(Path(mask).expanduser()) if isinstance(mask, str | PathLike) else nullcontext(mask) as file:
+        if isinstance(file, Image.Image) and file.mode.startswith("I") and np.max(file) < 256:  # labels of 16 bits
+            mask = np.asarray(file, int)
     if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi":
         mask = (mask > 0).astype(np.uint8)
     image = as_image(mask, name)
