@@ -53,6 +53,8 @@ def onto(poses: np.ndarray, body: np.ndarray) -> Move:
 def fitted_in_photo(poses: np.ndarray, body: Pose, size: Size) -> np.ndarray:
     """The poses with `body`'s size, place and build, each shifted as far as keeps the head in its photo."""
     poses = with_own_build(onto(poses, body[None])(poses), body)
+    hips = _typical(points_of(body[None]) - points_of(poses))[[8, 11]].mean(0)  # what does not change stays in place
+    poses = Move(1, np.nan_to_num(hips))(poses)
     heads, own = _heads(poses), _heads(body[None])[0]
     shifts = np.nan_to_num(np.clip(0, np.fmin(own[0], 0) - heads[:, 0], np.fmax(own[1], size) - heads[:, 1]))
     return make_pose(poses[..., :2] + shifts[:, None], poses[..., 2])

@@ -7,6 +7,8 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import ExifTags, Image, ImageCms
 from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, label
 
@@ -21,7 +23,7 @@ from gpa.inference.framing import fitted_in_photo, with_own_build
 from gpa.inference.inputs import Person, with_mask
 from gpa.inference.model import Model
 from gpa.inference.photo.reposing import Wearer
-from gpa.marking import save_generated
+from gpa.marking import credit_of, save_generated
 from tests.datasets import write_openpose
 from tests.runs import gpa
 
@@ -220,6 +222,61 @@ def test_an_arm_that_keeps_its_place_keeps_what_it_holds(model):
     assert label(stick)[1] == 1 and stick.sum() == pytest.approx(240, rel=0.2)
 
 
+def test_a_bag_goes_with_the_hand_that_holds_it_and_stays_upright(model):
+    source, out = drawing(STANDING).copy(), STANDING.copy()
+    source[202:222, 265:269] = source[222:272, 248:300] = 255, 0, 0
+    out[6:8, :2] = (288, 114), (331, 124)
+    result = np.asarray(model.morph(source, STANDING, out, frame="photo", fit=False, mask=source.min(2) < 250), int)
+    rows, columns = np.nonzero(binary_erosion(abs(result - (255, 0, 0)).max(2) < 60, iterations=3))
+    assert len(rows) == pytest.approx(44 * 46, rel=0.1) and np.ptp(rows) < 50 and np.ptp(columns) < 50
+    assert 150 < rows.mean() < 180 and 330 < columns.mean() < 370 and (result[222:272, 255:300] > 240).all()
+
+
+def test_a_skirt_stays_one_piece_when_feet_that_touched_part(model):
+    together, apart = STANDING.copy(), changed("a wider stance")
+    together[[9, 10, 12, 13], 0] = 186, 188, 214, 212
+    source = drawing(together).copy()
+    source[200:262, 155:245] = 255, 0, 0
+    result = np.asarray(model.morph(source, together, apart, frame="photo", fit=False, mask=source.min(2) < 250), int)
+    red = abs(result - (255, 0, 0)).max(2) < 60
+    assert label(red)[1] == 1 and red[205:245, 160:240].all() and not red[280:].any()
+    assert wrong_share(result[280:], drawing(apart)[280:]) < 0.05
+
+
+def test_a_lent_top_brings_none_of_the_donors_trousers_and_leaves_no_gap(model):
+    source, donor = (drawing(STANDING, OUTFITS[x]).copy() for x in (1, 3))
+    donor[170:230, 165:235] = 255, 0, 255  # a high waist
+    result = np.asarray(model.morph(source, STANDING, STANDING, frame="photo", top=donor, top_pose=STANDING), int)
+    assert (abs(result - (255, 0, 255)).max(2) > 80).all() and (result[150:215, 170:192].min(2) < 235).all()
+
+
+def test_a_pose_in_profile_does_not_squeeze_the_trunk(model):
+    source, profile = drawing(STANDING), STANDING.copy()
+    profile[2:14, 0] = 200 + 0.1 * (profile[2:14, 0] - 200)
+    profile[[3, 4, 6, 7], :2] = (150, 104), (105, 104), (250, 104), (295, 104)
+    result = np.asarray(model.morph(source, STANDING, profile, frame="photo", fit=False))
+    assert (result[150:185, 165:235].min(2) < 250).all()
+
+
+def test_what_a_fitted_pose_does_not_change_stays_in_place():
+    leaning, upper = STANDING.copy(), [*range(8), *range(14, 18)]
+    leaning[upper, :2] = (STANDING[upper, :2] - 200) @ [[0.96, 0.28], [-0.28, 0.96]] + 200
+    np.testing.assert_allclose(fitted_in_photo(leaning[None], STANDING, (400, 350))[0], leaning, atol=0.1)
+
+
+@settings(max_examples=6, deadline=None, derandomize=True)
+@given(
+    st.integers(0, 10**6), st.sampled_from([3, 15, 80]), st.sampled_from([0, 0.3, 0.7]), st.sampled_from([None, "top"])
+)
+def test_any_keypoints_give_a_picture(seed, noise, missing, garment):
+    rng = np.random.default_rng(seed)
+    seen = (rng.random((2, 18)) >= missing) | (np.arange(18) < 2)
+    old, new = (make_pose(STANDING[:, :2] + rng.normal(0, noise, (18, 2)), x) for x in seen)
+    wearer = Wearer(Person(image := Image.fromarray(drawing(STANDING)), old, "photo"))
+    wearer.donors = [Wearer(Person(image, new, "donor"), wearer, garment)] if garment else []
+    assert wearer.reposed(new).size == image.size
+
+
 def test_a_lent_top_leaves_its_donors_long_hair_behind(model):
     donor, hair = drawing(STANDING, OUTFITS[3]).copy(), (200, 0, 200)
     donor[36:52, 172:228] = donor[36:140, 170:186] = hair
@@ -259,9 +316,18 @@ def test_the_mask_chooses_the_person_and_a_touching_neighbour_stays(model, tmp_p
     (keypoints := tmp_path / "both.json").write_text(json.dumps(as_openpose([neighbour, STANDING])))
     (swapped := tmp_path / "swapped.json").write_text(json.dumps(as_openpose([STANDING, neighbour])))
     away = make_pose(STANDING[:, :2] + (200, 0))
-    for file, given in ((keypoints, mask), (swapped, None)):
-        result = model.morph(np.where(mask[..., None], own, other), file, away, frame="photo", fit=False, mask=given)
+    for file, chosen in ((keypoints, mask), (swapped, None)):
+        result = model.morph(np.where(mask[..., None], own, other), file, away, frame="photo", fit=False, mask=chosen)
         assert wrong_share(result, np.minimum(other, drawing(away, size=size))) < 0.02
+
+
+def test_people_who_overlap_get_a_warning_unless_a_mask_is_given(model, tmp_path, caplog):
+    (file := tmp_path / "both.json").write_text(
+        json.dumps(as_openpose([STANDING, make_pose(STANDING[:, :2] + (90, 0))]))
+    )
+    for mask in ((drawing(STANDING) < 250).any(2), None):
+        model.morph(drawing(STANDING), file, STANDING, frame="photo", mask=mask)
+        assert ("overlaps another" in caplog.text) == (mask is None)
 
 
 def test_masks_are_read_as_parsers_and_editors_save_them(model, tmp_path):
@@ -271,8 +337,9 @@ def test_masks_are_read_as_parsers_and_editors_save_them(model, tmp_path):
     Image.fromarray(mask).convert("L").save(tmp_path / "mask.jpg", quality=80)
     palette = Image.fromarray(labels).convert("P")
     palette.putpalette([0, 0, 0] + [0, 0, 128, 128, 0, 0] * 20)
-    for given in (labels, labels.astype(np.int64), palette, tmp_path / "mask.jpg"):
-        person = with_mask(Person(Image.fromarray(source), STANDING, "photo"), given)
+    Image.fromarray(labels.astype(np.uint16)).save(tmp_path / "deep.png")
+    for saved in (labels, labels.astype(np.int64), palette, tmp_path / "mask.jpg", tmp_path / "deep.png"):
+        person = with_mask(Person(Image.fromarray(source), STANDING, "photo"), saved)
         assert ((person.mask > 0.5) == mask).all()
     with pytest.raises(UserError, match="inverted"):
         model.morph(source, STANDING, STANDING, frame="photo", mask=~mask)
@@ -281,9 +348,9 @@ def test_masks_are_read_as_parsers_and_editors_save_them(model, tmp_path):
 def test_a_mask_without_a_black_background_is_refused_and_a_close_ups_is_not():
     source, neighbour = drawing(STANDING, size=(800, 350)), make_pose(STANDING[:, :2] + (400, 0))
     mask, person = (source < 250).any(2), Person(Image.fromarray(source), STANDING, "photo", others=[neighbour])
-    for given in (~mask, source, np.where(mask, 235, 16).astype(np.uint8)):  # the first is white on the neighbour
+    for saved in (~mask, source, np.where(mask, 235, 16).astype(np.uint8)):  # the first is white on the neighbour
         with pytest.raises(UserError, match="background is not black"):
-            with_mask(person, given)
+            with_mask(person, saved)
     close_up = np.zeros_like(mask)
     close_up[:, 150:650] = close_up[120:] = True  # the head reaches the top, and the shoulders both sides
     close_up[:40, :300] = close_up[:40, 500:] = False
@@ -309,7 +376,8 @@ def test_the_profile_resolution_and_credit_are_kept_and_the_place_is_not(guided_
     words = "--source", "photo.jpg", "--target-pose", "pose.json", "--frame", "photo", "--height", "200"
     assert gpa("morph", guided_run, *words, "-o", f"o.{kind}") is None
     result, content = Image.open(f"o.{kind}"), (files / f"o.{kind}").read_bytes()
-    assert result.info["icc_profile"] == profile and round(result.info.get("dpi", [300 * (kind == "webp")])[0]) == 300
+    assert result.info["icc_profile"] == profile and result.getexif()[ExifTags.Base.XResolution] == 300
+    assert credit_of(result)["dpi"] == pytest.approx((300, 300), abs=0.01)
     assert "© Zoë".encode() in content and b"<dc:creator>Ann<" in content
     assert ExifTags.Base.GPSInfo not in result.getexif() and b"GPS" not in content
 

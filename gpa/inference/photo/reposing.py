@@ -1,11 +1,13 @@
-"""Re-poses a person in their own photo, as a puppet whose legs, body and arms are layers of the photo's pixels."""
+"""Re-poses a person in their own photo, by moving the layers of their puppet and painting what has changed."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import chain
+from operator import itemgetter
 
 import numpy as np
 from PIL import Image
+from scipy.ndimage import binary_propagation
 
 from gpa.data.canvas import Placement
 from gpa.data.images import in_colours_of
@@ -13,16 +15,17 @@ from gpa.data.poses.pose import Pose
 from gpa.errors import UserError
 from gpa.inference.garments import Garment
 from gpa.inference.inputs import Person
-from gpa.inference.photo.lattice import Lattice, Layer, as_pairs, blurred, closed, distance_to, nearest, ramp, sample
-from gpa.inference.photo.parts import ARM, WHOLE, Parts
-from gpa.inference.photo.rig import ARMS, Rig, to_line
+from gpa.inference.photo.arms import WHOLE
+from gpa.inference.photo.lattice import Lattice, as_pairs, blurred, closed, cv2, distance_to, mean, mixed, ramp, sample
+from gpa.inference.photo.layers import Layer, Source
+from gpa.inference.photo.palette import Palette
+from gpa.inference.photo.parts import ARM, Parts
+from gpa.inference.photo.puppet import Puppet
+from gpa.inference.photo.rig import ARMS, FACE, NECK, PELVIS, Rig
 from gpa.marking import credit_of
 
 _MAX_SIDE = 32_000  # OpenCV's limit
 _HALO, _STILL = 0.047, 0.3  # torso lengths of a soft edge around the mask, and cells of travel that is none
-# A plain hand's bones from the wrist, each with its start, end and half width: the palm, the thumb and the fingers.
-_HAND = [(-0.1, 0.04, 0.04), (0.07, 0.13, 0.052), (0.04 - 0.02j, 0.17 - 0.08j, 0.017)]
-_HAND += [(0.14 + 0.025j * x, 0.3 - 0.012 * (x + 0.3) ** 2 + 0.028j * x, 0.014) for x in (-1.5, -0.5, 0.5, 1.5)]
 
 
 class Wearer:
@@ -33,39 +36,49 @@ class Wearer:
             raise UserError(f"{person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
         self.photo: Image.Image = in_colours_of(of.photo, person.image) if of else person.saved or person.image
         self._blending = self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo
-        self.pixels, self.rig, self._lends = np.asarray(self._blending), Rig.of(person.pose), lends
-        self.lattice = Lattice(self.rig.joints, self.rig.torso, self.photo.size)
-        self._halo = _HALO * self.rig.torso / self.lattice.step
-        self.parts = parts = Parts(person, self.rig, self.lattice)
-        self.colours, self.donors = self.lattice.image(self.pixels), list[Wearer]()
-        self._lengthening: float = of.parts.waist - parts.waist + (0.05 if lends == "top" else -0.05) if of else 0.0
-        self.tone: np.ndarray = np.percentile(self.colours[parts.skin | ~parts.skin.any()], 65, 0)
-        self._tint = blurred(parts.skin, 1.5)[..., None] * (of.tone - self.tone) if of and of.parts.skin.any() else 0
+        pixels, self.rig, self._lends, self.donors = (
+            np.asarray(self._blending),
+            Rig.of(person.pose),
+            lends,
+            list[Wearer](),
+        )
+        if of and (shrink := self.rig.torso / of.rig.torso) > 1.3:  # a fine weave would give moiré
+            pixels = cv2.blur(pixels, (2 * round(shrink / 2) + 1,) * 2)
+        self.lattice = lattice = Lattice(self.rig.joints, self.rig.torso, self.photo.size)
+        self._source, self._halo = Source(pixels, lattice, lattice.image(pixels)), _HALO * self.rig.torso / lattice.step
+        srgb = self._source.colours if self.photo is person.image else lattice.image(np.asarray(person.image))
+        self.parts = Parts(person, Palette(self.rig, lattice, srgb))
+        self.puppet: Puppet = Puppet(self.parts, self._source, of.puppet.tone if of else None)
+        self._lengthening = of.parts.waist - self.parts.waist + (0.08 if lends == "top" else -0.08) if of else 0.0
 
     def reposed(self, pose: Pose, model: tuple[Callable[[], Image.Image], Placement] | None = None) -> Image.Image:
         """The photo with the `pose`, in its pixels. `model` draws its canvas, and has the way from there to here."""
         own, parts, new = self.lattice, self.parts, Rig.of(pose, like=self.rig)
         lattice = Lattice(np.append(self.rig.joints, new.joints), min(self.rig.torso, new.torso), self.photo.size)
-        shed = sum((parts.wearing(x._lends) for x in self.donors if x._lends), np.zeros((2, *own.grid.shape))) > 0
+        kept = np.min(
+            [np.ones((2, *own.grid.shape)), *(self.puppet.without(x._lends) for x in self.donors if x._lends)], 0
+        )
         (free, emerging), layers, changed = self._parting(new), [], np.zeros(lattice.grid.shape, bool)
-        vacated = np.isin(parts.labels, np.add(ARM, free)) | (shed[0] & parts.mask)
-        for layer, move in chain(*zip(*(x._layers(new, shed) for x in (*self.donors, self)), strict=True)):
-            moved, leaves, arrives = layer.moved(move, lattice)
-            vacated |= (leaves > _STILL * own.step) & (move.func == self._move_body) if layer.lattice is own else False
-            changed |= (arrives > _STILL * own.step) | ((moved.alpha > 0) & (layer.lattice is not own))
+        vacated = np.any([parts.mask & (kept[0] < 0.5), *((parts.labels == ARM + x) | parts.loads[x] for x in free)], 0)
+        for _, layer, move in sorted(chain(*(x._layers(new) for x in (*self.donors, self))), key=itemgetter(0)):
+            lent, body = layer.lattice is not own, move.func == self._move_body
+            moved, leaves, arrives = layer._replace(alpha=layer.alpha * (lent or kept[1 - body])).moved(move, lattice)
+            vacated |= body and leaves > _STILL * own.step
+            changed |= moved.alpha > 0 if lent else arrives > _STILL * own.step
             layers.append(moved)
+        layers, rounded = _rounded(layers, new, [ARMS[x] for x in free], changed)
 
         # Only where something left or arrived is the photo painted anew: the scenery, the model's part, and each layer.
         vacated |= parts.stain & (distance_to(vacated) < distance_to(parts.mask & ~vacated))
         erased, canvas = ramp(distance_to(vacated) - self._halo, 1, -1) * ~parts.neighbours, self._blending.copy()
         bare = distance_to(np.max([layer.alpha for layer in layers], 0) < 1) < 3
         self._scenery.paint(canvas, erased * (sample(bare, lattice.cells(own.places)) > 0))
-        changed |= sample(erased, own.cells(lattice.places)) > 0
-        if model and emerging and max(parts.arms_shown) < WHOLE - 1:
+        changed |= rounded | (sample(erased, own.cells(lattice.places)) > 0)
+        if model and emerging and max(x.shown for x in parts.arms) < WHOLE - (self.puppet.tone is not None):
             places = model[1].back().points(as_pairs(lattice.places)) @ (1, 1j)
             arms = ramp(np.min([new.distance(lattice.places, *ARMS[x], beyond=0.2) for x in emerging], 0), 0.07, 0.055)
             colours = sample(np.asarray(in_colours_of(self.photo, model[0]())), places)
-            Layer(lattice, self.pixels, as_pairs(0 * places), 0 * arms, colours, arms).paint(canvas)
+            Layer(lattice, self._source, as_pairs(0 * places), 0 * arms, colours, arms).paint(canvas)
             changed |= arms > 0
         for layer in layers:
             layer.paint(canvas, distance_to(changed) < 2)
@@ -75,56 +88,54 @@ class Wearer:
     @cached_property
     def _scenery(self) -> Layer:
         taken = closed(distance_to(self.parts.stain) < self._halo + 1, self._halo) | self.parts.neighbours
-        return self._layer(np.ones(taken.shape), *self.lattice.patches(self.colours, ~taken))
+        ones = np.ones(taken.shape, np.float32)
+        return self.puppet.figure._replace(detail=ones, colours=self._source.colours, alpha=ones).patched(~taken, taken)
 
     def _parting(self, new: Rig) -> tuple[list[int], list[int]]:
         """The sides whose arms leave their place on the body, and those whose hidden pieces come out."""
-        apart, shown = abs(self.rig.move_body(self.rig.joints, new) - new.joints) / new.torso, self.parts.arms_shown
+        apart = abs(self.rig.move_body(self.rig.joints, new) - new.joints) / new.torso
         apart = ((apart + (~self.rig.seen | bool(self._lends))) * new.seen)[np.array(ARMS)]
+        shown = [arm.shown for arm in self.parts.arms]
         emerging = [x for x in (0, 1) if apart[x, 1:].max() > (0.25, 0.25, 0.15, np.inf)[shown[x]]]
         shifted = [x in emerging or apart[x, : 1 + shown[x]].max() > 0.1 for x in (0, 1)]
-        return [x for x in (0, 1) if shifted[x] or self.donors or self._lends], emerging
+        undressed = any(x._lends == "top" for x in self.donors)
+        return [x for x in (0, 1) if shifted[x] or undressed or self._lends], emerging
 
-    def _layers(self, new: Rig, shed: np.ndarray) -> Iterator[tuple[Layer, partial[np.ndarray]]]:
-        """Each leg, the body and each free arm, with its move. A donor's are the garment with a rim, to lie beneath."""
-        rig, parts, shown, (free, emerging) = self.rig, self.parts, self.parts.arms_shown, self._parting(new)
-        worn = [distance_to(x) < 3.5 for x in parts.wearing(self._lends, lent=True)] if self._lends else ~shed
-        for side, (outline, known, hole) in zip((0, 1, None), parts.body(free, bool(self._lends)), strict=True):
-            yield self._continued(outline * worn[0], known, hole), partial(self._move_body, new, free, side)
-        for side in free:
-            best = 1 - side if side in emerging and shown[1 - side] > shown[side] else side  # the other's mirror image
-            outline, known = parts.arm(best, side in emerging)
-            layer = self._continued(outline * worn[1], known, ~known)
-            if side in emerging and shown[best] == WHOLE - 1 and not self._lends:
-                layer = self._with_hand(layer, parts.wrists[best])
-            yield layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=best != side)
+    def _layers(self, new: Rig) -> Iterator[tuple[int, Layer, partial[np.ndarray]]]:
+        """Each leg, the body, and each free arm after its load; with how far in front it lies, and its move."""
+        rig, parts, (free, emerging) = self.rig, self.parts, self._parting(new)
+        right, left = (rig.move_body(rig.joints[8:14], new, side) for side in (0, 1))
+        for leg, layer in self.puppet.body(free, self._lends, split=abs(right - left).max() > 0.02 * new.torso):
+            yield 2 if leg is None else leg, layer, partial(self._move_body, new, free, leg)
+        for side in free if self._lends != "bottom" else ():
+            if parts.loads[side].any() and not self._lends:
+                yield 3, self.puppet.cut(parts.loads[side]), partial(rig.move_load, new=new, arm=ARMS[side])
+            mirrored = side in emerging and parts.rank(1 - side) > parts.rank(side) + 0.5
+            arm, emerges = parts.arms[side ^ mirrored], side in emerging
+            layer = self.puppet.arm(side ^ mirrored, emerges, emerges and arm.shown == WHOLE - 1 and not self._lends)
+            if self._lends:  # the wearer keeps their hands
+                layer = layer._replace(alpha=layer.alpha * ramp(arm.wrist.real * (abs(arm.wrist) < 0.55), 0.12, 0.05))
+            yield 4 + side, layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored)
 
     def _move_body(self, new: Rig, free: list[int], side: int | None, points: np.ndarray) -> np.ndarray:
         """An arm that is not `free` stays part of the body, and takes the cloth beside it along."""
         down = np.interp(self.rig.local(points).real, (0, self.parts.waist, 2), (0, self._lengthening, 0))
         moved = self.rig.move_body(points + down * self.rig.bone(), new, side)
-        for arm in (ARMS[x] for x in (0, 1) if x not in free and self.parts.arms_shown[x] > 1):
+        for arm in (ARMS[x] for x in (0, 1) if x not in free and self.parts.arms[x].shown > 1):
             share = ramp(self.rig.distance(points, *arm, beyond=0.2), 0.33, 0.03)
             moved += share * (self.rig.move_arm(points, new, arm) - moved)
         return moved
 
-    def _continued(self, outline: np.ndarray, known: np.ndarray, hole: np.ndarray) -> Layer:
-        """A layer whose narrow `hole` is filled with a mirror image of the `known` cells beside it."""
-        grid, flank = self.lattice.grid, abs(self.rig.local(self.lattice.places).imag) > 0.2  # where hems run across
-        inwards = np.where(flank, nearest(grid, known, upright=2), nearest(grid, known, upright=0.9)) - grid
-        shifts = inwards * (1 + 0.9 * sample(known, grid + 2 * inwards)) * hole
-        return self._layer(ramp(blurred(outline, 1), 0.15, 0.9), shifts, sample(self.colours, grid + shifts))
 
-    def _layer(self, alpha: np.ndarray, shifts: np.ndarray, fill: np.ndarray) -> Layer:
-        """The colours `fill`, with the detail of the pixels `shifts` cells away. Where those jump, it is blurred."""
-        there, offsets = sample(self.colours, self.lattice.grid + shifts), as_pairs(shifts * self.lattice.step).round()
-        gain = ramp(distance_to(np.abs(np.gradient(shifts)).max(0) > 3), 0, 2)[..., None]
-        base = fill + 0.7 * (1 - gain) * (blurred(fill, 1.3) - fill) - gain * there + self._tint
-        return Layer(self.lattice, self.pixels, offsets, gain[..., 0], base, alpha)
-
-    def _with_hand(self, arm: Layer, wrist: np.ndarray) -> Layer:
-        depth = np.max([width - to_line(wrist, start, end) for start, end, width in _HAND], 0)
-        share = ramp(wrist.real, -0.04, 0) * (abs(wrist) < 0.45)
-        skin = self.tone * (1 - 0.2 * ramp(depth, 0.025, -0.01)[..., None] * (np.arange(len(self.tone)) < 3))
-        alpha, base = arm.alpha + share * (ramp(depth, -0.005, 0.005) - arm.alpha), skin - arm.base
-        return arm._replace(alpha=alpha, gain=arm.gain * (1 - share), base=arm.base + share[..., None] * base)
+def _rounded(layers: list[Layer], rig: Rig, arms: list[list[int]], moved: np.ndarray) -> tuple[list[Layer], np.ndarray]:
+    """The layers without crumbs, or notches and spurs at the crotch and the arms' joints; and where they differ."""
+    lattice, cover = layers[0].lattice, np.max([x.alpha for x in layers], 0)
+    spots = rig.joints[PELVIS] + 0.25 * rig.bone(), *(rig.joints[arm[n]] for n in (0, 1) for arm in arms)
+    near = ramp(np.array([abs(lattice.places - complex(x)) for x in spots]) / rig.torso, 0.27, 0.18)
+    near *= ramp(distance_to(moved), 8, 3) * ramp(rig.distance(lattice.places, NECK, FACE), 0.24, 0.3)
+    change = ramp(blurred(cover, 0.04 * rig.torso / lattice.step), 0.38, 0.56) - cover
+    smooth = cover + change * np.where(change > 0, near[: 1 + len(arms)].max(0), near.max(0))  # elbows keep their crook
+    smooth *= ~moved | (distance_to(binary_propagation(distance_to(smooth < 0.5) > 4, mask=smooth > 0.2)) < 2)
+    colours = mean(reduce(lambda x, y: mixed(x, y.colours, y.alpha > 0.5), layers, layers[0].colours), cover > 0.9, 2)
+    web = layers[0]._replace(detail=0 * cover, colours=colours, alpha=smooth * (distance_to(smooth > cover + 0.3) < 2))
+    return [web, *(x._replace(alpha=np.minimum(x.alpha, smooth)) for x in layers)], abs(smooth - cover) > 0.1

@@ -1,6 +1,7 @@
 """A figure's skeleton, and how its flesh follows it. Points are x + iy in pixels; lengths are in torso lengths."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -15,6 +16,7 @@ _CORNERS, HEAD = [2, 5, 8, 11], [0, 14, 15, 16, 17]
 _ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5, 6, PELVIS, 8, 9, PELVIS, 11, 12]
 _STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
 _BEND = 0.13  # to either side of a joint, over which it bends
+MOST_TURN = 0.35  # by which the shoulders' width may change; beyond it, the trunk keeps its shape
 _MOST_SHRUG = 0.2  # by which a shoulder or a hip may shift on the trunk
 
 
@@ -46,15 +48,13 @@ class Rig:
 
     def local(self, points: np.ndarray, start: int = NECK, end: int = PELVIS) -> np.ndarray:
         """The points in a bone's frame: x along it from its start, and y across."""
-        return (points - complex(self.joints[start])) / (_unit(self.bone(start, end)) * self.torso)
+        return (points - complex(self.joints[start])) * (1 / (_unit(self.bone(start, end)) * self.torso))
 
     def distance(self, points: np.ndarray, *chain: int, beyond: float = 0.0) -> np.ndarray:
         """From a joint or a chain of bones, which goes on `beyond` its last joint."""
-        distances = [abs(self.local(points, chain[0]))]
-        for start, end in pairwise(chain):
-            local, length = self.local(points, start, end), abs(self.bone(start, end)) / self.torso
-            distances.append(to_line(local, 0, max(1e-6, length + beyond * (end == chain[-1]))))
-        return np.min(distances, 0)
+        *ends, last = self.joints[list(chain)].tolist()
+        ends = [*ends, last + beyond * self.torso * _unit(last - ends[-1])] if ends else [last, last]
+        return reduce(np.minimum, (to_line(points, *x) for x in pairwise(ends))) / self.torso
 
     def from_wrist(self, points: np.ndarray, arm: list[int]) -> np.ndarray:
         """The points in a hand's frame: x towards the fingertips, and y away from the body."""
@@ -63,9 +63,10 @@ class Rig:
 
     def between_legs(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From 0 on the right leg's bones to 1 on the left one's; and how far below the hips."""
-        right, left = (self.distance(points, *leg, beyond=0.3) for leg in LEGS)
-        side = ramp((right - left) / np.clip(right + left, 0.05, 0.05 + abs(self.bone(9, 12)) / self.torso), -1, 1)
         right, left = (self.local(points, *leg[:2]).real for leg in LEGS)
+        legs, across = self.joints[np.array(LEGS)], _unit(self.bone(8, 11) + self.bone(9, 12) / 2) * self.torso
+        ends = [np.interp((right + left) * self.torso / 2, np.cumsum([0, *abs(np.diff(x))]), x) / across for x in legs]
+        side = ramp((2 * points / across - sum(ends)).real / (ends[1] - ends[0]).real.clip(0.3), -1, 1)
         return side, right + side * (left - right)
 
     def breadth(self) -> float:
@@ -88,6 +89,11 @@ class Rig:
         local = self.local(points, *arm[:2])
         return self._move_limb(points, new, arm, np.maximum(ramp(local.real, -0.1, 0.1), ramp(abs(local), 0.2, 0.3)))
 
+    def move_load(self, points: np.ndarray, new: "Rig", arm: list[int]) -> np.ndarray:
+        """What hangs from a hand goes with it, and stays upright."""
+        old, grip = (x.joints[arm[2]] + 0.35 * x.bone(*arm[1:]) for x in (self, new))
+        return grip + (points - old) * new.torso / self.torso
+
     def _move_trunk(self, points: np.ndarray, new: "Rig") -> np.ndarray:
         """Where the points go with the spine, and then with the nearest shoulders and hips."""
 
@@ -97,6 +103,7 @@ class Rig:
             return new.joints[NECK] + _unit(new.bone()) * (local * new.torso + stretch)
 
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
+        shifts *= float(ramp(np.array(abs(new.breadth() - self.breadth())), MOST_TURN + 0.1, MOST_TURN - 0.05))
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
         weights = 1 / (0.002 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
         return with_spine(points) + weights @ shifts / weights.sum(-1)
@@ -131,7 +138,8 @@ def joints_of(poses: np.ndarray) -> np.ndarray:
 
 
 def to_line(points: np.ndarray, start: complex, end: complex) -> np.ndarray:
-    return abs(points - start - (end - start) * ((points - start) / (end - start)).real.clip(0, 1))
+    local = (points - start) * _unit(end - start).conjugate()
+    return np.sqrt((local.real - local.real.clip(0, abs(end - start))) ** 2 + local.imag**2)
 
 
 def _unit(vector: complex) -> complex:
