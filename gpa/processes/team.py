@@ -88,7 +88,7 @@ ALONE = Team()
 
 def _buckets(tensors: Sequence[Tensor]) -> Iterator[list[Tensor]]:
     starts = accumulate((x.numel() for x in tensors), initial=0)
-    return (list(bucket) for _, bucket in groupby(tensors, lambda _: next(starts) // _BUCKET))
+    return (list(bucket) for _, bucket in groupby(tensors, lambda x: (next(starts) // _BUCKET, x.dtype)))
 
 
 @contextmanager

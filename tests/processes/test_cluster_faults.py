@@ -32,6 +32,12 @@ def test_a_failed_collective_keeps_its_cause_and_names_its_remedy(text, expected
         Team(0, 2).all_reduce([torch.ones(1)])
 
 
+def test_a_large_integer_beside_floats_is_sent_exactly(monkeypatch):
+    monkeypatch.setattr(torch.distributed, "broadcast", lambda *_: None)
+    Team(0, 2).broadcast([torch.ones(1), count := torch.tensor(2**24 + 1)])
+    assert count.item() == 2**24 + 1
+
+
 def test_processes_may_not_share_a_gpu_and_one_visible_gpu_each_gets_a_warning(monkeypatch, caplog):
     monkeypatch.setattr("gpa.processes.team.choose_device", lambda _: torch.device("cuda"))
     monkeypatch.setattr(torch.cuda, "set_device", lambda _: None)
