@@ -66,7 +66,7 @@ def with_mask(person: Person, mask: ImageLike) -> Person:
     """Whoever in the person's photo is on the mask: white on black, a parser's labels, or a cut-out's opaque part."""
     name, size = str(mask) if isinstance(mask, str | PathLike) else "mask", person.image.size
     with opened(Path(mask).expanduser()) if isinstance(mask, str | PathLike) else nullcontext(mask) as file:
-        if isinstance(file, Image.Image) and file.mode.startswith("I") and np.max(file) < 256:  # labels of 16 bits
+        if isinstance(file, Image.Image) and file.mode.startswith("I") and np.asarray(file).max() < 256:  # labels
             mask = np.asarray(file, int)
     if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi":
         mask = (mask > 0).astype(np.uint8)
