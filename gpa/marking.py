@@ -32,7 +32,10 @@ def credit_of(photo: Image.Image) -> dict[str, Any]:
     info, exif, xmp = photo.info, photo.getexif(), photo.info.get("xmp") or b""
     inch = 2.54 if exif.get(ExifTags.Base.ResolutionUnit) == 3 else 1
     dpi = info.get("dpi") or tuple(inch * float(exif.get(tag, 0)) for tag in _RESOLUTION)
-    kept: dict[str, Any] = {"icc_profile": info.get("icc_profile"), "dpi": min(dpi) > 1 and dpi}  # 1 is none
+    kept: dict[str, Any] = {
+        "icc_profile": info.get("icc_profile"),
+        "dpi": 1 < min(dpi) <= max(dpi) < 1e5 and dpi,
+    }  # 1 is none
     for key, tag in _CREDIT.items():
         kept[key] = info.get(key) or exif.get(tag)
         with suppress(UnicodeError, AttributeError):  # Pillow reads Exif as Latin-1, and editors write UTF-8

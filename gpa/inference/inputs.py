@@ -68,7 +68,7 @@ def with_mask(person: Person, mask: ImageLike) -> Person:
     with opened(Path(mask).expanduser()) if isinstance(mask, str | PathLike) else nullcontext(mask) as file:
         if isinstance(file, Image.Image) and file.mode.startswith("I") and np.asarray(file).max() < 256:  # labels
             mask = np.asarray(file, int)
-    if isinstance(mask, np.ndarray) and mask.dtype.kind in "bi":
+    if isinstance(mask, np.ndarray) and (mask.dtype.kind in "bi" or mask.dtype == np.uint16):
         mask = (mask > 0).astype(np.uint8)
     image = as_image(mask, name)
     if image.mode == "RGBA" and image.getchannel("A").getextrema()[0] == 0:

@@ -19,7 +19,7 @@ _TRUNK = [0, 7, 8, 11, 12, 23, 24, 25, 26, 27, 28]  # with the head and the legs
 def find_people(bundle: Path, min_score: float, pixels: np.ndarray, twice: bool) -> list[Sighting]:
     """MediaPipe mixes people who stand close, so each of several is looked at with the others painted over.
 
-    Its masks often lack a shoe. With `twice`, a look at the mirror image in a wider frame adds to them.
+    Its masks often lack a shoe. With `twice`, a look at the mirror image in a wider frame adds to them there.
     """
     look = partial(_look, _load(bundle, min_score))
     people = (found := look(pixels))[:1]
@@ -29,10 +29,13 @@ def find_people(bundle: Path, min_score: float, pixels: np.ndarray, twice: bool)
         alone = _without(pixels, people[:n] + people[n + 1 :])
         landmarks, mask = _same(person, look(alone)) if len(people) > 1 else person
         if twice:
-            size, pad = np.array(mask.shape[::-1]), max(mask.shape) // 24 * 4
+            size, pad = np.array(mask.shape[::-1]), max(mask.shape) // 24 * 4 + 4
             wider = look(np.pad(alone[:, ::-1], ((pad, pad), (pad, pad), (0, 0)), "edge"))
             wider = [((abs(x[:, :2] - (1, 0)) * (size + 2 * pad) - pad) / size, y[:, ::-1]) for x, y in wider]
-            mask = np.maximum(mask, _same((landmarks, np.pad(mask, pad)), wider)[1][pad:, pad:][: size[1], : size[0]])
+            second = _same((landmarks, np.pad(mask, pad)), wider)[1][pad:-pad, pad:-pad]
+            mask = np.maximum(
+                mask, second * (np.arange(size[1])[:, None] > landmarks[27:29, 1].min() * size[1] - pad / 2)
+            )
         people[n] = landmarks, mask
     return people
 

@@ -27,11 +27,12 @@ from gpa.inference.framing import as_in_training, crop_for, fitted_in_photo, lie
 from gpa.inference.garments import Garment, wear_different_outfits
 from gpa.inference.inputs import ImageLike, Person, PoseLike, as_map, as_person, as_pose, with_mask
 from gpa.inference.photo.reposing import Wearer
-from gpa.inference.photo.rig import MOST_TURN, Rig
+from gpa.inference.photo.rig import Rig
 from gpa.models.model_file import describe_model, find_model, load_model
 
 Frame = Literal["auto", "none", "photo"]
 MAX_SOURCES = 16
+_MOST_TURN = 0.35  # torso lengths by which the shoulders' width may change in a photo
 _log = logging.getLogger(__name__)
 
 
@@ -243,6 +244,12 @@ class Model:
 
     def _wearer(self, person: Person, donors: Mapping[Garment, Person]) -> Wearer:
         wearer = Wearer(self._masked(person))
+        if (donor := donors.get("bottom")) and (donor.pose[[10, 13], 2] > 0).sum() < (
+            person.pose[[10, 13], 2] > 0
+        ).sum():
+            _log.warning(
+                "warning: %s: it lacks an ankle, so the legs may be cut off. Use a full-length photo.", donor.name
+            )
         wearer.donors = [Wearer(self._masked(donors[name]), wearer, name) for name in sorted(donors)]
         return wearer
 
@@ -260,7 +267,7 @@ class Model:
 
     def _place_in_photo(self, person: Person, poses: np.ndarray, fit: bool, size: Size | None) -> Targets:
         own, breadths = Rig.of(person.pose).breadth(), np.array([Rig.of(pose).breadth() for pose in poses])
-        if (abs(breadths - own) > MOST_TURN).any():
+        if (abs(breadths - own) > _MOST_TURN).any():
             _log.warning(
                 "warning: the target pose turns the person, and the photo shows one side only. Their limbs move, and "
                 "they keep facing as they do. For a turn, use a photo from that side, or --frame auto."

@@ -250,6 +250,22 @@ def test_a_lent_top_brings_none_of_the_donors_trousers_and_leaves_no_gap(model):
     assert (abs(result - (255, 0, 255)).max(2) > 80).all() and (result[150:215, 170:192].min(2) < 235).all()
 
 
+def test_the_arms_stay_whole_with_another_bottom_and_a_donor_without_ankles_is_named(model, caplog):
+    source, donor, cropped = drawing(STANDING), drawing(STANDING, OUTFITS[3]), STANDING.copy()
+    result = np.asarray(model.morph(source, STANDING, STANDING, frame="photo", bottom=donor, bottom_pose=STANDING))
+    assert wrong_share(result[:, :152], source[:, :152]) < 0.01 and "ankle" not in caplog.text
+    cropped[[10, 13]] = 0
+    model.morph(source, STANDING, STANDING, frame="photo", bottom=donor, bottom_pose=cropped)
+    assert "lacks an ankle" in caplog.text
+
+
+def test_a_short_sleeve_keeps_its_end(model):
+    outfit, raised = OUTFITS[0], changed("an arm raised")
+    result = np.asarray(model.morph(drawing(STANDING, outfit), STANDING, raised, frame="photo", fit=False))
+    assert label(binary_erosion((result < 225).any(2), iterations=4))[1] == 1
+    assert wrong_share(result, drawing(raised, outfit)) < 0.01
+
+
 def test_a_pose_in_profile_does_not_squeeze_the_trunk(model):
     source, profile = drawing(STANDING), STANDING.copy()
     profile[2:14, 0] = 200 + 0.1 * (profile[2:14, 0] - 200)

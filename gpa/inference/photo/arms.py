@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.ndimage import binary_fill_holes, binary_propagation, gaussian_filter, label
+from scipy.ndimage import binary_fill_holes, binary_propagation, gaussian_filter, label, minimum_filter1d
 from skimage.graph import shortest_path
 
 from gpa.inference.photo.lattice import blurred, closed, distance_to, opened, ramp, sample
@@ -47,7 +47,7 @@ class Arm:
         along = (self._palette.distance(self.joints[0]) / 0.03).astype(int)
         clearly = cells & opened(self._skin, 1.2)
         skin, every = (np.bincount(along[x], minlength=along.max() + 1) for x in (clearly, cells))
-        return (skin > 0.22 * every)[along]
+        return minimum_filter1d(skin >= 0.22 * every, 5)[along]  # a sleeve's end is not bare
 
     def traced(self, mask: np.ndarray, against: np.ndarray) -> np.ndarray:
         """The arm's cells, between smooth borders that follow edges and leave out what has much `against` it."""
@@ -69,12 +69,12 @@ class Arm:
         palette, joints = self._palette, self._palette.rig.joints
         wrist, pelvis, legs = joints[self.joints[2]], joints[PELVIS], joints[[10, 13]].mean() - joints[PELVIS] or 1j
         below, across = (palette.places - wrist) / palette.rig.torso, (palette.places - pelvis) / legs
-        zone = mask & (abs(below - 0.7j) < 0.7) & (below.imag > 0.12) & ~(self.hand & (self.wrist.real < 0.27))
+        zone = mask & (abs(below - 0.85j) < 0.85) & (below.imag > 0.12) & ~(self.hand & (self.wrist.real < 0.27))
         opposite = across.imag * ((wrist - pelvis) / legs).imag < 0
         mirrored = sample(mask, palette.lattice.cells(pelvis + across.conj() * legs)) > 0.5
         seeds = zone & bottom & ~opposite & (distance_to(mirrored) > 3) & (below.imag > 0.3)
         seeds = opened(seeds & (np.minimum(*(palette.distance(*leg, beyond=0.2) for leg in LEGS)) > 0.2), 4)
-        if self.shown < 2 or seeds.sum() * palette.cell**2 < 0.045:
+        if self.shown < 2 or seeds.sum() * palette.cell**2 < 0.045 or abs(below[seeds].real.mean()) > 0.3:
             return np.zeros_like(seeds)
         odds = palette.liker(zone, seeds, opposite & (distance_to(~bottom) > 2), 2)
         bag = opened(zone & (odds > 1.2 * distance_to(seeds) * palette.cell - 0.15), 2)
@@ -96,9 +96,11 @@ class Arm:
         hand = binary_fill_holes((votes > 0.3 * votes.max())[pieces])
         if away[hand].max() > 0.24 or hand[wrist.real > 0].sum() * cell**2 > 0.075:  # it lies on skin, or its like
             return hand & likely & (away < 0.13), False
-        fingers = hand[wrist.real > 0.14].sum() * cell**2 > 0.004
-        thick = distance_to(~hand)[wrist.real > 0].max(initial=0) * cell > (0.035 if fingers else 0.06)  # or a fist
-        return hand, bool(thick and hand[abs(wrist) < 0.08].any())
+        depth = distance_to(~hand) * cell
+        fingers = hand[wrist.real > 0.14].sum() * cell**2 > 0.006 and depth[wrist.real > 0.1].max() > 0.033
+        return hand, bool(
+            hand[abs(wrist) < 0.08].any() and (fingers or depth[wrist.real > 0.02].max() > 0.062)
+        )  # a fist
 
 
 def _border(strip: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ class Lattice:
         rows, columns = np.indices(np.maximum(8, (high - low)[::-1] / self.step).astype(int), np.float32)
         self.origin, self.photo_size, self.grid = complex(*low), photo_size, columns + 1j * rows
         self.places = self.origin + self.step * self.grid
+        self.in_photo = (abs(as_pairs(self.places) / photo_size - 0.5) < 0.5).all(2)
 
     def cells(self, points: np.ndarray) -> np.ndarray:
         return (points - self.origin) * (1 / self.step)

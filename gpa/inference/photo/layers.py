@@ -60,7 +60,7 @@ class Layer(NamedTuple):
 
     def patched(self, known: np.ndarray, hole: np.ndarray) -> "Layer":
         """The layer with patches of its `known` cells in a `hole`."""
-        known = known & (abs(as_pairs(self.lattice.places) / self.lattice.photo_size - 0.5) < 0.5).all(2)
+        known = known & self.lattice.in_photo
         guide = self._guide(known, hole)
         small = guide[::3, ::3].copy()
         usable, costs = (distance_to(~known) > 2)[::3, ::3].astype(np.float32), []
@@ -81,11 +81,11 @@ class Layer(NamedTuple):
         smooth = mean(self.colours, known, 2)
         guide = np.dstack([smooth, 2 * mean(np.sqrt(_dot(self.colours - smooth, self.colours - smooth)), known, 3)])
         around = (distance_to(hole) < 10) & (distance_to(~known) > 2)
-        down, across = (0.3 + abs(x[around]).sum() / (1 + around.sum()) for x in np.gradient(smooth.mean(2)))
-        upright = np.clip(
-            4 * (down / across) ** 2, 0.3, 4
-        )  # horizons and hems run along the rows, and some stripes down
-        return mixed(blurred(nearest(guide, known, upright), 1.3), guide, known)
+        slopes = abs(np.array(np.gradient(smooth.mean(2))))
+        down, across = 0.3 + slopes[:, around].sum(1) / (1 + around.sum())
+        upright = np.clip(4 * (down / across) ** 2, 0.3, 4)  # horizons and hems run along the rows, some stripes down
+        even = known & (slopes.sum(0) < 5 + 1.5 * (down + across))  # an edge's mixed colours would give a streak
+        return mixed(blurred(nearest(guide, even, upright), 1.3), guide, known)
 
     def _filled(self, hole: np.ndarray, shifts: np.ndarray, guide: np.ndarray) -> "Layer":
         """The layer with the `guide`'s light in a `hole`, and the texture of the cells `shifts` away, no rougher."""

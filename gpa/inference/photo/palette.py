@@ -37,8 +37,10 @@ class Palette:
 
 def _unlike_skin(lab: np.ndarray, face: np.ndarray) -> np.ndarray:
     """How far the colours are from a hand's, by those of the `face`. Most skin is below 1, in light or shade."""
-    vivid = face[:, 0] + 1.3 * np.hypot(face[:, 1], face[:, 2])  # unlike sunglasses, shade or the wall beside a profile
-    tone = np.median(face[vivid >= np.median(vivid)], 0)
+    hues = face[:, 1] + 1j * face[:, 2]
+    usual = (abs(np.angle(hues) - 0.8) < 0.55) & (abs(hues) > 0.7 * np.percentile(abs(hues), 75))
+    face = face[usual] if usual.mean() > 0.1 else face  # without sunglasses, dyed hair or the wall beside a profile
+    tone = np.median(face[face[:, 0] >= np.percentile(face[:, 0], 30)], 0)
     own, others = (x[..., 1] + 1j * x[..., 2] + 1e-3 for x in (tone, lab))
     if abs(own) < 4:  # a photo without colours
         return np.hypot((lab[..., 0] - tone[0]) / 50, abs(others - own) / 15)

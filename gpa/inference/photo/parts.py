@@ -58,8 +58,8 @@ class Parts:
         scene = np.where(slits | between, np.minimum(depth, 1.1), depth - 0.15)
         priors = np.array([scene, *(4 * np.tanh((x - nearest_gap) / (4 * _PLACE)) for x in gaps)])
         priors[ARM:] += 2.5 * ramp(np.array(gaps[3:]), 0.01, 0.05) * (np.min(gaps[:3], 0) < 0.2)  # slim on the body
-        costs = priors + 4
-        for part, core in enumerate([abs(depth + 2.3) < 2, *cores, right.core, left.core]):
+        costs, scenery = priors + 4, (abs(depth + 2.3) < 2) & (distance_to(~palette.lattice.in_photo) > 6)
+        for part, core in enumerate([scenery, *cores, right.core, left.core]):
             asked = near & (abs(priors[part]) < 2.5)
             costs[part, asked] = priors[part, asked] + np.log(2 + palette.unlike(asked, core))
         mask = near & (blurred((costs[1:].min(0) - costs[SCENE]).clip(-1, 1), 0.8) < 0) | (self.hair & likely)

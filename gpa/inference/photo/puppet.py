@@ -41,7 +41,7 @@ class Puppet:
         # Behind the arms, the body closes its notches, and has at least a slim trunk that widens to the shoulders.
         width = np.interp(trunk.real, (-0.15, 0.1, 0.55, 1.1), (0.55, 0.55, 0.34, 0.3), 0, 0)
         slim = abs(trunk.imag) < width * abs(self._palette.rig.breadth())
-        whole = ramp(blurred(mask & (closed(opened(mask & ~arms, 2), 48) | shoulders | slim), 4.5), 0.38, 0.54)
+        whole = ramp(blurred(mask & (closed(opened(mask & ~arms, 4), 48) | shoulders | slim), 4.5), 0.42, 0.58)
         alpha = mixed(self.figure.alpha, whole, ramp(distance_to(arms), 9, 4))
         alpha *= binary_propagation(distance_to(alpha < 0.5) > 3, mask=alpha > 0.1)
         worn, hidden = self._lent(lends) if lends else (np.ones_like(alpha), np.zeros_like(mask))
@@ -62,7 +62,7 @@ class Puppet:
         sleeve = blurred(closed(own | usual, 4), 3)
         own &= (closed(parts.skin & own, 3) & (self._palette.unlike_skin < 1.3)) | hand | ~arm.bare(own)
         layer, beside = self.cut(own), distance_to(opened((parts.mask | (sleeve > 0.5)) & ~own, 2))
-        guessed, known = ramp(beside, 5, 3) * ~hand, (distance_to(~own) > 1.2) & (beside > 2.5)
+        guessed, known = ramp(beside, 5, 3) * ~hand, (distance_to(~own) > 1.2) & (beside > 3.2)
         alpha = mixed(layer.alpha, ramp(sleeve, 0.38, 0.62), guessed) * (hand | (sleeve > 0.2))
         root = self._palette.rig.local(self._palette.places, *arm.joints[:2])
         alpha *= ramp(root.real + (abs(root) > 0.25), -0.1, 0.05)
@@ -80,7 +80,16 @@ class Puppet:
         """How much of the body, and of the arms, stays when a garment is taken off. Skin fades into the donor's."""
         parts, heads = self._parts, self._parts.labels == HEAD
         if garment == "bottom":
-            return np.array([ramp(blurred((parts.zones == TOP) | parts.feet, 1), 0.5, 0.9), np.ones(heads.shape)])
+            return np.array(
+                [
+                    ramp(
+                        blurred(((parts.zones == TOP) | parts.feet | (distance_to(parts.labels >= ARM) < 1.5)), 1),
+                        0.5,
+                        0.9,
+                    ),
+                    np.ones(heads.shape),
+                ]
+            )
         head = closed(heads & (parts.skin | parts.hair | (distance_to(parts.labels > HEAD) > 3)), 3)  # no collar
         rest = (distance_to(head) < distance_to(parts.mask & ~head)) | ((parts.zones == BOTTOM) & ~heads)
         fade = 1 + 2 * (distance_to(parts.skin & head) < 3)
@@ -112,6 +121,7 @@ class Puppet:
             cloth = parts.mask & (parts.labels < ARM) & (abs(depth) < 0.35)
             upper = palette.liker(cloth, cloth & (depth < -0.1), cloth & (depth > 0.15), 2) > 8 * depth - 0.3
             upper = distance_to(upper & parts.mask) < np.minimum(distance_to(~upper & parts.mask), 4)
+        upper |= distance_to(parts.loads[0] | parts.loads[1]) < 2
         covered = (distance_to(upper) <= 2) & skirt
         for side, (bone, own) in enumerate(zip(bones, (~left & ~covered, left & ~covered), strict=True)):
             slim = bone < np.interp(depth + hem, (0.3, 0.5, 0.8, 1.4), (0, 0.1, 0.085, 0.05))

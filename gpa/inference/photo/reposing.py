@@ -102,16 +102,20 @@ class Wearer:
         return [x for x in (0, 1) if shifted[x] or undressed or self._lends], emerging
 
     def _layers(self, new: Rig) -> Iterator[tuple[int, Layer, partial[np.ndarray]]]:
-        """Each leg, the body, and each free arm after its load; with how far in front it lies, and its move."""
+        """Each leg, the body, long hair, and each free arm and its load; with its depth from behind, and its move."""
         rig, parts, (free, emerging) = self.rig, self.parts, self._parting(new)
         right, left = (rig.move_body(rig.joints[8:14], new, side) for side in (0, 1))
         for leg, layer in self.puppet.body(free, self._lends, split=abs(right - left).max() > 0.02 * new.torso):
             yield 2 if leg is None else leg, layer, partial(self._move_body, new, free, leg)
+        if free and parts.hair.any() and not self._lends:
+            yield 6, self.puppet.cut(closed(parts.hair, 3)), partial(self._move_body, new, free, None)
         for side in free if self._lends != "bottom" else ():
             if parts.loads[side].any() and not self._lends:
                 yield 3, self.puppet.cut(parts.loads[side]), partial(rig.move_load, new=new, arm=ARMS[side])
             mirrored = side in emerging and parts.rank(1 - side) > parts.rank(side) + 0.5
             arm, emerges = parts.arms[side ^ mirrored], side in emerging
+            if not arm.shown:
+                continue
             layer = self.puppet.arm(side ^ mirrored, emerges, emerges and arm.shown == WHOLE - 1 and not self._lends)
             if self._lends:  # the wearer keeps their hands
                 layer = layer._replace(alpha=layer.alpha * ramp(arm.wrist.real * (abs(arm.wrist) < 0.55), 0.12, 0.05))

@@ -16,7 +16,6 @@ _CORNERS, HEAD = [2, 5, 8, 11], [0, 14, 15, 16, 17]
 _ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5, 6, PELVIS, 8, 9, PELVIS, 11, 12]
 _STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
 _BEND = 0.13  # to either side of a joint, over which it bends
-MOST_TURN = 0.35  # by which the shoulders' width may change; beyond it, the trunk keeps its shape
 _MOST_SHRUG = 0.2  # by which a shoulder or a hip may shift on the trunk
 
 
@@ -37,6 +36,7 @@ class Rig:
         sizes = abs(joints[_ENDS] - joints[_STARTS]) / np.maximum(abs(bones), 1e-6)
         sizes = sizes.repeat(np.ceil(4 * abs(_STANDING) ** 2).astype(int))  # long bones count for more
         torso = max(4.0, float(np.nanpercentile(sizes, 60) if np.isfinite(sizes).any() else 2 * np.nanstd(points)))
+        torso = like.torso if like and 0.8 < torso / like.torso < 1.25 else torso  # bones tilt, and nobody grows
         seen = np.isfinite(joints)
         joints[NECK] = joints[NECK] if seen[NECK] else np.nanmean(points.real) + 1j * np.nanmin(points.imag)
         for end, start, bone in zip(_ENDS, _STARTS, bones, strict=True):
@@ -103,7 +103,7 @@ class Rig:
             return new.joints[NECK] + _unit(new.bone()) * (local * new.torso + stretch)
 
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
-        shifts *= float(ramp(np.array(abs(new.breadth() - self.breadth())), MOST_TURN + 0.1, MOST_TURN - 0.05))
+        shifts *= np.interp(abs(self.breadth()) - abs(new.breadth()), (0.4, 0.55), (1, 0))  # a profile would squeeze it
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
         weights = 1 / (0.002 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
         return with_spine(points) + weights @ shifts / weights.sum(-1)
