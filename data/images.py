@@ -6,9 +6,9 @@ import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
-import tifffile
 from kornia_rs import io as kornia_io
 from PIL import ExifTags, Image, ImageCms, ImageOps, UnidentifiedImageError
 
@@ -17,8 +17,18 @@ from gpa.errors import UserError, first_line
 
 MAX_PIXELS = 80_000_000
 MAX_IMAGE_BYTES = 500_000_000
+OPENCV_REMEDY = "Run: pip uninstall -y opencv-python opencv-contrib-python && pip install -I opencv-python-headless"
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 _SUFFIXES = tuple(f".{x}".lower() for x in (*_FORMATS, "jpg", "jfif", "tif", "heic", "heif"))
+
+
+def load_opencv() -> ModuleType:
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
+    try:
+        import cv2
+    except ImportError as error:
+        raise UserError(f"OpenCV does not load ({first_line(error)}). {OPENCV_REMEDY}") from error
+    return cv2
 
 
 def is_image_name(name: str) -> bool:
@@ -128,6 +138,8 @@ def _open(source: Path | io.BytesIO) -> Image.Image:
 
 def _float_tiff(source: Path | io.BytesIO) -> Image.Image:
     """A TIFF of floats in colour, or of 16 or 64 bits, which Pillow does not open."""
+    import tifffile
+
     with tifffile.TiffFile(source, offset=0) as file:
         page = file.pages.first
         if page.size > 4 * MAX_PIXELS:

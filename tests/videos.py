@@ -8,7 +8,7 @@ import av
 import numpy as np
 
 from gpa.data.figures.drawing import Outfit, draw_figure, random_joints
-from gpa.data.video.decoding import load_opencv
+from gpa.data.images import load_opencv
 
 TO_COCO_17 = [0, 15, 14, 17, 16, 5, 2, 6, 3, 7, 4, 11, 8, 12, 9, 13, 10]
 

@@ -1,11 +1,9 @@
 """Reads a video as a player shows it: turned, mirrored and stretched as its tags say, each frame at its own time."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import av
@@ -16,23 +14,13 @@ from PIL import Image
 from gpa.data.canvas import Size
 from gpa.data.images import MAX_PIXELS
 from gpa.data.poses.pose import OTHER_SIDE, make_pose
-from gpa.errors import UserError, first_line
+from gpa.errors import UserError
 
 VIDEO_SUFFIXES: tuple[str, ...] = (".mp4", ".m4v", ".mov", ".avi", ".mkv", ".webm", ".mpg", ".mpeg", ".wmv")
 VIDEO_SUFFIXES += (".mts", ".m2ts", ".flv", ".3gp", ".ogv", ".mxf")
 MAX_FRAMES = 200_000  # in one clip
 SCALING = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT  # else white becomes 253
-OPENCV_REMEDY = "Run: pip uninstall -y opencv-python opencv-contrib-python && pip install -I opencv-python-headless"
 _THUMBNAILS, _THUMBNAIL_SIDE = 32, 128  # at most
-
-
-def load_opencv() -> ModuleType:
-    os.environ.setdefault("OPENCV_LOG_LEVEL", "SILENT")
-    try:
-        import cv2
-    except ImportError as error:
-        raise UserError(f"OpenCV does not load ({first_line(error)}). {OPENCV_REMEDY}") from error
-    return cv2
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ def main() -> None:
     level = choose_level(levels, arguments.level)
     picture = (0, 0, *model.size) if arguments.frame == "none" else model.picture
     with outputs.writing(arguments.out):
-        save_generated(arguments.out, attention_figure(sources.pixels, output, picture, points, level, levels))
+        save_generated(arguments.out, attention_figure(sources.pixels(), output, picture, points, level, levels))
     print(f"Wrote {arguments.out}")
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 
 from gpa import __version__, kernels
-from gpa.data.video.decoding import OPENCV_REMEDY, load_opencv
+from gpa.data.images import OPENCV_REMEDY, load_opencv
 from gpa.errors import UserError
 
 _PACKAGES = ("torch", "torchvision", "triton", "hydra-core", "numpy", "submitit")

@@ -149,7 +149,7 @@ class Landmarker:
         width, height = (max(4, round(side * zoom / 4) * 4) for side in size)  # it aborts on padded rows
         margins = (np.array([(box[1], image.height - box[3]), (box[0], image.width - box[2])]) * zoom).round()
         people: Found = []
-        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), box=box, reducing_gap=2.0)), twice):
+        for landmarks, mask in self._ask(np.asarray(image.resize((width, height), box=box, reducing_gap=1.25)), twice):
             landmarks[:, 2] *= (abs(landmarks[:, :2] - 0.5) <= 0.5).all(1)  # it guesses beyond the picture
             pose = convert(landmarks * (*size, 1) + (box[0] - 0.5, box[1] - 0.5, 0), "auto")
             people.append((pose, np.pad(mask, margins.astype(int))))

@@ -1,9 +1,9 @@
 """A trained model, ready for any photo."""
 
 import logging
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Literal, get_args
 
@@ -38,13 +38,13 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Sources:
-    """The source photos, encoded once for any number of targets. `pixels` is (S, H, W, 3), on the canvas."""
+    """The source photos, encoded at most once for all targets. `pixels` are (S, H, W, 3), on the canvas."""
 
     people: Sequence[Person]
     frame: Frame
     placements: list[Placement]
-    pixels: np.ndarray
-    code: Any
+    pixels: Callable[[], np.ndarray]
+    code: Callable[[], Any]
     wearer: Wearer | None = None  # for the frame photo
     seed: int = 0  # of the generator's noise, which is the same for every target
 
@@ -154,8 +154,6 @@ class Model:
             raise UserError(f"There is a pose for the {lone}, and no photo. Give the photo too.")
         return {name: as_person(*x, name, self.detector, order) for name, x in given.items() if x[0] is not None}
 
-    @torch.no_grad()
-    @without_tf32()
     def encode(
         self,
         people: Sequence[Person],
@@ -176,17 +174,22 @@ class Model:
         if donors and not wearer:  # the model is given photos in which the garments are worn already
             people = [replace(x, image=as_rgb(self._wearer(x, donors).reposed(x.pose))) for x in people]
         placements = [self._placement(person, frame) for person in people]
-        pixels = np.stack([np.asarray(x.image(person.image)) for x, person in zip(placements, people, strict=True)])
-        poses = np.stack([x.pose(person.pose) for x, person in zip(placements, people, strict=True)])
-        images, joints = (torch.tensor(x, device=self.device)[None] for x in (pixels, poses))
-        if len(people) > 1 and wear_different_outfits(pixels, poses):
+        placed = list(zip(placements, people, strict=True))
+        pixels = cache(lambda: np.stack([np.asarray(x.image(person.image)) for x, person in placed]))
+        poses = np.stack([x.pose(person.pose) for x, person in placed])
+        if len(people) > 1 and wear_different_outfits(pixels(), poses):
             _log.warning(
                 "warning: the sources seem to show different outfits, which would be mixed. To take one garment from "
                 "another photo, use --top or --bottom."
             )
         conditions = self._maps("source", maps or {}, placements)
-        with seeded(stable_hash(f"{seed} source"), self.device):
-            code = self.generator.encode_source(to_signed(images), joints, *conditions)
+
+        @cache
+        def code() -> Any:
+            images, joints = (torch.tensor(x, device=self.device)[None] for x in (pixels(), poses))
+            with torch.no_grad(), without_tf32(), seeded(stable_hash(f"{seed} source"), self.device):
+                return self.generator.encode_source(to_signed(images), joints, *conditions)
+
         return Sources(people, frame, placements, pixels, code, wearer, seed)
 
     def place(self, sources: Sources, poses: np.ndarray, fit: bool, size: Size | None = None) -> Targets:
@@ -222,7 +225,7 @@ class Model:
         if self.generator.architecture.conditions and not maps:
             raise UserError("This model has conditions, so each target needs its maps. Use morph, which takes them.")
         with seeded(stable_hash(f"{sources.seed} target"), self.device):
-            output = self.generator.draw(sources.code, torch.tensor(pose, device=self.device)[None], *maps)
+            output = self.generator.draw(sources.code(), torch.tensor(pose, device=self.device)[None], *maps)
         if not output.isfinite().all():
             raise UserError("The model's output is not finite: its training diverged. Try its best.safetensors.")
         return Image.fromarray(to_pixels(output)[0])

@@ -50,7 +50,7 @@ def test_the_correspondence_shows_the_chart_moved_as_the_figure_moved(tmp_path):
     untrained(tmp_path / "m.safetensors", "recipe=quick", "model.channels=[16,32,32]")
     model = package.load(tmp_path / "m.safetensors")
     sources = model.encode([Person(PHOTO.image(), PHOTO.pose, "")], "none")
-    painted = chart(sources.pixels)
+    painted = chart(sources.pixels())
     found = draw_and_record(model, sources, PHOTO.pose + np.float32([4, 0, 0]))[1][32].fetched(painted)
     errors = [np.abs(found - np.roll(painted[0], shift, 1))[8:24, 12:24].mean() for shift in (4, 0)]
     assert errors[0] < errors[1] / 2

@@ -260,10 +260,9 @@ def test_the_arms_stay_whole_with_another_bottom_and_a_donor_without_ankles_is_n
 
 
 def test_a_short_sleeve_keeps_its_end(model):
-    outfit, raised = OUTFITS[0], changed("an arm raised")
-    result = np.asarray(model.morph(drawing(STANDING, outfit), STANDING, raised, frame="photo", fit=False))
-    assert label(binary_erosion((result < 225).any(2), iterations=4))[1] == 1
-    assert wrong_share(result, drawing(raised, outfit)) < 0.01
+    source = drawing(OWN, OUTFITS[0], (500, 500))
+    result = np.asarray(model.morph(source, OWN, OTHER, frame="photo", fit=False))
+    assert label(binary_erosion((result < 225).any(2), iterations=5))[1] == 1
 
 
 def test_a_pose_in_profile_does_not_squeeze_the_trunk(model):

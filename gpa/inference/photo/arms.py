@@ -52,16 +52,17 @@ class Arm:
     def traced(self, mask: np.ndarray, against: np.ndarray) -> np.ndarray:
         """The arm's cells, between smooth borders that follow edges and leave out what has much `against` it."""
         rig, cells, odds = self._palette.rig, self.hand.copy(), blurred(against, 1.3)
-        maps = np.dstack([against, distance_to(~mask), self._palette.lab])
+        likely = (blurred(against, 2.5) < 0.8) & (self.gap < 0.3)
+        maps = np.dstack([against, distance_to(~mask), self._palette.lab]).astype(np.float32)
         for start, end in pairwise(self.joints[: 1 + self.shown]):
             length, local = abs(bone := rig.bone(start, end)) / rig.torso, rig.local(self._palette.places, start, end)
-            along, across = np.arange(-0.12, length + 0.12, 0.01), np.arange(0, 0.3, 0.005)
-            inside = (abs(local.real - length / 2) < length / 2) | (odds < 0)
+            along, across = np.arange(-0.12, length + 0.12, 0.015), np.arange(0, 0.3, 0.005)
+            inside = ((abs(local.real - length / 2) < length / 2) | (odds < 0)) & likely
             for way in (1, -1):
                 strip = rig.joints[start] + bone / length * np.add.outer(along, 1j * way * across)
-                widths = across[_border(sample(maps, self._palette.lattice.cells(strip)))]
-                inside &= way * local.imag <= np.interp(local.real, along, gaussian_filter(widths, 2), -1, -1)
-            cells |= inside & (blurred(against, 2.5) < 0.8)
+                widths = gaussian_filter(across[_border(sample(maps, self._palette.lattice.cells(strip)))], 1.3)
+                inside[inside] = way * local[inside].imag <= np.interp(local[inside].real, along, widths, -1, -1)
+            cells |= inside
         return binary_propagation(cells, mask=opened(mask & (odds < -0.5), 2.5))  # and loose sleeves
 
     def load(self, mask: np.ndarray, own: np.ndarray, bottom: np.ndarray) -> np.ndarray:
@@ -105,9 +106,9 @@ class Arm:
 
 def _border(strip: np.ndarray) -> np.ndarray:
     """For each row of a strip that leads away from a bone, the column in which the arm ends."""
-    against, depth, lab = strip[..., 0], strip[..., 1], gaussian_filter(strip[..., 2:], (3, 1.5, 0))
+    against, depth, lab = strip[..., 0], strip[..., 1], gaussian_filter(strip[..., 2:], (2, 1.5, 0))
     edges = np.tanh(np.linalg.norm(np.gradient(lab, axis=1), axis=2) / 1.5) * (depth > 2.5)
     scene = (1 - depth).clip(0) * ((columns := np.arange(depth.shape[1])) > 6)
     past_a_slit = np.maximum.accumulate(scene, 1) - scene
-    costs = gaussian_filter(against + 1.5 * past_a_slit + ramp(columns, 25, 50), (1.5, 0)).cumsum(1) - 7 * edges
-    return shortest_path(costs - costs.min(1, keepdims=True), reach=2, axis=0)[0]
+    costs = gaussian_filter(against + 1.5 * past_a_slit + ramp(columns, 25, 50), (1, 0)).cumsum(1) - 7 * edges
+    return shortest_path(costs - costs.min(1, keepdims=True), reach=3, axis=0)[0]

@@ -4,11 +4,11 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from gpa.data.canvas import Size
-from gpa.data.video.decoding import load_opencv
+from gpa.data.images import load_opencv
 
 cv2 = load_opencv()
-_TORSO_CELLS, _MOST_CELLS = 96, 250_000
-_REACH, _OVERHANG = 0.9, 0.3  # torso lengths beyond the joints, for hair, skirts and bags; and beyond the photo
+_TORSO_CELLS, _MOST_CELLS = 90, 250_000
+_REACH, _OVERHANG = 0.75, 0.3  # torso lengths beyond the joints, for hair, skirts and bags; and beyond the photo
 
 
 class Lattice:

@@ -12,7 +12,7 @@ from gpa.inference.photo.lattice import Lattice, as_pairs, blurred, cv2, distanc
 
 _MESH = 3  # cells along a triangle's side
 _BAND = 64  # rows of pixels that are painted at a time, which stay in the cache
-_SHIFTS = [complex(x, y) for x in (0, -4, 4, -7, 7, -11, 11, -17, 17, -25, 25, -36, 36) for y in (0, -7, 7, -18, 18)]
+_SHIFTS = [complex(x, y) for x in (0, -4, 4, -7, 7, -11, 11, -17, 17, -25, 25, -36, 36) for y in (0, -8, 8)]
 
 
 class Source(NamedTuple):
@@ -70,9 +70,8 @@ class Layer(NamedTuple):
             other, free = (cv2.warpAffine(x, by, usable.shape[::-1]) for x in (small, usable))
             unlike = np.where(free, cv2.absdiff(small, other) @ np.ones(small.shape[2], np.float32), 250 - 180 * usable)
             costs.append(cv2.blur(weights * unlike, (13, 13)) + 1e3 * (1 - free) + 0.1 * abs(shift))
-        for _ in range(2):  # large patches have fewer seams
-            choice = np.where(hole[::3, ::3], np.argmin(costs, 0), -1)
-            costs = [x - 25 * cv2.blur(np.float32(choice == n), (15, 15)) for n, x in enumerate(costs)]
+        choice = np.where(hole[::3, ::3], np.argmin(costs, 0), -1)  # its neighbours' votes make a patch larger
+        costs = [x - 45 * cv2.blur(np.float32(choice == n), (15, 15)) for n, x in enumerate(costs)]
         best = 3 * np.array(_SHIFTS)[np.argmin(costs, 0)].repeat(3, 0).repeat(3, 1)[: len(guide), : guide.shape[1]]
         return self._filled(hole, best * (hole & (sample(known, self.lattice.grid + best) > 0.5)), guide)
 
@@ -131,7 +130,8 @@ class Layer(NamedTuple):
         coarse = sample(coarse, lattice.cells(self.lattice.places + right + 1j * down))
         base = (self.colours - self.detail[..., None] * coarse) * alpha[..., None]
         method = cv2.WARP_RELATIVE_MAP | (cv2.INTER_CUBIC if step < 5 else cv2.INTER_LINEAR)  # large photos are soft
-        for top in range(0, canvas.height, _BAND):
+        rows = self.lattice.places[alpha.any(1), 0].imag
+        for top in np.arange(rows.min(initial=1e9) - step, rows.max(initial=0) + step, _BAND).astype(int).tolist():
             touched = alpha[abs(self.lattice.places[:, 0].imag - top - _BAND / 2) < _BAND / 2 + step].any(0)
             runs = np.flatnonzero(np.diff(touched, prepend=False, append=False)).reshape(-1, 2)
             for left, end in (origin.real + step * (runs - (1, 0))).astype(int).tolist():

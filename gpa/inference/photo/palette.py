@@ -1,5 +1,7 @@
 """Compares the colours of a lattice's cells with those of examples, and with skin."""
 
+from functools import cache, partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -16,16 +18,14 @@ class Palette:
         self.lab = cv2.cvtColor(self.rgb / np.float32(255), cv2.COLOR_RGB2Lab)
         # Sleeves and hems end at some distance from the neck, so that counts most.
         self._features = np.dstack([self.lab * (0.7, 1, 1), 70 * abs(self.trunk), 10 * self.trunk.imag])
+        self.distance = cache(partial(rig.distance, self.places))
         face = self.lab[(self.distance(0) < 0.08) & rig.seen[0]]
         self.unlike_skin = _unlike_skin(self.lab, face) if len(face) else np.full(self.places.shape, 9.0)
         self.skin = self.unlike_skin < 0.85
 
-    def distance(self, *chain: int, beyond: float = 0.0) -> np.ndarray:
-        return self.rig.distance(self.places, *chain, beyond=beyond)
-
     def unlike(self, cells: np.ndarray, examples: np.ndarray, features: int = 5) -> np.ndarray:
         """How far each of the cells is from its likest examples, in CIELAB units, with a share for their places."""
-        tree = KDTree(self._features[examples][:: 1 + examples.sum() // 1500, :features], balanced_tree=False)
+        tree = KDTree(self._features[examples][:: 1 + examples.sum() // 900, :features], balanced_tree=False)
         return tree.query(self._features[cells][:, :features], 4, eps=2)[0].mean(1).clip(max=50)
 
     def liker(self, cells: np.ndarray, these: np.ndarray, those: np.ndarray, blur: float) -> np.ndarray:

@@ -56,7 +56,7 @@ class Parts:
         slits = (abs(np.minimum(*gaps[3:]) - 0.045) < 0.07) & (down > 0.25) & ~right.core & ~left.core
         slits &= (np.minimum(abs(right.wrist), abs(left.wrist)) > 0.3) | (right.shown == left.shown == WHOLE)
         scene = np.where(slits | between, np.minimum(depth, 1.1), depth - 0.15)
-        priors = np.array([scene, *(4 * np.tanh((x - nearest_gap) / (4 * _PLACE)) for x in gaps)])
+        priors = np.array([scene, *(4 * np.tanh((x - nearest_gap) / (4 * _PLACE)) for x in gaps)], np.float32)
         priors[ARM:] += 2.5 * ramp(np.array(gaps[3:]), 0.01, 0.05) * (np.min(gaps[:3], 0) < 0.2)  # slim on the body
         costs, scenery = priors + 4, (abs(depth + 2.3) < 2) & (distance_to(~palette.lattice.in_photo) > 6)
         for part, core in enumerate([scenery, *cores, right.core, left.core]):
@@ -122,9 +122,9 @@ def _estimate(palette: Palette, gap: np.ndarray) -> np.ndarray:
 
 def _waist(lab: np.ndarray, down: np.ndarray, trunk: np.ndarray) -> float:
     """How far below the neck the `trunk`'s colour changes to that of the hips."""
-    depths = np.arange(0.36, 1.24, 0.02)
+    depths, lab, down = np.arange(0.36, 1.24, 0.02), lab[trunk], down[trunk]
     with np.errstate(invalid="ignore"):
-        bands = np.array([lab[x].sum(0) / x.sum() for x in (trunk & (abs(down - y - 0.04) < 0.04) for y in depths)])
+        bands = np.array([lab[x].sum(0) / x.sum() for x in (abs(down - y - 0.04) < 0.04 for y in depths)])
     fit = np.linalg.norm(bands[4:] - bands[:-4], axis=1) - 0.7 * np.linalg.norm(bands[4:] - bands[-10], axis=1)
     return float(depths[4:][np.argmax(np.nan_to_num(fit - 20 * abs(depths[4:] - 0.75), nan=-99))])
 

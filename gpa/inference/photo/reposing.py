@@ -36,12 +36,11 @@ class Wearer:
             raise UserError(f"{person.name}: a side is longer than {_MAX_SIDE:,} px. Crop it around the person.")
         self.photo: Image.Image = in_colours_of(of.photo, person.image) if of else person.saved or person.image
         self._blending = self.photo.convert("RGBa") if self.photo.mode == "RGBA" else self.photo
-        pixels, self.rig, self._lends, self.donors = (
-            np.asarray(self._blending),
-            Rig.of(person.pose),
-            lends,
-            list[Wearer](),
-        )
+        self.rig, self._lends, self.donors = Rig.of(person.pose), lends, list[Wearer]()
+        pixels = np.empty((*self.photo.size[::-1], len(self.photo.mode)), np.uint8)
+        for top in range(0, len(pixels), 64):  # all at once, Pillow would hold them twice
+            rows = pixels[top : top + 64]
+            rows[:] = np.asarray(self._blending.crop((0, top, self.photo.width, top + len(rows))))
         if of and (shrink := self.rig.torso / of.rig.torso) > 1.3:  # a fine weave would give moiré
             pixels = cv2.blur(pixels, (2 * round(shrink / 2) + 1,) * 2)
         self.lattice = lattice = Lattice(self.rig.joints, self.rig.torso, self.photo.size)
