@@ -3,13 +3,14 @@
 import gc
 import json
 from dataclasses import replace
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from PIL import ExifTags, Image, ImageCms
+from PIL import ExifTags, Image, ImageCms, ImageDraw
 from scipy.ndimage import binary_erosion, distance_transform_edt, gaussian_filter, label
 
 from gpa import load
@@ -232,6 +233,41 @@ def test_a_bag_goes_with_the_hand_that_holds_it_and_stays_upright(model):
     assert 150 < rows.mean() < 180 and 330 < columns.mean() < 370 and (result[222:272, 255:300] > 240).all()
 
 
+def test_a_bag_stays_with_another_top_and_the_leg_behind_it_is_whole(model):
+    source, donor = drawing(STANDING).copy(), drawing(STANDING, OUTFITS[3])
+    source[202:222, 265:269] = source[222:282, 220:300] = 255, 0, 0
+    morph = partial(model.morph, source, STANDING, frame="photo", fit=False, mask=source.min(2) < 250)
+    assert (np.asarray(morph(STANDING, top=donor, top_pose=STANDING))[230:275, 230:290] == (255, 0, 0)).all()
+    leg = np.asarray(morph(changed("an arm raised")), int)[230:275, 222:232]
+    assert (leg.min(2) < 235).all() and (abs(leg - (255, 0, 0)).max(2) > 60).all()
+
+
+def test_a_long_skirts_flare_is_no_bag(model):
+    source = drawing(STANDING).copy()
+    for row in range(200, 350):
+        source[row, 156 : 244 + (row - 200) // 2] = 255, 0, 0
+    result = model.morph(source, STANDING, changed("an arm raised"), frame="photo", fit=False, mask=source.min(2) < 250)
+    assert (np.asarray(result)[235:] == source[235:]).all()
+
+
+def test_an_arm_turns_over_when_its_elbow_bends_the_other_way(model):
+    akimbo, raised = changed("a hand on the hip"), STANDING.copy()
+    raised[3:5, :2] = (110, 110), (106, 66)
+    source = np.array(image := Image.fromarray(drawing(akimbo)))
+    ImageDraw.Draw(image).ellipse((113, 135, 119, 141), (255, 0, 0))  # a patch on the elbow's tip
+    result = model.morph(image, akimbo, raised, frame="photo", fit=False, mask=source.min(2) < 250)
+    rows, columns = np.nonzero(abs(np.asarray(result, int) - (255, 0, 0)).max(2) < 80)
+    assert rows.mean() > 112 and columns.mean() < 108
+
+
+def test_a_hem_behind_a_hand_leaves_no_spur(model):
+    source = drawing(STANDING).copy()
+    source[185:212, 160:245] = source[185:212, 245:276][source[185:212, 245:276].min(2) > 250] = 255, 0, 0
+    result = model.morph(source, STANDING, changed("an arm raised"), frame="photo", fit=False, mask=source.min(2) < 250)
+    widths = (np.asarray(result)[185:212, 200:].min(2) < 225).sum(1)
+    assert widths[-4:].max() < widths[:-8].max() + 2
+
+
 def test_a_skirt_stays_one_piece_when_feet_that_touched_part(model):
     together, apart = STANDING.copy(), changed("a wider stance")
     together[[9, 10, 12, 13], 0] = 186, 188, 214, 212
@@ -241,6 +277,16 @@ def test_a_skirt_stays_one_piece_when_feet_that_touched_part(model):
     red = abs(result - (255, 0, 0)).max(2) < 60
     assert label(red)[1] == 1 and red[205:245, 160:240].all() and not red[280:].any()
     assert wrong_share(result[280:], drawing(apart)[280:]) < 0.05
+
+
+def test_a_shoe_that_points_sideways_keeps_its_heel(model):
+    close = STANDING.copy()
+    close[[9, 10, 12, 13], 0] = 182, 186, 218, 214
+    source, apart = drawing(close).copy(), changed("a wider stance")
+    source[296:, 150:250] = 255
+    source[296:322, 140:200], source[296:322, 208:222] = (255, 0, 0), (0, 0, 255)
+    result = np.asarray(model.morph(source, close, apart, frame="photo", fit=False, mask=source.min(2) < 250), int)
+    assert (abs(result - (255, 0, 0)).max(2) < 60).sum() == pytest.approx(26 * 60, rel=0.15)
 
 
 def test_a_lent_top_brings_none_of_the_donors_trousers_and_leaves_no_gap(model):

@@ -33,8 +33,7 @@ class Arm:
             gap = distance(*joints[:2]) - 0.09 + 9 * (not self.shown)
         else:
             self.hand, whole = self._find_hand(likely)
-            forearm = rig.bone(*joints[1:])
-            folded = abs(forearm) < 0.27 * rig.torso or abs(np.angle(forearm / rig.bone(*joints[:2]))) > 2.2
+            folded = abs(rig.bone(*joints[1:])) < 0.27 * rig.torso or abs(rig.bend(joints)) > 2.2
             self.shown = 1 if folded else 2 + whole
             self.core = (upper | lower) & (self._skin | ~self.bare(likely & (distance(*joints) < 0.08)))
             self.core |= distance_to(~self.hand) > 1
@@ -79,7 +78,9 @@ class Arm:
             return np.zeros_like(seeds)
         odds = palette.liker(zone, seeds, opposite & (distance_to(~bottom) > 2), 2)
         bag = opened(zone & (odds > 1.2 * distance_to(seeds) * palette.cell - 0.15), 2)
-        return zone & (own | binary_fill_holes(closed(binary_propagation(seeds, mask=bag), 8)))
+        bag = zone & binary_fill_holes(closed(binary_propagation(seeds, mask=bag), 8))
+        hangs = below[bag].imag.min() < 0.72 and below[bag].imag.max() < 1.6 and abs(below[bag].real.mean()) < 0.17
+        return (bag | (zone & own)) & hangs  # a skirt's flare is lower, longer or aside
 
     def _find_hand(self, likely: np.ndarray) -> tuple[np.ndarray, bool]:
         """The skin beyond the wrist that is liker the palm than what lies around; and whether that is a whole hand."""
@@ -98,10 +99,9 @@ class Arm:
         if away[hand].max() > 0.24 or hand[wrist.real > 0].sum() * cell**2 > 0.075:  # it lies on skin, or its like
             return hand & likely & (away < 0.13), False
         depth = distance_to(~hand) * cell
-        fingers = hand[wrist.real > 0.14].sum() * cell**2 > 0.006 and depth[wrist.real > 0.1].max() > 0.033
-        return hand, bool(
-            hand[abs(wrist) < 0.08].any() and (fingers or depth[wrist.real > 0.02].max() > 0.062)
-        )  # a fist
+        fingers = hand[wrist.real > 0.14].sum() * cell**2 > 0.006 and depth[wrist.real > 0.1].max() > 0.046
+        fist = depth[wrist.real > 0.02].max() > 0.07
+        return hand, bool(hand[abs(wrist) < 0.08].any() and (fingers or fist))
 
 
 def _border(strip: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import binary_propagation
+from scipy.ndimage import binary_propagation, label
 
 from gpa.inference.garments import Garment
 from gpa.inference.photo.lattice import blurred, closed, cv2, distance_to, mixed, nearest, opened, ramp
@@ -38,9 +38,11 @@ class Puppet:
         loose = np.any([np.zeros_like(mask), *(parts.arms[x].hand | parts.loads[x] for x in free)], 0)
         arms = np.isin(parts.labels, np.add(ARM, free)) | (distance_to(loose) < 2.5)
         shoulders = mask & (distance_to(loose) > 3) & (np.minimum(*(self._palette.distance(x[0]) for x in ARMS)) < 0.13)
-        # Behind the arms, the body closes its notches, and has at least a slim trunk that widens to the shoulders.
+        # Behind the arms and bags, the body closes its notches, and has at least slim legs and a slim trunk.
         width = np.interp(trunk.real, (-0.15, 0.1, 0.55, 1.1), (0.55, 0.55, 0.34, 0.3), 0, 0)
         slim = abs(trunk.imag) < width * abs(self._palette.rig.breadth())
+        legs = np.minimum(*(self._palette.distance(*x) for x in LEGS))
+        slim |= legs < np.interp(trunk.real, (1.2, 2.3), (0.14, 0.06))
         whole = ramp(blurred(mask & (closed(opened(mask & ~arms, 4), 48) | shoulders | slim), 4.5), 0.42, 0.58)
         alpha = mixed(self.figure.alpha, whole, ramp(distance_to(arms), 9, 4))
         alpha *= binary_propagation(distance_to(alpha < 0.5) > 3, mask=alpha > 0.1)
@@ -69,6 +71,11 @@ class Puppet:
         layer = layer.mirrored(known, ~known & (guessed > 0.1) & (sleeve > 0.1))._replace(alpha=alpha)
         if not with_hand or self.tone is None:
             return layer
+        lower = (self._palette.distance(*arm.joints[1:]) < self._palette.distance(*arm.joints[:2])) & (abs(wrist) < 0.3)
+        cuff = lower & (alpha > 0.5) & (abs(wrist.real + 0.13) < 0.04)
+        wrist = wrist - 1j * wrist[cuff].imag.sum() / (1 + cuff.sum())  # the keypoint need not be in the middle
+        if parts.skin[cuff].sum() > 0.7 * cuff.sum():  # a bare forearm tapers
+            alpha *= ramp((abs(wrist.imag) + 0.2 * wrist.real) * lower, 0.04, 0.025)
         depth, share = np.max([x[2] - to_line(wrist, *x[:2]) for x in _HAND], 0), ramp(wrist.real, -0.07, -0.02)
         bare, share = layer.colours[parts.skin & known & (abs(wrist + 0.1) < 0.15)], share * (abs(wrist) < 0.45)
         tone = np.median(bare, 0) if len(bare) > 60 else self.tone
@@ -112,7 +119,7 @@ class Puppet:
         bones, doubt = [palette.distance(*x, beyond=0.1) for x in LEGS], 0.14 * ramp(depth, 0.1, 0.4) + parts.feet / 6
         seeds = [~inside, *((other - own > doubt) | (own < 0.03) for own, other in (bones, bones[::-1]))]
         feet, stance = inside & parts.feet, rig.bone(10, 13) / rig.torso
-        if feet.any() and abs(stance) < 0.35 < abs(rig.breadth()):  # the shoes stand side by side
+        if label(feet)[1] == 1 and abs(stance) < 0.35 < abs(rig.breadth()):  # the shoes touch, side by side
             aside = (palette.places - palette.places[feet].mean()).real * np.sign(stance.real) / rig.torso
             seeds[1:] = (np.where(parts.feet, way * aside > 0.07, x) for way, x in zip((-1, 1), seeds[1:], strict=True))
         basins = cv2.watershed(palette.rgb, np.select(seeds, [1, 2, 3]).astype(np.int32))

@@ -59,15 +59,19 @@ class Wearer:
         )
         (free, emerging), layers, changed = self._parting(new), [], np.zeros(lattice.grid.shape, bool)
         vacated = np.any([parts.mask & (kept[0] < 0.5), *((parts.labels == ARM + x) | parts.loads[x] for x in free)], 0)
+        lost = parts.mask.copy()  # what no layer of the body has
         for _, layer, move in sorted(chain(*(x._layers(new) for x in (*self.donors, self))), key=itemgetter(0)):
             lent, body = layer.lattice is not own, move.func == self._move_body
-            moved, leaves, arrives = layer._replace(alpha=layer.alpha * (lent or kept[1 - body])).moved(move, lattice)
+            alpha = layer.alpha * (lent or move.func == self.rig.move_load or kept[1 - body])
+            moved, leaves, arrives = layer._replace(alpha=alpha).moved(move, lattice)
             vacated |= body and leaves > _STILL * own.step
+            lost &= not body or alpha < 0.5
             changed |= moved.alpha > 0 if lent else arrives > _STILL * own.step
             layers.append(moved)
         layers, rounded = _rounded(layers, new, [ARMS[x] for x in free], changed)
 
         # Only where something left or arrived is the photo painted anew: the scenery, the model's part, and each layer.
+        vacated |= lost & (distance_to(vacated) < 10)
         vacated |= parts.stain & (distance_to(vacated) < distance_to(parts.mask & ~vacated))
         erased, canvas = ramp(distance_to(vacated) - self._halo, 1, -1) * ~parts.neighbours, self._blending.copy()
         bare = distance_to(np.max([layer.alpha for layer in layers], 0) < 1) < 3
@@ -118,7 +122,9 @@ class Wearer:
             layer = self.puppet.arm(side ^ mirrored, emerges, emerges and arm.shown == WHOLE - 1 and not self._lends)
             if self._lends:  # the wearer keeps their hands
                 layer = layer._replace(alpha=layer.alpha * ramp(arm.wrist.real * (abs(arm.wrist) < 0.55), 0.12, 0.05))
-            yield 4 + side, layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored)
+            bend = rig.bend(arm.joints) * (-1) ** mirrored * (arm.shown > 1)
+            rolled = abs(bend) > 0.7 and new.bend(ARMS[side]) * np.sign(bend) < -0.5  # an elbow bends one way only
+            yield 4 + side, layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled)
 
     def _move_body(self, new: Rig, free: list[int], side: int | None, points: np.ndarray) -> np.ndarray:
         """An arm that is not `free` stays part of the body, and takes the cloth beside it along."""

@@ -69,6 +69,10 @@ class Rig:
         side = ramp((2 * points / across - sum(ends)).real / (ends[1] - ends[0]).real.clip(0.3), -1, 1)
         return side, right + side * (left - right)
 
+    def bend(self, limb: list[int]) -> float:
+        """The signed angle by which an elbow or a knee is not straight."""
+        return float(np.angle(self.bone(*limb[1:]) / self.bone(*limb[:2])))
+
     def breadth(self) -> float:
         """The shoulders' width: positive from the front, and negative from behind."""
         return float(np.diff(self.local(self.joints[[5, 2]]).imag)[0])
@@ -81,11 +85,17 @@ class Rig:
         head = self._move_limb(points, new, [NECK, FACE], ramp(up, 0.02, 0.22))
         return np.where(up > 0, head, right_leg + left * (left_leg - right_leg))
 
-    def move_arm(self, points: np.ndarray, new: "Rig", arm: list[int], mirrored: bool = False) -> np.ndarray:
-        """An arm's points, or if `mirrored` the other arm's, to this arm's new place."""
+    def move_arm(
+        self, points: np.ndarray, new: "Rig", arm: list[int], mirrored: bool = False, rolled: bool = False
+    ) -> np.ndarray:
+        """An arm's points, or if `mirrored` the other's, to its new place. If `rolled`, it turns over on its axis."""
         if mirrored:
             mirror = replace(self, joints=self.joints[[*OTHER_SIDE, PELVIS, FACE]].conj())
-            return mirror.move_arm(points.conj(), new, arm)
+            return mirror.move_arm(points.conj(), new, arm, rolled=rolled)
+        if rolled:
+            shoulder, turn, joints = self.joints[arm[0]], _unit(self.bone(*arm[:2])) ** 2, self.joints.copy()
+            joints[arm[2]], points = (shoulder + turn * (x - shoulder).conj() for x in (joints[arm[2]], points))
+            return replace(self, joints=joints).move_arm(points, new, arm)
         local = self.local(points, *arm[:2])
         return self._move_limb(points, new, arm, np.maximum(ramp(local.real, -0.1, 0.1), ramp(abs(local), 0.2, 0.3)))
 
