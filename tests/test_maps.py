@@ -167,6 +167,13 @@ def test_a_run_with_conditions_resumes_exactly_also_once_a_folder_has_moved(run,
     assert str(root).encode() not in (run / "model.safetensors").read_bytes()
 
 
+def test_a_table_says_that_a_method_has_conditions(run, tmp_path):
+    library.evaluate(f"checkpoint={run}", "metrics=[l1]", "allow_overlap=true")
+    assert gpa("report", run, "-o", tmp_path) is None
+    assert "is also given the target's sides, ink." in (text := (tmp_path / "table-1.tex").read_text())
+    assert "subset" not in text
+
+
 def test_evaluation_morph_and_a_batch_draw_from_the_same_maps(run, root, tmp_path):
     library.evaluate(f"checkpoint={run}", "metrics=[l1]", "allow_overlap=true", f"out={tmp_path}")
     maps = {"sides": {"folder": str(root / "sides"), "labels": 8}, "ink": {"folder": str(root / "ink")}}

@@ -46,6 +46,11 @@ def test_overlap_and_its_want_of_a_check_are_marked_in_every_table(tmp_path, cap
     assert [row["reference_overlap"] for row in rows_of(tmp_path / "out/differences-1.csv")] == ["allowed", "unchecked"]
 
 
+def test_a_caption_says_when_the_pairs_are_a_subset(tmp_path):
+    assert report(tmp_path, a={"protocol": {"name": "standard", "max_pairs": 60}}) is None
+    assert "a subset of the split" in (tmp_path / "out/table-1.tex").read_text()
+
+
 @pytest.mark.parametrize(
     "other", [with_fid("b"), with_fid("a") | {"real_sets": {}}, with_fid("a") | {"pairs_digest": "x"}]
 )

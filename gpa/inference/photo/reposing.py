@@ -48,6 +48,7 @@ class Wearer:
         srgb = self._source.colours if self.photo is person.image else lattice.image(np.asarray(person.image))
         self.parts = Parts(person, Palette(self.rig, lattice, srgb))
         self.puppet: Puppet = Puppet(self.parts, self._source, of.puppet.tone if of else None)
+        self._behind = [x for x in (0, 1) if of and of.parts.arms[x].shown < 2]  # the wearer's hidden arms
         self._lengthening = of.parts.waist - self.parts.waist + (0.08 if lends == "top" else -0.08) if of else 0.0
 
     def reposed(self, pose: Pose, model: tuple[Callable[[], Image.Image], Placement] | None = None) -> Image.Image:
@@ -124,7 +125,7 @@ class Wearer:
                 layer = layer._replace(alpha=layer.alpha * ramp(arm.wrist.real * (abs(arm.wrist) < 0.55), 0.12, 0.05))
             bend = rig.bend(arm.joints) * (-1) ** mirrored * (arm.shown > 1)
             rolled = abs(bend) > 0.7 and new.bend(ARMS[side]) * np.sign(bend) < -0.5  # an elbow bends one way only
-            yield 4 + side, layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled)
+            yield -1 if side in self._behind else 4 + side, layer, partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled)
 
     def _move_body(self, new: Rig, free: list[int], side: int | None, points: np.ndarray) -> np.ndarray:
         """An arm that is not `free` stays part of the body, and takes the cloth beside it along."""
