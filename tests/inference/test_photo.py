@@ -311,6 +311,16 @@ def test_a_short_sleeve_keeps_its_end(model):
     assert label(binary_erosion((result < 225).any(2), iterations=5))[1] == 1
 
 
+def test_tilted_shoulders_keep_a_stripe_across_the_chest_straight(model):
+    source, tilted = drawing(STANDING).copy(), STANDING.copy()
+    source[112:116, 166:235] = 255, 0, 0
+    tilted[2:8, 1] += np.repeat([-14, 14], 3)
+    result = np.asarray(model.morph(source, STANDING, tilted, frame="photo", fit=False, mask=source.min(2) < 250), int)
+    red = abs(result[:, 172:228] - (255, 0, 0)).max(2) < 100
+    rows = np.arange(350) @ red / red.sum(0)
+    assert rows[-1] - rows[0] > 10 and abs(rows - np.linspace(rows[0], rows[-1], 56)).max() < 1.5
+
+
 def test_a_pose_in_profile_does_not_squeeze_the_trunk(model):
     source, profile = drawing(STANDING), STANDING.copy()
     profile[2:14, 0] = 200 + 0.1 * (profile[2:14, 0] - 200)

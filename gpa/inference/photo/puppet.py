@@ -9,7 +9,7 @@ from gpa.inference.garments import Garment
 from gpa.inference.photo.lattice import blurred, closed, cv2, distance_to, mixed, nearest, opened, ramp
 from gpa.inference.photo.layers import Layer, Source
 from gpa.inference.photo.parts import ARM, BOTTOM, HEAD, TOP, Parts
-from gpa.inference.photo.rig import ARMS, LEGS, to_line
+from gpa.inference.photo.rig import ARMS, FACE, LEGS, NECK, to_line
 
 # A plain hand's bones from the wrist, each with its start, end and half width: the palm, the thumb and the fingers.
 _HAND = [(-0.1, 0.04, 0.04), (0.07, 0.13, 0.052), (0.04 - 0.02j, 0.17 - 0.08j, 0.017)]
@@ -26,6 +26,7 @@ class Puppet:
         self._tint = (
             0 if tone is None or self.tone is None else blurred(parts.skin, 1.5)[..., None] * (tone - self.tone)
         )
+        self._shown_tone = self.tone if tone is None else tone
         self.figure = self.cut(parts.mask)
 
     def cut(self, region: np.ndarray) -> Layer:
@@ -51,6 +52,11 @@ class Puppet:
         cloth = opened(~hidden & (distance_to(~mask | parts.hair | (parts.labels >= ARM)) > 2.4), 2) & (worn > 0)
         hidden &= distance_to(alpha * worn > 0) < 3
         body = (self.figure.patched(cloth, hidden) if hidden.any() else self.figure)._replace(alpha=alpha * worn)
+        if lends == "top" and self._shown_tone is not None:  # the neck is skin, also where hair hid it
+            neck = blurred((parts.labels == HEAD) & (self._palette.distance(NECK, FACE) < 0.12), 1) * (
+                trunk.real < -0.03
+            )
+            body = body._replace(colours=mixed(body.colours, self._shown_tone, neck), detail=body.detail * (1 - neck))
         yield from self._split(body, cloth | hidden) if split else [(None, body)]
 
     def arm(self, side: int, emerges: bool, with_hand: bool) -> Layer:
@@ -107,7 +113,8 @@ class Puppet:
         """How much of a donor's body is worn; and where the garment is continued, to lie under the wearer's parts."""
         parts, trunk, own = self._parts, self._palette.trunk, self._parts.zones == (TOP if garment == "top" else BOTTOM)
         worn, continued = distance_to(own) < 7, distance_to(~own) < 3
-        under = trunk.real > np.interp(abs(trunk.imag), (0.07, 0.12, 0.35), (-0.3, -0.14, -0.04), right=9)  # the head
+        under = trunk.real > np.interp(abs(trunk.imag), (0.12, 0.35), (-0.14, -0.04), right=9)  # the head
+        under |= (self._palette.distance(NECK, FACE) < 0.08) & (trunk.real > -0.27)
         worn &= ((nearest(parts.labels, parts.mask) != HEAD) | under) & (distance_to(~parts.feet) < 4)
         hair = (parts.labels == HEAD) & (parts.hair | (~parts.skin & (distance_to(parts.labels > HEAD) > 3)))
         return ramp(blurred(worn, 1.5), 0.3, 0.7), continued | (distance_to(hair) < 3.5)

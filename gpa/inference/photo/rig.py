@@ -105,7 +105,7 @@ class Rig:
         return grip + (points - old) * new.torso / self.torso
 
     def _move_trunk(self, points: np.ndarray, new: "Rig") -> np.ndarray:
-        """Where the points go with the spine, and then with the nearest shoulders and hips."""
+        """Where the points go with the spine, and then with the shoulders and hips."""
 
         def with_spine(points: np.ndarray) -> np.ndarray:
             local, length = self.local(points), abs(self.bone()) / self.torso
@@ -115,8 +115,10 @@ class Rig:
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
         shifts *= np.interp(abs(self.breadth()) - abs(new.breadth()), (0.4, 0.55), (1, 0))  # a profile would squeeze it
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
-        weights = 1 / (0.002 + (abs(points[..., None] - self.joints[_CORNERS]) / self.torso) ** 2) ** 2
-        return with_spine(points) + weights @ shifts / weights.sum(-1)
+        local, corners = self.local(points), self.local(self.joints[_CORNERS]).imag.reshape(2, 2)
+        shares = (0.5 + (local.imag - (a + b) / 2) * (b - a) / (0.002 + (b - a) ** 2) for a, b in corners)
+        top, bottom = (a + x.clip(0, 1) * (b - a) for x, (a, b) in zip(shares, shifts.reshape(2, 2), strict=True))
+        return with_spine(points) + top + (local.real * self.torso / abs(self.bone())).clip(0, 1) * (bottom - top)
 
     def _move_limb(self, points: np.ndarray, new: "Rig", chain: list[int], root: np.ndarray) -> np.ndarray:
         """Where the points go with one or two bones. `root`, from 0 to 1, is how far each has left the trunk."""
