@@ -23,7 +23,7 @@ def main() -> None:
         except MissingWeights as error:
             path = None
             failures.append(f"error: {error}")
-        print(f"{download.name:<18}{download.purpose:<34}{path or 'missing'}", flush=True)
+        print(f"{download.name:<17} {download.purpose:<42} {path or 'missing'}", flush=True)
     sys.exit("\n".join(failures) or None)
 
 
