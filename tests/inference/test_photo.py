@@ -289,6 +289,28 @@ def test_a_shoe_that_points_sideways_keeps_its_heel(model):
     assert (abs(result - (255, 0, 0)).max(2) < 60).sum() == pytest.approx(26 * 60, rel=0.15)
 
 
+def test_a_shoe_that_the_other_hid_is_a_copy_of_it(model):
+    behind, apart = STANDING.copy(), changed("a wider stance")
+    behind[[2, 5], 0] = apart[[2, 5], 0] = 188, 212  # seen from the side
+    behind[[9, 10, 12, 13], :2] = (192, 256), (192, 296), (208, 256), (204, 310)
+    source = drawing(behind).copy()
+    source[296:] = 255
+    source[296:330, 192:234] = 255, 0, 0
+    result = model.morph(source, behind, apart, frame="photo", fit=False, mask=source.min(2) < 250)
+    red = abs(np.asarray(result, int) - (255, 0, 0)).max(2) < 60
+    assert min(red[:, :200].sum(), red[:, 200:].sum()) > 0.6 * 34 * 42
+
+
+def test_a_lent_sleeve_is_behind_the_body_only_while_the_wearers_arm_is(model):
+    source, lacking, donor = drawing(STANDING).copy(), STANDING.copy(), drawing(STANDING, OUTFITS[3]).copy()
+    source[118:206, 244:], lacking[6:8] = 255, 0
+    for arm in (donor[112:182, 246:], donor[112:182, :154]):
+        arm[arm.min(2) < 250] = 255, 0, 0
+    for pose, shows in ((changed("an arm across the chest"), True), (lacking, False)):
+        result = np.asarray(model.morph(source, lacking, pose, frame="photo", fit=False, top=donor, top_pose=STANDING))
+        assert (abs(result[144:149, 226:234].astype(int) - (255, 0, 0)).max() < 60) == shows
+
+
 def test_a_lent_top_brings_none_of_the_donors_trousers_and_leaves_no_gap(model):
     source, donor = (drawing(STANDING, OUTFITS[x]).copy() for x in (1, 3))
     donor[170:230, 165:235] = 255, 0, 255  # a high waist
@@ -327,6 +349,9 @@ def test_a_pose_in_profile_does_not_squeeze_the_trunk(model):
     profile[[3, 4, 6, 7], :2] = (150, 104), (105, 104), (250, 104), (295, 104)
     result = np.asarray(model.morph(source, STANDING, profile, frame="photo", fit=False))
     assert (result[150:185, 165:235].min(2) < 250).all()
+    profile[[2, 5]] = STANDING[[2, 5]]  # the hips alone turn
+    result = np.asarray(model.morph(source, STANDING, profile, frame="photo", fit=False))
+    assert (result[150:192, 166:234].min(2) < 250).all()
 
 
 def test_what_a_fitted_pose_does_not_change_stays_in_place():

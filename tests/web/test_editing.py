@@ -214,6 +214,18 @@ def test_another_pose_has_the_photos_limbs_and_faces_as_it_does(ui, tmp_path):
     assert np.flatnonzero(ui.pose("target")[:14, 2] == 0).tolist() == [10, 13]
 
 
+def test_another_pose_keeps_the_hands_in_the_photo(ui):
+    wide, narrow = ME.pose.copy(), ME.pose.copy()
+    wide[[4, 7], 0] = -SIZE[0], 2 * SIZE[0]
+    narrow[[4, 7], :2] = ME.pose[[8, 11], :2]
+    poses = {"poses": [wide.tolist(), narrow.tolist()] * 4}
+    ui.page.route("**/api/start", lambda route: route.fulfill(json=route.fetch().json() | poses))
+    ui.reload()
+    for _ in range(2):
+        ui.click("#another")
+        assert np.ptp((pose := ui.pose("target"))[[4, 7], 0]) < 2 * np.ptp(pose[[2, 5], 0])
+
+
 @pytest.mark.parametrize("ui", SCREENS, indirect=True)
 def test_joints_hide_show_move_together_and_are_undone_and_kept(ui):
     first = ui.pose("source")
@@ -283,6 +295,10 @@ def test_the_commands_warnings_and_a_failed_start_are_shown(ui, tmp_path):
     expect(ui.page.locator("#verdict")).to_contain_text("The target pose reaches outside")
     ui.click("#fit")
     expect(ui.page.locator("#verdict")).to_be_hidden()
+    posed = ui.pose("target")
     ui.page.route("**/api/start", lambda route: route.abort())
     ui.page.reload()
     expect(ui.message).to_contain_text("The page could not start. The server does not answer.")
+    ui.page.unroute("**/api/start")
+    ui.reload()
+    assert (ui.pose("target") == posed).all()

@@ -137,7 +137,14 @@ class Puppet:
             upper = distance_to(upper & parts.mask) < np.minimum(distance_to(~upper & parts.mask), 4)
         upper |= distance_to(parts.loads[0] | parts.loads[1]) < 2
         covered = (distance_to(upper) <= 2) & skirt
+        for way, bone in enumerate(bones):  # a piece that is cut off from one leg is the other's
+            solid = opened(inside & (left == way), 2)
+            stray = solid & ~binary_propagation(solid & (bone < 0.03) & ~feet, mask=solid)
+            left ^= (left == way) & ~upper & (distance_to(stray) < 3)
+        shoes = [(feet & x).sum() for x in (~left, left)]
         for side, (bone, own) in enumerate(zip(bones, (~left & ~covered, left & ~covered), strict=True)):
+            if shoes[side] < 0.4 * shoes[1 - side] and abs(stance) < 0.25:  # a hidden shoe is a copy of the other
+                own |= parts.feet
             slim = bone < np.interp(depth + hem, (0.3, 0.5, 0.8, 1.4), (0, 0.1, 0.085, 0.05))
             under = distance_to(own & inside & ~upper) < np.minimum(12, 4 + distance_to(~upper))
             under &= bone < (0.24 if skirt else 0.15)

@@ -48,7 +48,6 @@ class Wearer:
         srgb = self._source.colours if self.photo is person.image else lattice.image(np.asarray(person.image))
         self.parts = Parts(person, Palette(self.rig, lattice, srgb))
         self.puppet: Puppet = Puppet(self.parts, self._source, of.puppet.tone if of else None)
-        self._behind = [x for x in (0, 1) if of and of.parts.arms[x].shown < 2]  # the wearer's hidden arms
         self._lengthening = of.parts.waist - self.parts.waist + (0.08 if lends == "top" else -0.08) if of else 0.0
 
     def reposed(self, pose: Pose, model: tuple[Callable[[], Image.Image], Placement] | None = None) -> Image.Image:
@@ -61,7 +60,9 @@ class Wearer:
         (free, emerging), layers, changed = self._parting(new), [], np.zeros(lattice.grid.shape, bool)
         vacated = np.any([parts.mask & (kept[0] < 0.5), *((parts.labels == ARM + x) | parts.loads[x] for x in free)], 0)
         lost = parts.mask.copy()  # what no layer of the body has
-        for _, layer, move in sorted(chain(*(x._layers(new) for x in (*self.donors, self))), key=itemgetter(0)):
+        hidden = [x for x in (0, 1) if parts.arms[x].shown < 2 and x not in emerging]  # so a lent sleeve goes behind
+        stack = chain(*(x._layers(new, hidden) for x in self.donors), self._layers(new, []))
+        for _, layer, move in sorted(stack, key=itemgetter(0)):
             lent, body = layer.lattice is not own, move.func == self._move_body
             alpha = layer.alpha * (lent or move.func == self.rig.move_load or kept[1 - body])
             moved, leaves, arrives = layer._replace(alpha=alpha).moved(move, lattice)
@@ -105,7 +106,7 @@ class Wearer:
         undressed = any(x._lends == "top" for x in self.donors)
         return [x for x in (0, 1) if shifted[x] or undressed or self._lends], emerging
 
-    def _layers(self, new: Rig) -> Iterator[tuple[int, Layer, partial[np.ndarray]]]:
+    def _layers(self, new: Rig, behind: list[int]) -> Iterator[tuple[int, Layer, partial[np.ndarray]]]:
         """Each leg, the body, long hair, and each free arm and its load; with its depth from behind, and its move."""
         rig, parts, (free, emerging) = self.rig, self.parts, self._parting(new)
         right, left = (rig.move_body(rig.joints[8:14], new, side) for side in (0, 1))
@@ -126,7 +127,7 @@ class Wearer:
             bend = rig.bend(arm.joints) * (-1) ** mirrored * (arm.shown > 1)
             rolled = abs(bend) > 0.7 and new.bend(ARMS[side]) * np.sign(bend) < -0.5  # an elbow bends one way only
             yield (
-                -1 if side in self._behind else 4 + side,
+                -1 if side in behind else 4 + side,
                 layer,
                 partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled),
             )

@@ -17,6 +17,7 @@ _ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5
 _STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
 _BEND = 0.13  # to either side of a joint, over which it bends
 _MOST_SHRUG = 0.2  # by which a shoulder or a hip may shift on the trunk
+_MOST_NARROWING = 0.3  # the share of their width that the shoulders or the hips may lose
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ class Rig:
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
         shifts *= np.interp(abs(self.breadth()) - abs(new.breadth()), (0.4, 0.55), (1, 0))  # a profile would squeeze it
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
+        spans, stretches = (np.diff(x.reshape(2, 2)) for x in (with_spine(self.joints[_CORNERS]), shifts))
+        shifts /= np.maximum(1, -(stretches / (spans + 1e-3)).real / _MOST_NARROWING).repeat(2)
         local, corners = self.local(points), self.local(self.joints[_CORNERS]).imag.reshape(2, 2)
         shares = (0.5 + (local.imag - (a + b) / 2) * (b - a) / (0.002 + (b - a) ** 2) for a, b in corners)
         top, bottom = (a + x.clip(0, 1) * (b - a) for x, (a, b) in zip(shares, shifts.reshape(2, 2), strict=True))

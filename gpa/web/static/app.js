@@ -61,7 +61,7 @@ for (const [name, skeleton] of Object.entries(skeletons)) {
 
 let posesTried = 0;
 function another() {
-  const poses = suiting(work.source, setup.poses, setup.sparePoses);
+  const poses = suiting(work.source, work.photo.size, setup.poses, setup.sparePoses);
   return useFitted(poses[posesTried++ % poses.length]);
 }
 $("another").onclick = acting(another, "Fitting the pose…");

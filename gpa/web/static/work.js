@@ -43,6 +43,7 @@ export function recall() {
 
 // A tab's storage holds about 5 MB. Files that do not fit are left out, and asked for when they are needed.
 function remember() {
+  if (!work) return true; // the page has not started, and what is kept stays
   return [null, (key, value) => (key === "file" ? undefined : value)].some((replacer) => {
     try {
       sessionStorage.setItem(KEY, JSON.stringify(work, replacer));
