@@ -53,9 +53,8 @@ class Puppet:
         hidden &= distance_to(alpha * worn > 0) < 3
         body = (self.figure.patched(cloth, hidden) if hidden.any() else self.figure)._replace(alpha=alpha * worn)
         if lends == "top" and self._shown_tone is not None:  # the neck is skin, also where hair hid it
-            neck = blurred((parts.labels == HEAD) & (self._palette.distance(NECK, FACE) < 0.12), 1) * (
-                trunk.real < -0.03
-            )
+            neck = blurred((parts.labels == HEAD) & (self._palette.distance(NECK, FACE) < 0.12), 1)
+            neck *= trunk.real < -0.03
             body = body._replace(colours=mixed(body.colours, self._shown_tone, neck), detail=body.detail * (1 - neck))
         yield from self._split(body, cloth | hidden) if split else [(None, body)]
 

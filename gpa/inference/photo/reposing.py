@@ -126,11 +126,8 @@ class Wearer:
                 layer = layer._replace(alpha=layer.alpha * ramp(arm.wrist.real * (abs(arm.wrist) < 0.55), 0.12, 0.05))
             bend = rig.bend(arm.joints) * (-1) ** mirrored * (arm.shown > 1)
             rolled = abs(bend) > 0.7 and new.bend(ARMS[side]) * np.sign(bend) < -0.5  # an elbow bends one way only
-            yield (
-                -1 if side in behind else 4 + side,
-                layer,
-                partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled),
-            )
+            move = partial(rig.move_arm, new=new, arm=ARMS[side], mirrored=mirrored, rolled=rolled)
+            yield -1 if side in behind else 4 + side, layer, move
 
     def _move_body(self, new: Rig, free: list[int], side: int | None, points: np.ndarray) -> np.ndarray:
         """An arm that is not `free` stays part of the body, and takes the cloth beside it along."""

@@ -17,7 +17,7 @@ _ENDS, _STARTS = [PELVIS, FACE, *range(2, 14)], [NECK, NECK, NECK, 2, 3, NECK, 5
 _STANDING = np.array([1j, -0.4j, -0.33, 0.52j, 0.46j, 0.33, 0.52j, 0.46j, -0.2, 0.72j, 0.7j, 0.2, 0.72j, 0.7j])
 _BEND = 0.13  # to either side of a joint, over which it bends
 _MOST_SHRUG = 0.2  # by which a shoulder or a hip may shift on the trunk
-_MOST_NARROWING = 0.3  # the share of their width that the shoulders or the hips may lose
+_MOST_NARROWING = 0.15  # the share of their width that the shoulders or the hips may lose
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,6 @@ class Rig:
             return new.joints[NECK] + _unit(new.bone()) * (local * new.torso + stretch)
 
         shifts = (new.joints[_CORNERS] - with_spine(self.joints[_CORNERS])) * (self.seen & new.seen)[_CORNERS]
-        shifts *= np.interp(abs(self.breadth()) - abs(new.breadth()), (0.4, 0.55), (1, 0))  # a profile would squeeze it
         shifts /= np.maximum(1, abs(shifts) / (_MOST_SHRUG * new.torso))
         spans, stretches = (np.diff(x.reshape(2, 2)) for x in (with_spine(self.joints[_CORNERS]), shifts))
         shifts /= np.maximum(1, -(stretches / (spans + 1e-3)).real / _MOST_NARROWING).repeat(2)
